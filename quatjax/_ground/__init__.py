@@ -1,0 +1,1 @@
+"""The ground layer: input checking, components, lengths and smooth scalars."""

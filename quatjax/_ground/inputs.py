@@ -1,0 +1,276 @@
+"""The checks, conversions and compilation that every public array function shares."""
+
+import dataclasses
+import functools
+import inspect
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
+from typing import Any, Literal, ParamSpec, TypeAlias, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+ArrayLike: TypeAlias = jax.typing.ArrayLike | Sequence[Any]
+Shape: TypeAlias = int | Sequence[int]
+Frame: TypeAlias = Literal["body", "spatial"]
+
+Parameters = ParamSpec("Parameters")
+Result = TypeVar("Result")
+
+
+@dataclasses.dataclass(frozen=True)
+class Argument:
+    """What an array argument must look like.
+
+    `core` is the shape of one element; a letter in it is a size that all arguments
+    must agree on, and a tuple is a choice of sizes. The other axes are, by `layout`:
+    a batch; a sequence of length N and then a batch; the function's own business; or
+    absent.
+    """
+
+    core: tuple[int | str | tuple[int, ...], ...]
+    layout: Literal["batch", "sequence", "free", "single"] = "batch"
+    is_complex: bool = False
+
+    def __str__(self) -> str:
+        lead = {"sequence": ["N", "..."], "single": []}.get(self.layout, ["..."])
+        sizes = [
+            " or ".join(map(str, size)) if isinstance(size, tuple) else str(size)
+            for size in self.core
+        ]
+        return f"({', '.join(lead + sizes)})"
+
+
+SCALAR = Argument(())
+VECTOR = Argument((3,))
+QUATERNION = Argument((4,))
+TWIST = Argument((6,))
+POSE = Argument((7,))
+MATRIX = Argument((3, 3))
+QUATERNION_SEQUENCE = Argument((4,), "sequence")
+FREE_QUATERNION = Argument((4,), "free")
+FREE_SCALAR = Argument((), "free")
+
+FLAG = (False, True)
+FRAME = ("body", "spatial")
+
+
+def require_option(
+    function: str, name: str, value: object, allowed: Collection[object]
+) -> None:
+    if not isinstance(value, Hashable) or value not in allowed:
+        expected = " or ".join(map(repr, allowed))
+        raise ValueError(f"{function}: `{name}` must be {expected}, got {value!r}")
+
+
+def require_length(function: str, name: str, count: int, least: int) -> None:
+    if count < least:
+        raise ValueError(
+            f"{function}: `{name}` must hold at least {least} elements, got {count}"
+        )
+
+
+def sequence_axis(function: str, axis: int, q: Array) -> int:
+    """`axis` counted from the front; it may not be the axis of the components."""
+    if not isinstance(axis, int | np.integer) or not (
+        -q.ndim <= axis < q.ndim - 1 and axis != -1
+    ):
+        raise ValueError(
+            f"{function}: `axis` must be an axis of `q` other than the last, got "
+            f"{axis!r} for shape {q.shape}"
+        )
+    return int(axis) % q.ndim
+
+
+def float_dtype(function: str, dtype: Any) -> np.dtype[Any]:
+    """The float type that a `dtype` option asks for; JAX's default for None."""
+    chosen = np.dtype(jax.dtypes.canonicalize_dtype(float if dtype is None else dtype))
+    if not jnp.issubdtype(chosen, jnp.floating):
+        raise TypeError(f"{function}: `dtype` must be a float type, got {chosen}")
+    return chosen
+
+
+def working_dtype(dtype: np.dtype[Any]) -> np.dtype[Any]:
+    return dtype if dtype.itemsize >= 4 else np.dtype(np.float32)
+
+
+def batch_shape(function: str, shape: Shape) -> tuple[int, ...]:
+    sizes = tuple(shape) if isinstance(shape, Sequence) else (shape,)
+    if any(isinstance(n, float | str) or n is None or n < 0 for n in sizes):
+        raise ValueError(f"{function}: `shape` must hold sizes from 0 up, got {shape}")
+    return sizes
+
+
+def as_array(function: str, name: str, value: Any, *, is_complex: bool = False) -> Any:
+    """`value` as a JAX array or, if it is on the host, as an unrounded NumPy one."""
+    array = value
+    if not isinstance(value, Array):
+        holds_jax = any(isinstance(leaf, Array) for leaf in jax.tree.leaves(value))
+        try:
+            array = jnp.asarray(value) if holds_jax else np.asarray(value)
+        except (TypeError, ValueError) as error:
+            raise TypeError(
+                f"{function}: `{name}` must be an array of numbers, got a "
+                f"{type(value).__name__} that is not one"
+            ) from error
+    kinds = [jnp.floating, jnp.integer, jnp.bool_] + [jnp.complexfloating] * is_complex
+    if not any(jnp.issubdtype(array.dtype, kind) for kind in kinds):
+        raise TypeError(
+            f"{function}: `{name}` must hold real numbers, got "
+            f"{type(value).__name__} of type {array.dtype}"
+        )
+    return array
+
+
+def common_dtype(values: Collection[Any]) -> np.dtype[Any]:
+    """The widest float type among `values`. Python numbers and integers have no say."""
+    found = {
+        np.dtype(jax.dtypes.canonicalize_dtype(jnp.finfo(leaf.dtype).dtype))
+        for leaf in jax.tree.leaves(list(values))
+        if hasattr(leaf, "dtype")
+        and jnp.issubdtype(leaf.dtype, jnp.inexact)
+        and not getattr(leaf, "weak_type", False)
+    }
+    if len(found) > 1:
+        return working_dtype(max(found, key=lambda dtype: dtype.itemsize))
+    return found.pop() if found else float_dtype("", None)
+
+
+def checked_batch(
+    function: str, name: str, x: Any, argument: Argument, sizes: dict[str, Any]
+) -> tuple[Any, ...]:
+    """The batch shape of `x`. Its named sizes are held against, and put in, `sizes`."""
+    lead = ("N",) if argument.layout == "sequence" else ()
+    spare = x.ndim - len(lead) - len(argument.core)
+    fits = spare == 0 if argument.layout == "single" else spare >= 0
+    if fits:
+        actual = x.shape[: len(lead)] + x.shape[len(lead) + spare :]
+        for wanted, size in zip(lead + argument.core, actual, strict=True):
+            if isinstance(wanted, str):
+                wanted = sizes.setdefault(wanted, size)
+            fits &= size in wanted if isinstance(wanted, tuple) else size == wanted
+    if not fits:
+        known = "".join(f" with {k} = {n}" for k, n in sizes.items() if k in f"{argument}")
+        raise ValueError(
+            f"{function}: `{name}` must have shape {argument}{known}, got {x.shape}"
+        )
+    return tuple(x.shape[len(lead) : len(lead) + spare])
+
+
+def _with_equal_ranks(
+    function: str, arrays: dict[str, Array], arguments: Mapping[str, Argument]
+) -> dict[str, Array]:
+    """Check the shapes, and pad the batch axes so that no rank promotion is needed."""
+    sizes: dict[str, Any] = {}
+    batches = {}
+    for name, x in arrays.items():
+        batch = checked_batch(function, name, x, arguments[name], sizes)
+        if arguments[name].layout in ("batch", "sequence"):
+            batches[name] = batch
+    rank = len(broadcast_batches(function, batches))
+    padded = dict(arrays)
+    for name, batch in batches.items():
+        start = int(arguments[name].layout == "sequence")
+        missing = range(start, start + rank - len(batch))
+        padded[name] = jnp.expand_dims(arrays[name], tuple(missing))
+    return padded
+
+
+def broadcast_batches(
+    function: str, batches: Mapping[str, tuple[Any, ...]]
+) -> tuple[int, ...]:
+    try:
+        return tuple(jnp.broadcast_shapes(*batches.values()))
+    except ValueError:
+        got = ", ".join(f"`{name}` {batch}" for name, batch in batches.items())
+        raise ValueError(
+            f"{function}: the batch shapes must broadcast, got {got}"
+        ) from None
+
+
+def _cast(x: Any, dtype: np.dtype[Any]) -> Any:
+    if jnp.issubdtype(x.dtype, jnp.complexfloating):
+        dtype = np.result_type(dtype, np.complex64)
+    return x if x.dtype == dtype else x.astype(dtype)
+
+
+def array_function(
+    label: str, /, **rules: Argument | Collection[object]
+) -> Callable[[Callable[Parameters, Result]], Callable[Parameters, Result]]:
+    """Make a function obey the conventions on types, batches and bad input.
+
+    `rules` gives an `Argument` for each array and the allowed values for each option.
+    The body is jitted, with all but the arrays static. It sees arrays of one float
+    type, at least float32, whose batch axes have equal rank.
+    """
+    arguments = {k: rule for k, rule in rules.items() if isinstance(rule, Argument)}
+    choices = {k: rule for k, rule in rules.items() if not isinstance(rule, Argument)}
+
+    def decorate(body: Callable[Parameters, Result]) -> Callable[Parameters, Result]:
+        signature = inspect.signature(body)
+        declared = signature.parameters.values()
+        names = tuple(p.name for p in declared if p.default is p.empty)
+        optional = {p.name for p in declared if p.default is None}
+        takes_only_arrays = all(name in arguments for name in names)
+
+        def run(given: dict[str, Any], options: Any = (), dtype: Any = None) -> Any:
+            dtype = common_dtype(given.values()) if dtype is None else dtype
+            arrays = {
+                name: _cast(convert(name, given[name]), working_dtype(dtype))
+                for name in arguments
+                if name in given
+            }
+            arrays = _with_equal_ranks(label, arrays, arguments)
+            call: Callable[..., Any] = body
+            result = call(**arrays, **{name: value for name, value, _ in options})
+            return jax.tree.map(
+                lambda x: _cast(x, dtype) if jnp.issubdtype(x, jnp.floating) else x,
+                result,
+            )
+
+        def run_positional(*arrays: Array) -> Any:
+            return run(dict(zip(names, arrays, strict=True)))
+
+        def convert(name: str, value: Any) -> Any:
+            return as_array(label, name, value, is_complex=arguments[name].is_complex)
+
+        run.__name__ = run_positional.__name__ = body.__name__
+        compiled = jax.jit(run, static_argnums=(1, 2))
+        compiled_positional = jax.jit(run_positional)
+
+        def call_generally(*args: Any, **kwargs: Any) -> Any:
+            try:
+                bound = signature.bind(*args, **kwargs).arguments
+            except TypeError as error:
+                raise TypeError(f"{label}: {error}") from None
+            given, options = {}, []
+            for name, value in bound.items():
+                if name in choices:
+                    require_option(label, name, value, choices[name])
+                if name not in arguments:
+                    if not isinstance(value, Hashable):
+                        raise TypeError(
+                            f"{label}: `{name}` must be a plain option, got {value!r}"
+                        )
+                    options.append((name, value, type(value)))
+                elif value is not None or name not in optional:
+                    given[name] = value
+            arrays = {name: convert(name, value) for name, value in given.items()}
+            dtype = common_dtype(given.values())
+            for name, x in arrays.items():
+                if not isinstance(x, Array):
+                    arrays[name] = _cast(x, working_dtype(dtype))
+            return compiled(arrays, tuple(options), dtype)
+
+        @functools.wraps(body)
+        def public(*args: Any, **kwargs: Any) -> Any:
+            # The usual call goes straight to the compiled function.
+            is_plain = takes_only_arrays and not kwargs and len(args) == len(names)
+            if is_plain and all(isinstance(x, Array) for x in args):
+                return compiled_positional(*args)
+            return call_generally(*args, **kwargs)
+
+        return public
+
+    return decorate

@@ -1,0 +1,66 @@
+"""From plain arrays to components and back, in the forms that XLA compiles well.
+
+On a CPU a concatenation along the last axis is not vectorised, and work that its
+operands share is repeated, in deep expressions exponentially often. The same array
+written as a chain of selects is one vectorised loop. But selects transpose to
+reductions, which are slower still. So the arrays are stacked and unstacked as usual,
+and pass through an identity that is *evaluated* as selects in whichever direction
+builds the array. `custom_linear_solve` is the public way to give a linear map its own
+forward and transposed evaluations under any nesting of transformations.
+"""
+
+from collections.abc import Iterable, Sequence
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from quatjax._ground.components import Matrix, Vector
+from quatjax._ground.inputs import ArrayLike
+
+
+def _unchanged(_: object, x: Array) -> Array:
+    return x
+
+
+def _by_selects(_: object, x: Array) -> Array:
+    # XLA cancels this unstack against the stack that made x.
+    *first, last = (part[..., None] for part in jnp.unstack(x, axis=-1))
+    index = lax.broadcasted_iota(jnp.int32, x.shape, x.ndim - 1)
+    result = jnp.broadcast_to(last, x.shape)
+    for k, part in enumerate(first):
+        result = jnp.where(index == k, part, result)
+    return result
+
+
+@jax.jit
+def _unstack(x: Array) -> tuple[Array, ...]:
+    same = lax.custom_linear_solve(lambda y: y, x, _unchanged, _by_selects)
+    return jnp.unstack(same, axis=-1)
+
+
+@jax.jit
+def _stack(parts: Sequence[Array]) -> Array:
+    x = jnp.stack(jnp.broadcast_arrays(*parts), axis=-1)
+    same: Array = lax.custom_linear_solve(lambda y: y, x, _by_selects, _unchanged)
+    return same
+
+
+def split(x: ArrayLike) -> Vector:
+    return Vector(_unstack(x))
+
+
+def join(parts: Iterable[Array]) -> Array:
+    joined: Array = _stack(tuple(parts))
+    return joined
+
+
+def split_matrix(m: ArrayLike) -> Matrix:
+    rows = jnp.unstack(jnp.asarray(m), axis=-2)
+    return tuple(split(lax.optimization_barrier(row)) for row in rows)
+
+
+def join_matrix(rows: Iterable[Vector]) -> Array:
+    # The barriers give each row a loop of its own, outside the concatenation.
+    joined = [lax.optimization_barrier(join(row)) for row in rows]
+    return jnp.stack(jnp.broadcast_arrays(*joined), axis=-2)

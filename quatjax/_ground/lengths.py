@@ -1,0 +1,108 @@
+"""Lengths and directions whose derivatives neither overflow nor turn into NaN."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from quatjax._ground.components import Vector, basis, cross, dot, select
+
+
+def leading_sign(x: Vector) -> Array:
+    """The sign, ±1, of the first component that is not zero."""
+    leading = x[-1]
+    for part in x.parts[-2::-1]:
+        leading = jnp.where(part != 0, part, leading)
+    return jnp.where(leading < 0, -1, 1).astype(leading.dtype)
+
+
+def across(u: Vector, x: Vector) -> Vector:
+    """The part of `x` across the unit vector `u`."""
+    # The last factor is 1 / ‖u‖² to first order: it cancels the rounding in u's length.
+    return x - u * (dot(u, x) * (2 - dot(u, u)))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def unit_and_gain(x: Vector, canonical: bool) -> tuple[Vector, Array]:
+    """`(g x, g)` with |g| = 1 / ‖x‖; g is signed to make g x `canonical`."""
+    square = dot(x, x)
+    root = jnp.sqrt(square)
+    # Unlike rsqrt, root / square is NaN when the square is 0 or has overflowed. With
+    # the sign inside the division XLA decides it once, and not anew in each kernel.
+    gain = (root * leading_sign(x) if canonical else root) / square
+    return x * gain, gain
+
+
+@unit_and_gain.defjvp
+def _unit_and_gain_jvp(
+    canonical: bool, primals: tuple[Vector], tangents: tuple[Vector]
+) -> tuple[tuple[Vector, Array], tuple[Vector, Array]]:
+    u, gain = unit_and_gain(primals[0], canonical)
+    (dx,) = tangents
+    return (u, gain), (across(u, dx) * gain, -gain * (gain * dot(u, dx)))
+
+
+def unit(x: Vector, *, canonical: bool = False) -> Vector:
+    """x / ‖x‖ for lengths whose square is a normal float; NaN otherwise."""
+    return unit_and_gain(x, canonical)[0]
+
+
+def largest(x: Vector) -> Array:
+    """The largest magnitude among the components, as a constant."""
+    return functools.reduce(jnp.maximum, lax.stop_gradient(x).map(jnp.abs))
+
+
+def rescaled(x: Vector) -> Vector:
+    """`x` with its largest component at ±1, for a function that ignores its scale."""
+    size = largest(x)
+    return x / jnp.where(size == 0, 1, size)
+
+
+def rescaled_output(x: Vector) -> Vector:
+    """`rescaled`, held constant where `x` is so small that derivatives would overflow."""
+    scaled = rescaled(x)
+    vanishing = largest(x) < float(jnp.finfo(x[0].dtype).tiny) ** 0.5
+    return select(vanishing, lax.stop_gradient(scaled), scaled)
+
+
+def direction(x: Vector) -> Vector:
+    """x / ‖x‖ at any scale; NaN at zero."""
+    return unit(rescaled(x))
+
+
+def direction_or(x: Vector, fallback: Vector) -> Vector:
+    return unit(select(largest(x) == 0, fallback, rescaled(x)))
+
+
+def axis_of(x: Vector) -> Vector:
+    """x / ‖x‖ at any scale; at zero the first axis, with derivative 0."""
+    return direction_or(x, basis(x)[0])
+
+
+@jax.custom_jvp
+def length(x: Vector) -> Array:
+    """‖x‖ at any scale, with derivative 0 at zero."""
+    scaled, size = rescaled(x), largest(x)
+    return size * jnp.sqrt(dot(scaled, scaled))
+
+
+@length.defjvp
+def _length_jvp(primals: tuple[Vector], tangents: tuple[Vector]) -> tuple[Array, Array]:
+    (x,), (dx,) = primals, tangents
+    return length(x), jnp.where(largest(x) == 0, 0, dot(axis_of(x), dx))
+
+
+def perpendicular(x: Vector) -> Vector:
+    """Some vector across `x`, of about its length: +z for +x."""
+    a, b, c = x
+    zero = jnp.zeros_like(a)
+    return select(abs(a) >= abs(b), Vector((-c, zero, a)), Vector((zero, c, -b)))
+
+
+def careful_cross(a: Vector, b: Vector) -> Vector:
+    """a × b for `rescaled` vectors: across both even when they are nearly parallel.
+
+    A fused multiply-add makes the plain a × a rounding noise instead of 0.
+    """
+    return cross(a, select(dot(a, b) < 0, b + a, b - a))

@@ -1,0 +1,48 @@
+"""Small linear systems, solved on components."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from quatjax._ground.components import (
+    Matrix,
+    Vector,
+    basis,
+    cross,
+    dot,
+    select,
+    times,
+    total,
+    transposed,
+)
+
+
+def determinant(m: Matrix) -> Array:
+    return dot(m[0], cross(m[1], m[2]))
+
+
+def inverted(m: Matrix) -> Matrix:
+    """The inverse of a well-conditioned 3×3 matrix, by cofactors."""
+    scale = 1 / determinant(m)
+    return transposed([cross(m[k - 2], m[k - 1]) * scale for k in range(3)])
+
+
+def solve_semidefinite(m: Matrix, rhs: Vector, floor: float) -> Vector:
+    """Solve m x = rhs, leaving out directions whose curvature is below `floor`.
+
+    This is Cholesky's method with pivoting, written as conjugate directions.
+    """
+    remaining = list(zip(basis(m[0]), m, strict=True))  # (p, m p)
+    terms = []
+    while remaining:
+        for k in range(1, len(remaining)):
+            first, other = remaining[0], remaining[k]
+            swap = dot(*other) > dot(*first)
+            remaining[0], remaining[k] = select(swap, (other, first), (first, other))
+        pivot, image = remaining.pop(0)
+        curvature = dot(pivot, image)
+        flat = curvature <= floor
+        gain = jnp.where(flat, 0, 1 / jnp.where(flat, 1, curvature))
+        terms.append(pivot * (dot(pivot, rhs) * gain))
+        conjugate = [p - pivot * (dot(p, image) * gain) for p, _ in remaining]
+        remaining = [(p, times(m, p)) for p in conjugate]
+    return total(terms)
