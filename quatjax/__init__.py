@@ -1,0 +1,195 @@
+"""Quaternion and rigid-motion geometry whose derivatives are right everywhere.
+
+A quaternion is a plain `(..., 4)` array, `w x y z`. See `docs/conventions.md`.
+"""
+
+import importlib
+from types import ModuleType
+from typing import TYPE_CHECKING
+
+from quatjax import kinematics, losses, se3, spline, stats
+from quatjax._groups import Pose, Rotation
+from quatjax._maps.action import adjoint, rotate, to_matrix
+from quatjax._maps.algebra import (
+    canonical,
+    conjugate,
+    from_su2,
+    from_xyzw,
+    inverse,
+    left_matrix,
+    multiply,
+    norm,
+    normalize,
+    pure,
+    right_matrix,
+    to_su2,
+    to_xyzw,
+)
+from quatjax._maps.axis_angle import from_axis_angle, polar, to_axis_angle
+from quatjax._maps.charts import (
+    cayley,
+    cayley_inverse,
+    from_mrp,
+    gnomonic,
+    gnomonic_inverse,
+    to_mrp,
+)
+from quatjax._maps.creation import identity, random
+from quatjax._maps.eigen import from_symmetric, nearest_rotation
+from quatjax._maps.euler import (
+    factorize,
+    from_davenport,
+    from_euler,
+    to_davenport,
+    to_euler,
+)
+from quatjax._maps.exponential import (
+    exp,
+    from_rotvec,
+    general_exp,
+    general_log,
+    log,
+    power,
+    to_rotvec,
+)
+from quatjax._maps.geodesics import (
+    angle,
+    angle_between,
+    difference,
+    distance,
+    nlerp,
+    retract,
+    slerp,
+    unwrap,
+)
+from quatjax._maps.jacobians import (
+    exp_hessian,
+    exp_jacobian,
+    geometric_stiffness,
+    gnomonic_jacobian,
+    log_jacobian,
+    polar_jacobian,
+    rotvec_jacobian,
+)
+from quatjax._maps.lie import ad, bracket, hat, killing, vee
+from quatjax._maps.matrices import from_6d, from_matrix, to_6d
+from quatjax._maps.predicates import is_close, is_rotation_matrix, is_unit
+from quatjax._maps.projections import (
+    project,
+    project_to_geodesic,
+    reflect,
+    reject,
+    swing_twist,
+)
+from quatjax._maps.roots import between, sqrt
+from quatjax._methods.alignment import Alignment, align_points, align_vectors
+from quatjax._methods.symmetry import nearest_symmetric, symmetry_group
+
+if TYPE_CHECKING:
+    from quatjax import check as check
+    from quatjax import io as io
+    from quatjax import nn as nn
+    from quatjax import optim as optim
+    from quatjax import plot as plot
+    from quatjax import posegraph as posegraph
+    from quatjax import torch as torch
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Alignment",
+    "Pose",
+    "Rotation",
+    "ad",
+    "adjoint",
+    "align_points",
+    "align_vectors",
+    "angle",
+    "angle_between",
+    "between",
+    "bracket",
+    "canonical",
+    "cayley",
+    "cayley_inverse",
+    "conjugate",
+    "difference",
+    "distance",
+    "exp",
+    "exp_hessian",
+    "exp_jacobian",
+    "factorize",
+    "from_6d",
+    "from_axis_angle",
+    "from_davenport",
+    "from_euler",
+    "from_matrix",
+    "from_mrp",
+    "from_rotvec",
+    "from_su2",
+    "from_symmetric",
+    "from_xyzw",
+    "general_exp",
+    "general_log",
+    "geometric_stiffness",
+    "gnomonic",
+    "gnomonic_inverse",
+    "gnomonic_jacobian",
+    "hat",
+    "identity",
+    "inverse",
+    "is_close",
+    "is_rotation_matrix",
+    "is_unit",
+    "killing",
+    "kinematics",
+    "left_matrix",
+    "log",
+    "log_jacobian",
+    "losses",
+    "multiply",
+    "nearest_rotation",
+    "nearest_symmetric",
+    "nlerp",
+    "norm",
+    "normalize",
+    "polar",
+    "polar_jacobian",
+    "power",
+    "project",
+    "project_to_geodesic",
+    "pure",
+    "random",
+    "reflect",
+    "reject",
+    "retract",
+    "right_matrix",
+    "rotate",
+    "rotvec_jacobian",
+    "se3",
+    "slerp",
+    "spline",
+    "sqrt",
+    "stats",
+    "swing_twist",
+    "symmetry_group",
+    "to_6d",
+    "to_axis_angle",
+    "to_davenport",
+    "to_euler",
+    "to_matrix",
+    "to_mrp",
+    "to_rotvec",
+    "to_su2",
+    "to_xyzw",
+    "unwrap",
+    "vee",
+]
+
+# These bring in other packages, so they load on first use.
+_LAZY = ("check", "io", "nn", "optim", "plot", "posegraph", "torch")
+
+
+def __getattr__(name: str) -> ModuleType:
+    if name in _LAZY:
+        return importlib.import_module(f"quatjax.{name}")
+    raise AttributeError(f"module 'quatjax' has no attribute {name!r}")

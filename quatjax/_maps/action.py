@@ -1,0 +1,91 @@
+"""How a quaternion acts on space: its rotation matrix, and points turned by it."""
+
+import jax
+from jax import Array
+
+from quatjax._ground.components import Matrix, Vector, cross
+from quatjax._ground.inputs import QUATERNION, VECTOR, ArrayLike, array_function
+from quatjax._ground.layout import join, join_matrix, split
+from quatjax._ground.lengths import unit, unit_and_gain
+from quatjax._maps.algebra import body_part, spatial_part
+
+
+@jax.custom_jvp
+def rotation_matrix(q: Vector) -> Matrix:
+    w, x, y, z = unit(q)
+    ww, xx, yy, zz = w * w, x * x, y * y, z * z
+    x2, y2, z2 = x + x, y + y, z + z
+    return (
+        Vector((ww + xx - yy - zz, x * y2 - w * z2, x * z2 + w * y2)),
+        Vector((x * y2 + w * z2, ww - xx + yy - zz, y * z2 - w * x2)),
+        Vector((x * z2 - w * y2, y * z2 + w * x2, ww - xx - yy + zz)),
+    )
+
+
+@rotation_matrix.defjvp
+def _rotation_matrix_jvp(
+    primals: tuple[Vector], tangents: tuple[Vector]
+) -> tuple[Matrix, Matrix]:
+    # dR = R · 2 b̂, row by row.
+    (q,), (dq,) = primals, tangents
+    u, gain = unit_and_gain(q, False)
+    step = body_part(u, dq) * (2 * gain)
+    rows = rotation_matrix(q)
+    return rows, tuple(cross(row, step) for row in rows)
+
+
+def turned(u: Vector, point: Vector) -> Vector:
+    """u p ū for a unit `u`."""
+    twice = cross(u.v, point) * 2
+    return point + twice * u.w + cross(u.v, twice)
+
+
+@jax.custom_jvp
+def rotated(q: Vector, point: Vector) -> Vector:
+    return turned(unit(q), point)
+
+
+@rotated.defjvp
+def _rotated_jvp(
+    primals: tuple[Vector, Vector], tangents: tuple[Vector, Vector]
+) -> tuple[Vector, Vector]:
+    # R · 2 b̂ p is 2 s × R p, for the spatial step s = R b.
+    (q, point), (dq, dpoint) = primals, tangents
+    u, gain = unit_and_gain(q, False)
+    result = turned(u, point)
+    return result, cross(spatial_part(u, dq) * (2 * gain), result) + turned(u, dpoint)
+
+
+@array_function("adjoint", q=QUATERNION)
+def adjoint(q: ArrayLike) -> Array:
+    """The matrix of `x ↦ q x q⁻¹`, `(..., 4)` to `(..., 3, 3)`. It is `to_matrix`.
+
+    Examples:
+        >>> print(qj.adjoint([1, 0, 0, 1])[0])
+        [ 0. -1.  0.]
+    """
+    return join_matrix(rotation_matrix(split(q)))
+
+
+@array_function("to_matrix", q=QUATERNION)
+def to_matrix(q: ArrayLike) -> Array:
+    """The rotation matrix, `(..., 4)` to `(..., 3, 3)`, acting on column vectors.
+
+    Examples:
+        >>> print(qj.to_matrix([0, 1, 0, 0]).diagonal())
+        [ 1. -1. -1.]
+    """
+    return adjoint(q)
+
+
+@array_function("rotate", q=QUATERNION, points=VECTOR)
+def rotate(q: ArrayLike, points: ArrayLike) -> Array:
+    """Turn `(..., 3)` points by `(..., 4)` rotations.
+
+    The batch shapes broadcast: for a cloud per rotation, pass `q[..., None, :]`.
+
+    Examples:
+        >>> print(qj.rotate([1, 0, 0, 1], [1, 0, 0]))
+        [0. 1. 0.]
+    """
+    return join(rotated(split(q), split(points)))

@@ -1,0 +1,36 @@
+"""Rotations made from nothing: the identity and uniform samples."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import DTypeLike
+
+from quatjax._ground.inputs import Shape, batch_shape, float_dtype, working_dtype
+from quatjax._maps.algebra import normalize
+
+
+def identities(function: str, shape: Shape, size: int, dtype: DTypeLike | None) -> Array:
+    one = jnp.asarray([1] + [0] * (size - 1), float_dtype(function, dtype))
+    return jnp.broadcast_to(one, (*batch_shape(function, shape), size))
+
+
+def identity(shape: Shape = (), dtype: DTypeLike | None = None) -> Array:
+    """The quaternion `(1, 0, 0, 0)`, repeated to `shape + (4,)`.
+
+    Examples:
+        >>> print(qj.identity())
+        [1. 0. 0. 0.]
+    """
+    return identities("identity", shape, 4, dtype)
+
+
+def random(key: Array, shape: Shape = (), dtype: DTypeLike | None = None) -> Array:
+    """Unit quaternions, `shape + (4,)`, uniform over the rotations.
+
+    Examples:
+        >>> qj.random(jax.random.key(0), (5,)).shape
+        (5, 4)
+    """
+    chosen = float_dtype("random", dtype)
+    full = (*batch_shape("random", shape), 4)
+    return normalize(jax.random.normal(key, full, working_dtype(chosen))).astype(chosen)

@@ -1,0 +1,108 @@
+"""The best rotation for a quadratic form, and the maps for network outputs it gives."""
+
+import itertools
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from quatjax._ground.components import Matrix, Vector, basis, dot, epsilon, times, total
+from quatjax._ground.inputs import MATRIX, Argument, ArrayLike, array_function
+from quatjax._ground.layout import join, split, split_matrix
+from quatjax._ground.lengths import rescaled, rescaled_output, unit
+from quatjax._ground.linear import solve_semidefinite
+from quatjax._maps.algebra import body_part, body_tangent
+from quatjax._maps.matrices import flattened, strongest_row, trace_form, unflattened
+
+_UPPER = tuple(itertools.combinations_with_replacement(range(4), 2))
+
+
+def upper_triangle(m: Matrix) -> Vector:
+    return Vector(m[i][j] for i, j in _UPPER)
+
+
+def symmetric_matrix(upper: Vector) -> Matrix:
+    entry = dict(zip(_UPPER, upper, strict=True))
+    return tuple(Vector(entry[min(i, j), max(i, j)] for j in range(4)) for i in range(4))
+
+
+def _trace(m: Matrix) -> Array:
+    return total(row[k] for k, row in enumerate(m))
+
+
+def _shifted(m: Matrix, shift: Array) -> Matrix:
+    return tuple(
+        Vector(x + shift if i == j else x for j, x in enumerate(row))
+        for i, row in enumerate(m)
+    )
+
+
+def _squared(_: int, upper: Vector) -> Vector:
+    m = symmetric_matrix(upper)
+    scale = 1 / _trace(m) ** 2
+    return Vector(dot(m[i], m[j]) * scale for i, j in _UPPER)
+
+
+@jax.custom_jvp
+def top_eigenvector(m: Matrix) -> Vector:
+    """The canonical unit q with the largest qᵀ m q, for a symmetric 4×4 of size about 1.
+
+    Repeated squaring leaves only the top eigenspace. It has no special cases, is
+    backward stable, and one squaring per bit of precision resolves any gap that
+    rounding has not already closed.
+    """
+    centred = _shifted(m, -0.25 * _trace(m))
+    # Half the Frobenius norm lifts the top eigenvalue above all others in magnitude.
+    size = jnp.sqrt(total(dot(row, row) for row in centred))
+    start = upper_triangle(_shifted(centred, jnp.where(size == 0, 1, 0.5 * size)))
+    start = rescaled(start)
+    outer = lax.fori_loop(0, jnp.finfo(size.dtype).nmant + 1, _squared, start)
+    return unit(strongest_row(symmetric_matrix(outer)), canonical=True)
+
+
+@top_eigenvector.defjvp
+def _top_eigenvector_jvp(
+    primals: tuple[Matrix], tangents: tuple[Matrix]
+) -> tuple[Vector, Vector]:
+    # From m q = λ q, the body step b solves vec(q̄ (λ − m) q b) = vec(q̄ dm q). For a
+    # nearest rotation that is (tr(S) I − S) ω = vee(Rᵀ dM − dMᵀ R), with ω = 2b.
+    (m,), (dm,) = primals, tangents
+    q = top_eigenvector(m)
+    gaps = _shifted(m, -dot(q, times(m, q)))
+    curvature = tuple(-body_part(q, times(gaps, body_tangent(q, e))) for e in basis(q.v))
+    # A gap within rounding of zero is a direction in which the answer is not unique.
+    step = solve_semidefinite(curvature, body_part(q, times(dm, q)), 32 * epsilon(q.w))
+    return q, body_tangent(q, step)
+
+
+def nearest_quaternion(m: Matrix) -> Vector:
+    return top_eigenvector(trace_form(unflattened(rescaled_output(flattened(m))), 0.0))
+
+
+@array_function("nearest_rotation", m=MATRIX)
+def nearest_rotation(m: ArrayLike) -> Array:
+    """The rotation nearest to any matrix, `(..., 3, 3)` to `(..., 4)`, with `w ≥ 0`.
+
+    This is the 9D representation of Levinson et al. (2020). Its derivative comes from
+    the optimality condition, so equal singular values do no harm. Where the answer is
+    not unique it is one of the best (the identity for zero), with a finite gradient.
+
+    Examples:
+        >>> print(qj.nearest_rotation([[1, 1, 0], [0, 1, 0], [0, 0, 1]]))
+        [ 0.9732  0.      0.     -0.2298]
+    """
+    return join(nearest_quaternion(split_matrix(m)))
+
+
+@array_function("from_symmetric", x=Argument((10,)))
+def from_symmetric(x: ArrayLike) -> Array:
+    """The lowest eigenvector of a symmetric 4×4, `(..., 10)` to `(..., 4)`, with `w ≥ 0`.
+
+    This is the 10D representation of Peretroukhin et al. (2020). `x` is the upper
+    triangle over `w x y z`, row by row. Ties are treated as in `nearest_rotation`.
+
+    Examples:
+        >>> print(qj.from_symmetric([2, 0, 0, 0, 3, 0, 0, 1, 0, 4]))
+        [0. 0. 1. 0.]
+    """
+    return join(top_eigenvector(symmetric_matrix(-rescaled_output(split(x)))))

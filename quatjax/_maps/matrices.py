@@ -1,0 +1,122 @@
+"""From matrices, whole or in part, to quaternions."""
+
+import math
+
+from jax import Array
+
+from quatjax._ground.components import (
+    Matrix,
+    Vector,
+    best,
+    cross,
+    epsilon,
+    nan_unless,
+    select,
+    times,
+    transposed,
+)
+from quatjax._ground.inputs import MATRIX, QUATERNION, Argument, ArrayLike, array_function
+from quatjax._ground.layout import join, split, split_matrix
+from quatjax._ground.lengths import (
+    axis_of,
+    careful_cross,
+    largest,
+    perpendicular,
+    rescaled_output,
+    unit,
+)
+from quatjax._ground.linear import determinant
+from quatjax._maps.action import rotation_matrix
+
+
+def trace_form(m: Matrix, shift: Array | float) -> Matrix:
+    """The symmetric 4×4 K with qᵀ K q = tr(R(q)ᵀ m) + shift for every unit q.
+
+    For the matrix of a unit q and a shift of 1, K is 4 q qᵀ.
+    """
+    (xx, xy, xz), (yx, yy, yz), (zx, zy, zz) = m
+    wx, wy, wz = zy - yz, xz - zx, yx - xy
+    xy, xz, yz = xy + yx, xz + zx, yz + zy
+    return (
+        Vector((shift + xx + yy + zz, wx, wy, wz)),
+        Vector((wx, shift + xx - yy - zz, xy, xz)),
+        Vector((wy, xy, shift - xx + yy - zz, yz)),
+        Vector((wz, xz, yz, shift - xx - yy + zz)),
+    )
+
+
+def strongest_row(outer: Matrix) -> Vector:
+    """The row of a multiple of q qᵀ that holds q with the least rounding.
+
+    The small handicaps keep the seams between rows away from quarter turns and other
+    rotations with equal components, which people use and test.
+    """
+    return best([row[k] * (1 - k / 37) for k, row in enumerate(outer)], outer)
+
+
+def flattened(m: Matrix) -> Vector:
+    return Vector(entry for row in m for entry in row)
+
+
+def unflattened(x: Vector) -> Matrix:
+    return tuple(Vector(x.parts[k : k + 3]) for k in (0, 3, 6))
+
+
+def matrix_quaternion(m: Matrix) -> Vector:
+    """The rotation in a positive multiple of a rotation matrix; NaN if det ≤ 0."""
+    scaled = unflattened(unit(flattened(m)))
+    outer = trace_form(scaled, 1 / math.sqrt(3))
+    # A second product with K removes the choice of row from the first-order error.
+    q = times(outer, strongest_row(outer))
+    proper = determinant(scaled) > epsilon(q.w)  # below this it is rounding noise
+    return unit(q * nan_unless(proper, q.w), canonical=True)
+
+
+@array_function("from_matrix", m=MATRIX)
+def from_matrix(m: ArrayLike) -> Array:
+    """The quaternion of a rotation matrix, `(..., 3, 3)` to `(..., 4)`, with `w ≥ 0`.
+
+    The matrix may be rounded and may carry a positive scale. A determinant of zero or
+    less gives NaN. For any other matrix use `nearest_rotation`, which this matches to
+    first order.
+
+    Examples:
+        >>> print(qj.from_matrix(np.diag([1, -1, -1])))
+        [0. 1. 0. 0.]
+    """
+    return join(matrix_quaternion(split_matrix(m)))
+
+
+@array_function("from_6d", x=Argument((6,)))
+def from_6d(x: ArrayLike) -> Array:
+    """Gram-Schmidt on two columns (Zhou et al. 2019), `(..., 6)` to `(..., 4)`.
+
+    `x` holds the first column of the matrix, then the second. Any finite input gives
+    a unit quaternion with `w ≥ 0` and a finite gradient: a zero first column is taken
+    as +x, and a second that is zero or parallel to it as some direction across it.
+
+    Examples:
+        >>> print(qj.from_6d([0, 2, 0, -1, 5, 0]))
+        [0.7071 0.     0.     0.7071]
+    """
+    parts = split(x).parts
+    first, second = (rescaled_output(Vector(p)) for p in (parts[:3], parts[3:]))
+    first = select(largest(first) == 0, axis_of(first), first)
+    normal = careful_cross(first, second)
+    parallel = largest(normal) < epsilon(normal[0]) ** 2
+    x_axis = unit(first)
+    z_axis = axis_of(select(parallel, perpendicular(first), normal))
+    frame = transposed((x_axis, cross(z_axis, x_axis), z_axis))
+    return join(unit(strongest_row(trace_form(frame, 1.0)), canonical=True))
+
+
+@array_function("to_6d", q=QUATERNION)
+def to_6d(q: ArrayLike) -> Array:
+    """The first column of the matrix, then the second, `(..., 4)` to `(..., 6)`.
+
+    Examples:
+        >>> print(qj.to_6d([1, 0, 0, 1]))
+        [ 0.  1.  0. -1.  0.  0.]
+    """
+    first, second, _ = transposed(rotation_matrix(split(q)))
+    return join((*first, *second))

@@ -1,0 +1,99 @@
+"""Mirrors and projections: of points in space, and of rotations onto a geodesic."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from quatjax._ground import lengths
+from quatjax._ground.components import Vector, basis, dot, quaternion, select
+from quatjax._ground.inputs import QUATERNION, VECTOR, ArrayLike, array_function
+from quatjax._ground.layout import join, split
+from quatjax._ground.lengths import across, largest, rescaled, unit
+from quatjax._maps.algebra import conjugated, product
+from quatjax._maps.geodesics import relative
+
+
+def _twist(q: Vector, axis: Vector) -> Vector:
+    """(cos α, sin α) of the nearest point of exp(α axis), with α in (−π/2, π/2]."""
+    plane = Vector((q.w, dot(q.v, axis)))
+    return unit(
+        select(largest(plane) == 0, basis(plane)[0], rescaled(plane)), canonical=True
+    )
+
+
+def about(axis: Vector, half_turn: Vector) -> Vector:
+    """The quaternion with this axis and this (cos, sin) of half its angle."""
+    return quaternion(half_turn[0], axis * half_turn[1])
+
+
+@array_function("project", points=VECTOR, direction=VECTOR)
+def project(points: ArrayLike, direction: ArrayLike) -> Array:
+    """The part of `points` along `direction`, `(..., 3)`. A zero direction gives NaN.
+
+    Examples:
+        >>> print(qj.project([1, 2, 3], [0, 0, 5]))
+        [0. 0. 3.]
+    """
+    n = lengths.direction(split(direction))
+    return join(n * dot(n, split(points)))
+
+
+@array_function("reject", points=VECTOR, direction=VECTOR)
+def reject(points: ArrayLike, direction: ArrayLike) -> Array:
+    """The part of `points` across `direction`, `(..., 3)`. A zero direction gives NaN.
+
+    Examples:
+        >>> print(qj.reject([1, 2, 3], [0, 0, 5]))
+        [1. 2. 0.]
+    """
+    return join(across(lengths.direction(split(direction)), split(points)))
+
+
+@array_function("reflect", points=VECTOR, normal=VECTOR)
+def reflect(points: ArrayLike, normal: ArrayLike) -> Array:
+    """Mirror `(..., 3)` points in a plane through 0. A zero normal gives NaN.
+
+    Examples:
+        >>> print(qj.reflect([1, 2, 3], [0, 0, 5]))
+        [ 1.  2. -3.]
+    """
+    n, x = lengths.direction(split(normal)), split(points)
+    return join(x - n * (2 * dot(n, x)))
+
+
+@array_function("project_to_geodesic", q=QUATERNION, direction=VECTOR, base=QUATERNION)
+def project_to_geodesic(
+    q: ArrayLike, direction: ArrayLike, base: ArrayLike | None = None
+) -> tuple[Array, Array]:
+    """The rotation nearest to `q` on the geodesic `base · exp(α n)`, and its α.
+
+    `n` is `direction` at unit length, and `base` is the identity by default. α is an
+    angle on S³, in (−π/2, π/2]. Shapes are `(..., 4)` and `(...)`. Where all points are
+    equally far, α is 0 with derivative 0.
+
+    Examples:
+        >>> print(*qj.project_to_geodesic([1, 0.3, 0, 1], [0, 0, 1]))
+        [0.7071 0.     0.     0.7071] 0.7854
+    """
+    axis = lengths.direction(split(direction))
+    local = unit(split(q)) if base is None else relative(split(base), split(q))
+    twist = _twist(local, axis)
+    nearest = about(axis, twist)
+    if base is not None:
+        nearest = product(unit(split(base)), nearest)
+    return join(nearest), jnp.arctan2(twist[1], twist[0])
+
+
+@array_function("swing_twist", q=QUATERNION, axis=VECTOR)
+def swing_twist(q: ArrayLike, axis: ArrayLike) -> tuple[Array, Array]:
+    """Unit `(swing, twist)`, each `(..., 4)`, whose product is `q` at unit length.
+
+    The twist turns about `axis`, with `w ≥ 0`, and the swing about an axis across it.
+    If the swing is a half turn the twist is open, and is the identity.
+
+    Examples:
+        >>> print(*qj.swing_twist([1, 1, -1, 1], [0, 0, 1]))
+        [0.7071 0.7071 0.     0.    ] [0.7071 0.     0.     0.7071]
+    """
+    u, n = unit(split(q)), lengths.direction(split(axis))
+    twist = about(n, _twist(u, n))
+    return join(product(u, conjugated(twist))), join(twist)

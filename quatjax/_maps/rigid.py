@@ -1,0 +1,291 @@
+"""Rigid motions: the group SE(3), its exponential and its logarithm."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import DTypeLike
+
+from quatjax._ground.components import Matrix, Vector, basis, cross, transposed
+from quatjax._ground.inputs import (
+    POSE,
+    QUATERNION,
+    SCALAR,
+    TWIST,
+    VECTOR,
+    Argument,
+    ArrayLike,
+    Shape,
+    array_function,
+)
+from quatjax._ground.layout import join, join_matrix, split, split_matrix
+from quatjax._ground.lengths import across, unit, unit_and_gain
+from quatjax._maps.action import rotated, rotation_matrix
+from quatjax._maps.algebra import conjugated, product
+from quatjax._maps.creation import identities
+from quatjax._maps.differentials import exp_step, exp_step_change, log_step, log_step_change
+from quatjax._maps.exponential import (
+    exponential,
+    exponential_tangent,
+    logarithm,
+    logarithm_tangent,
+)
+from quatjax._maps.geodesics import relative
+from quatjax._maps.matrices import matrix_quaternion
+
+
+class Motion(NamedTuple):
+    q: Vector
+    t: Vector
+
+
+class Screw(NamedTuple):
+    """A twist, with half of its rotation vector."""
+
+    shift: Vector
+    half_turn: Vector
+
+
+def split_pose(pose: ArrayLike) -> Motion:
+    parts = split(pose).parts
+    return Motion(Vector(parts[:4]), Vector(parts[4:]))
+
+
+def join_pose(motion: Motion) -> Array:
+    return join((*motion.q, *motion.t))
+
+
+def split_twist(twist: ArrayLike) -> Screw:
+    parts = split(twist).parts
+    return Screw(Vector(parts[:3]), Vector(parts[3:]) * 0.5)
+
+
+def join_twist(screw: Screw) -> Array:
+    return join((*screw.shift, *(screw.half_turn * 2)))
+
+
+def void_without_rotation(q: Vector, t: Vector) -> Motion:
+    """A motion that is NaN throughout if its rotation is."""
+    void = 0 * q.w
+    return Motion(q, t.map(lambda part: part + void))
+
+
+def block_triangular(diagonal: Matrix, corner: Matrix) -> Array:
+    """The 6×6 matrix [[diagonal, corner], [0, diagonal]], which acts on twists."""
+    upper = [Vector((*a, *b)) for a, b in zip(diagonal, corner, strict=True)]
+    return join_matrix(upper + [Vector((*(row * 0), *row)) for row in diagonal])
+
+
+def composed(a: Motion, b: Motion) -> Motion:
+    return void_without_rotation(product(unit(a.q), unit(b.q)), rotated(a.q, b.t) + a.t)
+
+
+def relative_motion(a: Motion, b: Motion) -> Motion:
+    return Motion(relative(a.q, b.q), rotated(conjugated(a.q), b.t - a.t))
+
+
+@jax.custom_jvp
+def screw_exponential(screw: Screw) -> Motion:
+    shift, x = screw
+    return Motion(exponential(x), exp_step(x, shift))
+
+
+@screw_exponential.defjvp
+def _screw_exponential_jvp(
+    primals: tuple[Screw], tangents: tuple[Screw]
+) -> tuple[Motion, Motion]:
+    # t = J(x) ρ, so dt = J(x) dρ + dJ(x) ρ.
+    (shift, x), (dshift, dx) = primals[0], tangents[0]
+    dt = exp_step(x, dshift) + exp_step_change(x, dx, shift)
+    return screw_exponential(primals[0]), Motion(exponential_tangent(x, dx), dt)
+
+
+@jax.custom_jvp
+def screw_logarithm(motion: Motion) -> Screw:
+    return Screw(log_step(unit(motion.q, canonical=True), motion.t), logarithm(motion.q))
+
+
+@screw_logarithm.defjvp
+def _screw_logarithm_jvp(
+    primals: tuple[Motion], tangents: tuple[Motion]
+) -> tuple[Screw, Screw]:
+    # ρ = J⁻¹ t, so dρ = J⁻¹ dt + dJ⁻¹ t.
+    (q, t), (dq, dt) = primals[0], tangents[0]
+    u, gain = unit_and_gain(q, True)
+    du = across(u, dq) * gain
+    dshift = log_step(u, dt) + log_step_change(u, du, t)
+    return screw_logarithm(primals[0]), Screw(dshift, logarithm_tangent(u, du))
+
+
+def identity(shape: Shape = (), dtype: DTypeLike | None = None) -> Array:
+    """The pose that moves nothing, repeated to `shape + (7,)`.
+
+    Examples:
+        >>> print(qj.se3.identity())
+        [1. 0. 0. 0. 0. 0. 0.]
+    """
+    return identities("se3.identity", shape, 7, dtype)
+
+
+@array_function("se3.from_parts", q=QUATERNION, translation=VECTOR)
+def from_parts(q: ArrayLike, translation: ArrayLike) -> Array:
+    """A pose `(..., 7)` from `(..., 4)` and `(..., 3)`. The length of `q` is kept.
+
+    Examples:
+        >>> print(qj.se3.from_parts([1, 0, 0, 0], [1, 2, 3]))
+        [1. 0. 0. 0. 1. 2. 3.]
+    """
+    return join_pose(Motion(split(q), split(translation)))
+
+
+@array_function("se3.to_parts", pose=POSE)
+def to_parts(pose: ArrayLike) -> tuple[Array, Array]:
+    """The quaternion `(..., 4)` and the translation `(..., 3)` of a pose, as they are.
+
+    Examples:
+        >>> print(*qj.se3.to_parts([1, 0, 0, 0, 1, 2, 3]))
+        [1. 0. 0. 0.] [1. 2. 3.]
+    """
+    q, translation = jnp.split(jnp.asarray(pose), [4], axis=-1)
+    return q, translation
+
+
+@array_function("se3.compose", a=POSE, b=POSE)
+def compose(a: ArrayLike, b: ArrayLike) -> Array:
+    """The product of two poses, `(..., 7)`. `b` acts first.
+
+    Examples:
+        >>> print(qj.se3.compose([0, 0, 0, 1, 1, 0, 0], [1, 0, 0, 0, 3, 0, 0]))
+        [ 0.  0.  0.  1. -2.  0.  0.]
+    """
+    return join_pose(composed(split_pose(a), split_pose(b)))
+
+
+@array_function("se3.inverse", pose=POSE)
+def inverse(pose: ArrayLike) -> Array:
+    """The pose that undoes `pose`, `(..., 7)`.
+
+    Examples:
+        >>> print(qj.se3.inverse([1, 0, 0, 0, 1, 2, 3]))
+        [ 1.  0.  0.  0. -1. -2. -3.]
+    """
+    q, t = split_pose(pose)
+    back = conjugated(q)
+    return join_pose(Motion(unit(back), -rotated(back, t)))
+
+
+@array_function("se3.apply", pose=POSE, points=VECTOR)
+def apply(pose: ArrayLike, points: ArrayLike) -> Array:
+    """Turn `(..., 3)` points by a `(..., 7)` pose, then shift them.
+
+    Examples:
+        >>> print(qj.se3.apply([1, 0, 0, 1, 0, 0, 5], [1, 0, 0]))
+        [0. 1. 5.]
+    """
+    q, t = split_pose(pose)
+    return join(rotated(q, split(points)) + t)
+
+
+@array_function("se3.exp", twist=TWIST)
+def exp(twist: ArrayLike) -> Array:
+    """The pose `(..., 7)` reached along a twist `(..., 6)`. It is smooth everywhere.
+
+    A twist is its translation part, then its rotation vector in full radians.
+
+    Examples:
+        >>> print(qj.se3.exp([np.pi, 0, 0, 0, 0, np.pi]))
+        [0. 0. 0. 1. 0. 2. 0.]
+    """
+    return join_pose(screw_exponential(split_twist(twist)))
+
+
+@array_function("se3.log", pose=POSE)
+def log(pose: ArrayLike) -> Array:
+    """The twist `(..., 6)` of a pose `(..., 7)`, turning by at most π full radians.
+
+    A half turn takes the branch of `canonical(q)`.
+
+    Examples:
+        >>> print(qj.se3.log([0, 0, 0, 1, 0, 2, 0]))
+        [3.1416 0.     0.     0.     0.     3.1416]
+    """
+    return join_twist(screw_logarithm(split_pose(pose)))
+
+
+@array_function("se3.adjoint", pose=POSE)
+def adjoint(pose: ArrayLike) -> Array:
+    """`[[R, t̂ R], [0, R]]`, `(..., 6, 6)`: it takes body twists to spatial ones.
+
+    Examples:
+        >>> print(qj.se3.adjoint([1, 0, 0, 0, 1, 2, 3])[0])
+        [ 1.  0.  0.  0. -3.  2.]
+    """
+    q, t = split_pose(pose)
+    rows = rotation_matrix(q)
+    return block_triangular(rows, transposed([cross(t, c) for c in transposed(rows)]))
+
+
+@array_function("se3.retract", pose=POSE, step=TWIST)
+def retract(pose: ArrayLike, step: ArrayLike) -> Array:
+    """`pose · exp(step)`, `(..., 7)`: a body-frame twist `(..., 6)` in full radians.
+
+    Examples:
+        >>> print(qj.se3.retract([0, 0, 0, 1, 0, 0, 0], [1, 0, 0, 0, 0, 0]))
+        [ 0.  0.  0.  1. -1.  0.  0.]
+    """
+    return join_pose(composed(split_pose(pose), screw_exponential(split_twist(step))))
+
+
+@array_function("se3.difference", a=POSE, b=POSE)
+def difference(a: ArrayLike, b: ArrayLike) -> Array:
+    """`log(a⁻¹ b)`, `(..., 6)` in full radians: the step that `retract`s `a` to `b`.
+
+    Examples:
+        >>> print(qj.se3.difference([1, 0, 0, 0, 1, 0, 0], [1, 0, 0, 0, 3, 0, 0]))
+        [2. 0. 0. 0. 0. 0.]
+    """
+    return join_twist(screw_logarithm(relative_motion(split_pose(a), split_pose(b))))
+
+
+@array_function("se3.interpolate", a=POSE, b=POSE, t=SCALAR)
+def interpolate(a: ArrayLike, b: ArrayLike, t: ArrayLike) -> Array:
+    """The screw motion from `a` (t = 0) to `b` (t = 1), `(..., 7)`, and on beyond.
+
+    It turns the short way, as `slerp` does, and `t` broadcasts against the batch.
+
+    Examples:
+        >>> print(qj.se3.interpolate(qj.se3.identity(), [0, 0, 0, 1, 0, 2, 0], 0.5))
+        [0.7071 0.     0.     0.7071 1.     1.     0.    ]
+    """
+    start = split_pose(a)
+    whole = screw_logarithm(relative_motion(start, split_pose(b)))
+    part = Screw(*(x * jnp.asarray(t) for x in whole))
+    return join_pose(composed(start, screw_exponential(part)))
+
+
+@array_function("se3.from_matrix", m=Argument(((3, 4), 4)))
+def from_matrix(m: ArrayLike) -> Array:
+    """The pose `(..., 7)` of a `(..., 4, 4)` or `(..., 3, 4)` matrix, with `w ≥ 0`.
+
+    The 3×3 block is read as `quatjax.from_matrix` reads it. A fourth row is not read.
+
+    Examples:
+        >>> print(qj.se3.from_matrix([[1, 0, 0, 5], [0, 1, 0, 6], [0, 0, 1, 7]]))
+        [1. 0. 0. 0. 5. 6. 7.]
+    """
+    *columns, t = transposed(split_matrix(m)[:3])
+    return join_pose(void_without_rotation(matrix_quaternion(transposed(columns)), t))
+
+
+@array_function("se3.to_matrix", pose=POSE)
+def to_matrix(pose: ArrayLike) -> Array:
+    """The homogeneous matrix, `(..., 7)` to `(..., 4, 4)`.
+
+    Examples:
+        >>> print(qj.se3.to_matrix([1, 0, 0, 0, 5, 6, 7])[:, 3])
+        [5. 6. 7. 1.]
+    """
+    q, t = split_pose(pose)
+    rows = transposed((*transposed(rotation_matrix(q)), t))
+    return join_matrix((*rows, basis(q)[3]))

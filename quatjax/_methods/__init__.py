@@ -1,0 +1,1 @@
+"""Methods built on the maps that have no public module of their own."""

@@ -1,0 +1,147 @@
+"""The raw outputs that a network can give for a rotation, and how to train each."""
+
+import numbers
+from collections.abc import Callable, Sequence
+from typing import Literal, NamedTuple, TypeAlias
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from quatjax._ground.components import Vector, basis, dot, epsilon, select, transposed
+from quatjax._ground.inputs import (
+    POSE,
+    QUATERNION,
+    SCALAR,
+    Argument,
+    ArrayLike,
+    array_function,
+    require_option,
+)
+from quatjax._ground.layout import join, split
+from quatjax._ground.lengths import (
+    across,
+    axis_of,
+    largest,
+    leading_sign,
+    length,
+    rescaled_output,
+    unit,
+)
+from quatjax._maps.action import rotation_matrix
+from quatjax._maps.eigen import (
+    from_symmetric,
+    nearest_rotation,
+    symmetric_matrix,
+    upper_triangle,
+)
+from quatjax._maps.exponential import exponential, logarithm
+from quatjax._maps.matrices import flattened, from_6d
+from quatjax._maps.rigid import split_pose
+from quatjax._methods.symmetry import GROUP, nearest_copy
+
+RepresentationName: TypeAlias = Literal["9d", "6d", "10d", "quaternion", "rotvec"]
+INITIAL_GAIN = 0.03  # a fresh head turns by a few degrees for features of size 1
+
+
+class Representation(NamedTuple):
+    identity: Sequence[float]
+    decode: Callable[[Array], Array]
+    loss: Callable[[Array, Vector], Array]
+    """Of the raw output, against a unit target."""
+
+
+def _from_9d(raw: Array) -> Array:
+    return nearest_rotation(raw.reshape(*raw.shape[:-1], 3, 3))
+
+
+def _from_raw_quaternion(raw: Array) -> Array:
+    return join(unit(axis_of(rescaled_output(split(raw))), canonical=True))
+
+
+def _from_raw_rotvec(raw: Array) -> Array:
+    # Long before its square overflows, a vector's angle has no correct digit left.
+    v = split(raw)
+    q = exponential(select(largest(v) > 1 / epsilon(raw) ** 2, v * 0, v * 0.5))
+    return join(q * leading_sign(q))
+
+
+def _loss_9d(raw: Array, target: Vector) -> Array:
+    return length(split(raw) - flattened(rotation_matrix(target)))
+
+
+def _loss_6d(raw: Array, target: Vector) -> Array:
+    first, second, _ = transposed(rotation_matrix(target))
+    return length(split(raw) - Vector((*first, *second)))
+
+
+def _loss_10d(raw: Array, target: Vector) -> Array:
+    wanted = tuple(across(target, axis) for axis in basis(target))
+    return length(flattened(symmetric_matrix(split(raw) - upper_triangle(wanted))))
+
+
+def _loss_quaternion(raw: Array, target: Vector) -> Array:
+    x = split(raw)
+    return length(x - select(dot(x, target) < 0, -target, target))
+
+
+def _loss_rotvec(raw: Array, target: Vector) -> Array:
+    return length(split(raw) - logarithm(target) * 2)
+
+
+REPRESENTATIONS = {
+    "9d": Representation((1, 0, 0, 0, 1, 0, 0, 0, 1), _from_9d, _loss_9d),
+    "6d": Representation((1, 0, 0, 0, 1, 0), from_6d, _loss_6d),
+    "10d": Representation((0, 0, 0, 0, 1, 0, 0, 1, 0, 1), from_symmetric, _loss_10d),
+    "quaternion": Representation((1, 0, 0, 0), _from_raw_quaternion, _loss_quaternion),
+    "rotvec": Representation((0, 0, 0), _from_raw_rotvec, _loss_rotvec),
+}
+_RAW = Argument(("K",))
+
+
+def initial_bias(head: str, in_features: int, name: str, *, shifts: bool) -> list[float]:
+    """The raw output for the identity, once the head's arguments have been checked."""
+    require_option(head, "representation", name, REPRESENTATIONS)
+    if not isinstance(in_features, numbers.Integral) or in_features < 1:
+        raise ValueError(
+            f"{head}: `in_features` must be an integer from 1 up, got {in_features!r}"
+        )
+    return [float(x) for x in REPRESENTATIONS[name].identity] + [0.0] * (3 * shifts)
+
+
+@array_function("nn head", raw=_RAW)
+def decode(raw: ArrayLike, name: str) -> Array:
+    """The quaternion of a raw output, followed by whatever else the output holds."""
+    kind = REPRESENTATIONS[name]
+    turn, rest = jnp.split(jnp.asarray(raw), [len(kind.identity)], axis=-1)
+    return jnp.concatenate([kind.decode(turn), rest], axis=-1)
+
+
+def _turn_loss(raw: Array, target: Vector, group: ArrayLike | None, name: str) -> Array:
+    kind = REPRESENTATIONS[name]
+    if group is not None:
+        predicted = split(kind.decode(lax.stop_gradient(raw)))
+        target = nearest_copy("head.loss", predicted, target, group)
+    return kind.loss(raw, unit(target, canonical=True))
+
+
+@array_function("nn.RotationHead.loss", features=_RAW, target=QUATERNION, group=GROUP)
+def rotation_loss(
+    features: ArrayLike, target: ArrayLike, name: str, group: ArrayLike | None = None
+) -> Array:
+    """`features` is the raw output, under the name that errors should give it."""
+    return _turn_loss(jnp.asarray(features), split(target), group, name)
+
+
+@array_function("nn.PoseHead.loss", features=_RAW, target=POSE, group=GROUP, weight=SCALAR)
+def pose_loss(
+    features: ArrayLike,
+    target: ArrayLike,
+    weight: ArrayLike,
+    name: str,
+    group: ArrayLike | None = None,
+) -> Array:
+    turn, shift = jnp.split(
+        jnp.asarray(features), [len(REPRESENTATIONS[name].identity)], axis=-1
+    )
+    q, t = split_pose(target)
+    return _turn_loss(turn, q, group, name) + jnp.asarray(weight) * length(split(shift) - t)

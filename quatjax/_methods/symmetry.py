@@ -1,0 +1,135 @@
+"""The finite rotation groups, and the nearest of a rotation's symmetric copies."""
+
+import functools
+import itertools
+import math
+import re
+from typing import Any, Literal
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import DTypeLike
+from numpy.typing import NDArray
+
+from quatjax._ground.components import Vector, dot
+from quatjax._ground.inputs import (
+    QUATERNION,
+    Argument,
+    ArrayLike,
+    array_function,
+    float_dtype,
+    require_length,
+    require_option,
+)
+from quatjax._ground.layout import join, split
+from quatjax._ground.lengths import unit
+from quatjax._maps.algebra import product
+from quatjax._maps.geodesics import relative
+
+GROUP = Argument(("K", 4), "single")
+
+
+def _signed_permutations(*values: float, even: bool) -> NDArray[np.float64]:
+    """The distinct canonical quaternions that have these components in some order."""
+    found = set()
+    for order in itertools.permutations(range(4)):
+        if even and sum(a > b for a, b in itertools.combinations(order, 2)) % 2:
+            continue
+        for signs in itertools.product((1, -1), repeat=4):
+            q = tuple(s * values[k] + 0.0 for s, k in zip(signs, order, strict=True))
+            if next(x for x in q if x) > 0:
+                found.add(q)
+    return np.array(sorted(found, reverse=True))
+
+
+@functools.cache
+def _elements(name: str, axis: int) -> NDArray[np.float64]:
+    if name == "T":
+        corners = _signed_permutations(0.5, 0.5, 0.5, 0.5, even=False)
+        return np.concatenate([np.eye(4), corners])
+    if name in ("O", "I"):
+        golden, root = (1 + math.sqrt(5)) / 2, math.sqrt(0.5)
+        more = (root, root, 0, 0) if name == "O" else (0, 0.5, golden / 2, 0.5 / golden)
+        return np.concatenate(
+            [_elements("T", 2), _signed_permutations(*more, even=name == "I")]
+        )
+    count = int(name[1:])
+    halves = np.arange(count) * (np.pi / count)
+    turns, flips = np.zeros((2, count, 4))
+    turns[:, 0], turns[:, 1 + axis] = np.cos(halves), np.sin(halves)
+    flips[:, 1 + (axis + 1) % 3], flips[:, 1 + (axis + 2) % 3] = (
+        np.cos(halves),
+        np.sin(halves),
+    )
+    return turns if name[0] == "C" else np.concatenate([turns, flips])
+
+
+def _named(function: str, argument: str, name: Any, axis: int = 2) -> NDArray[np.float64]:
+    if not (isinstance(name, str) and re.fullmatch("[TOI]|[CD][1-9][0-9]*", name)):
+        raise ValueError(
+            f"{function}: `{argument}` must be 'T', 'O', 'I', or 'C' or 'D' with a "
+            f"positive order such as 'C4'; got {name!r}"
+        )
+    return _elements(name, axis)
+
+
+def group_elements(function: str, group: Any) -> Any:
+    """A named group as a list, so that it takes the float type of the other arrays."""
+    if isinstance(group, str):
+        elements: list[list[float]] = _named(function, "group", group).tolist()
+        return elements
+    return group
+
+
+def nearest_copy(function: str, a: Vector, b: Vector, group: ArrayLike) -> Vector:
+    """The b · g nearest to `a`, over the rows g of `group`, at the length of `b`."""
+    elements = unit(split(group))
+    require_length(function, "group", len(elements.w), 1)
+    wanted = lax.stop_gradient(relative(b, a)).map(lambda x: x[..., None])
+    table = elements.map(lambda x: jnp.expand_dims(x, tuple(range(wanted.w.ndim - 1))))
+    # A distance keeps the digits that a dot product near 1 would lose.
+    gaps = [dot(gap, gap) for gap in (wanted - table, wanted + table)]
+    index = jnp.argmin(jnp.minimum(*gaps), axis=-1, keepdims=True)
+    chosen = lax.broadcasted_iota(index.dtype, gaps[0].shape, index.ndim - 1) == index
+    return product(b, table.map(lambda x: jnp.where(chosen, x, 0).sum(-1)))
+
+
+def symmetry_group(
+    name: str,
+    axis: Literal["x", "y", "z", "X", "Y", "Z"] = "z",
+    dtype: DTypeLike | None = None,
+) -> Array:
+    """The `(K, 4)` rotations of a finite group, the identity first, oriented as SciPy's.
+
+    `name` is `"T"`, `"O"` or `"I"` (12, 24 and 60 rotations), or `"Cn"` or `"Dn"` (n and
+    2n), whose main axis is `axis`.
+
+    Examples:
+        >>> qj.symmetry_group("D6").shape
+        (12, 4)
+    """
+    require_option("symmetry_group", "axis", axis, tuple("xyzXYZ"))
+    elements = _named("symmetry_group", "name", name, "xyz".index(axis.lower()))
+    return jnp.asarray(elements, float_dtype("symmetry_group", dtype))
+
+
+@array_function("nearest_symmetric", q=QUATERNION, reference=QUATERNION, group=GROUP)
+def _nearest_symmetric(q: ArrayLike, reference: ArrayLike, group: ArrayLike) -> Array:
+    copy = nearest_copy("nearest_symmetric", split(reference), split(q), group)
+    return join(unit(copy) * (1 + 0 * unit(split(reference)).w))
+
+
+def nearest_symmetric(q: ArrayLike, reference: ArrayLike, group: str | ArrayLike) -> Array:
+    """The copy `q · g` nearest to `reference`, `(..., 4)`, over the `g` in a group.
+
+    `group` is a name for `symmetry_group`, or a `(K, 4)` array. With the identity as
+    reference this is SciPy's `reduce(right=group)`.
+
+    Examples:
+        >>> q = qj.from_euler([100], "z", degrees=True)
+        >>> print(qj.to_rotvec(qj.nearest_symmetric(q, qj.identity(), "C4"), degrees=True))
+        [ 0.  0. 10.]
+    """
+    elements = group_elements("nearest_symmetric", group)
+    return _nearest_symmetric(q, reference, elements)

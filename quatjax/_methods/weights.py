@@ -1,0 +1,22 @@
+"""Weights over a set of samples."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from quatjax._ground.components import Matrix, Vector, nan_unless
+
+
+def shares(weights: Array, axis: int) -> Array:
+    """Weights that sum to 1 along `axis`; NaN if one is negative or all are zero."""
+    scaled = weights / lax.stop_gradient(weights.max(axis, keepdims=True))
+    valid = (weights >= 0).all(axis, keepdims=True)
+    return scaled * (nan_unless(valid, scaled) / scaled.sum(axis, keepdims=True))
+
+
+def weighted_sum(x: Vector, weights: Array, axis: int, keepdims: bool = False) -> Vector:
+    return (x * weights).map(lambda part: jnp.sum(part, axis, keepdims=keepdims))
+
+
+def second_moment(a: Vector, b: Vector, weights: Array, axis: int) -> Matrix:
+    """Σ w a bᵀ."""
+    return tuple(weighted_sum(b, weights * part, axis) for part in a)

@@ -1,0 +1,237 @@
+"""Orientation over time: rates, their integration and their recovery.
+
+Rates are in full radians per unit of time. In the `"body"` frame they are what a
+gyroscope measures; in the `"spatial"` frame they are along the fixed axes.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Literal
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from quatjax._ground.components import Vector, basis, quaternion
+from quatjax._ground.inputs import (
+    FRAME,
+    FREE_SCALAR,
+    QUATERNION,
+    QUATERNION_SEQUENCE,
+    VECTOR,
+    Argument,
+    ArrayLike,
+    Frame,
+    array_function,
+    as_array,
+    checked_batch,
+    common_dtype,
+    require_length,
+    require_option,
+)
+from quatjax._ground.layout import join, split
+from quatjax._ground.lengths import unit, unit_and_gain
+from quatjax._maps.action import rotated, turned
+from quatjax._maps.algebra import (
+    body_part,
+    body_tangent,
+    conjugated,
+    product,
+    spatial_part,
+    spatial_tangent,
+)
+from quatjax._maps.charts import lifted
+from quatjax._maps.exponential import exponential, logarithm
+from quatjax._maps.geodesics import neighbour_turns
+
+__all__ = [
+    "angular_acceleration",
+    "angular_velocity",
+    "derivative",
+    "integrate",
+    "velocities",
+]
+
+
+def _as_body(q: Vector, frame: Frame) -> Vector:
+    """Conjugation swaps the frames: the spatial rate ω of q is the body rate −ω of q̄."""
+    return q if frame == "body" else conjugated(q)
+
+
+def _rate_sign(frame: Frame) -> int:
+    return 1 if frame == "body" else -1
+
+
+def _intervals(function: str, dt: ArrayLike, steps: Array) -> Array:
+    """`dt` with the rank of `steps`, whose sequence runs along axis 0."""
+    dt = jnp.asarray(dt)
+    if dt.ndim > 0 and (dt.shape[0] != steps.shape[0] or dt.ndim not in (1, steps.ndim)):
+        raise ValueError(
+            f"{function}: `dt` must be one number or have shape ({steps.shape[0]},), "
+            f"got {dt.shape}"
+        )
+    return jnp.expand_dims(dt, tuple(range(dt.ndim, steps.ndim)))
+
+
+@jax.custom_jvp
+def _running_product(factors: Vector) -> Vector:
+    """The products of the first 1, 2, … unit factors along axis 0."""
+
+    def advance(q: Array, factor: Array) -> tuple[Array, Array]:
+        q = join(unit(product(split(q), split(factor))))
+        return q, q
+
+    sequence = join(factors)
+    start = join(basis(split(sequence[0]))[0])
+    return split(lax.scan(advance, start, sequence)[1])
+
+
+@_running_product.defjvp
+def _running_product_jvp(
+    primals: tuple[Vector], tangents: tuple[Vector]
+) -> tuple[Vector, Vector]:
+    # A factor's step turns all later products alike, so spatial steps simply add up.
+    (factors,), (changes,) = primals, tangents
+    q = _running_product(factors)
+    steps = turned(q, body_part(factors, changes))
+    return q, spatial_tangent(q, steps.map(functools.partial(jnp.cumsum, axis=0)))
+
+
+@array_function("kinematics.derivative", q=QUATERNION, omega=VECTOR, frame=FRAME)
+def derivative(q: ArrayLike, omega: ArrayLike, *, frame: Frame = "body") -> Array:
+    """dq/dt, `(..., 4)`, for the rate `omega` `(..., 3)`. The length of `q` is kept.
+
+    Examples:
+        >>> print(qj.kinematics.derivative([1, 0, 0, 0], [0, 0, 2]))
+        [0. 0. 0. 1.]
+    """
+    tangent = body_tangent if frame == "body" else spatial_tangent
+    return join(tangent(split(q), split(omega) * 0.5))
+
+
+@array_function(
+    "kinematics.integrate",
+    q0=QUATERNION,
+    omega=Argument((3,), "sequence"),
+    dt=FREE_SCALAR,
+    method=("exact", "first_order"),
+    frame=FRAME,
+)
+def integrate(
+    q0: ArrayLike,
+    omega: ArrayLike,
+    dt: ArrayLike,
+    *,
+    method: Literal["exact", "first_order"] = "exact",
+    frame: Frame = "body",
+) -> Array:
+    """The `(N + 1, ..., 4)` unit orientations that `(N, ..., 3)` rates reach from `q0`.
+
+    `dt` is one number or N. `"exact"` holds each rate over its interval;
+    `"first_order"` multiplies by `normalize(1 + omega dt / 2)`. Time and memory are
+    linear in N, the gradient's too, and the sign never flips.
+
+    Examples:
+        >>> print(qj.kinematics.integrate(qj.identity(), [[0, 0, np.pi]] * 4, 0.25)[-1])
+        [0. 0. 0. 1.]
+    """
+    rates = split(omega)
+    steps = rates * (
+        _intervals("kinematics.integrate", dt, rates[0]) * (0.5 * _rate_sign(frame))
+    )
+    turns = exponential(steps) if method == "exact" else lifted(steps)
+    start = _as_body(unit(split(q0)), frame)
+    batch = jnp.broadcast_shapes(start.w.shape, turns.w.shape[1:])
+    factors = Vector(
+        jnp.concatenate([jnp.broadcast_to(x, (x.shape[0], *batch)) for x in (a[None], b)])
+        for a, b in zip(start, turns, strict=True)
+    )
+    return join(_as_body(_running_product(factors), frame))
+
+
+@array_function("kinematics.velocities", q=QUATERNION_SEQUENCE, dt=FREE_SCALAR, frame=FRAME)
+def velocities(q: ArrayLike, dt: ArrayLike, *, frame: Frame = "body") -> Array:
+    """The `(N, ..., 3)` rates between `(N + 1, ..., 4)` orientations.
+
+    It undoes `integrate` while each step is under a half turn. `dt` is one number or
+    N, and not zero. Sign jumps do not matter.
+
+    Examples:
+        >>> print(qj.kinematics.velocities([[1, 0, 0, 0], [1, 0, 0, 1]], 0.5))
+        [[0.     0.     3.1416]]
+    """
+    path = split(q)
+    require_length("kinematics.velocities", "q", path.w.shape[0], 1)
+    turns = neighbour_turns(path)
+    if frame == "spatial":
+        turns = quaternion(turns.w, rotated(path.map(lambda x: x[:-1]), turns.v))
+    return join(logarithm(turns) * (2 / _intervals("kinematics.velocities", dt, turns.w)))
+
+
+@array_function("kinematics.angular_velocity", curve=QUATERNION, change=QUATERNION)
+def _rate(curve: ArrayLike, change: ArrayLike, frame: Frame) -> Array:
+    u, gain = unit_and_gain(split(curve), False)
+    part = body_part if frame == "body" else spatial_part
+    return join(part(u, split(change)) * (2 * gain))
+
+
+def _at_each_time(
+    function: str,
+    curve: Callable[[Array], ArrayLike],
+    t: ArrayLike,
+    frame: Frame,
+    order: int,
+) -> Array:
+    """Derivative `order − 1` of the rate, with `curve` called on one time at a time."""
+    require_option(function, "frame", frame, FRAME)
+    if not callable(curve):
+        raise TypeError(
+            f"{function}: `curve` must be a function of time, got {type(curve).__name__}"
+        )
+
+    def orientation(time: Array) -> Array:
+        q = as_array(function, "curve(t)", curve(time))
+        checked_batch(function, "curve(t)", q, QUATERNION, {})
+        return jnp.asarray(q, common_dtype([q]))
+
+    def rate(time: Array) -> Array:
+        q, change = jax.jvp(orientation, (time,), (jnp.ones_like(time),))
+        return _rate(q, change, frame)
+
+    def acceleration(time: Array) -> Array:
+        change: Array = jax.jvp(rate, (time,), (jnp.ones_like(time),))[1]
+        return change
+
+    times = jnp.asarray(as_array(function, "t", t), common_dtype([t]))
+    mapped: Callable[[Array], Array] = rate if order == 1 else acceleration
+    for _ in range(times.ndim):
+        mapped = jax.vmap(mapped)
+    return mapped(times)
+
+
+def angular_velocity(
+    curve: Callable[[Array], ArrayLike], t: ArrayLike, *, frame: Frame = "body"
+) -> Array:
+    """The rate of a curve at the times `t`, `t.shape + batch + (3,)`.
+
+    `curve` is any JAX function from one time to `(..., 4)` quaternions of any length.
+
+    Examples:
+        >>> spin = lambda t: qj.from_axis_angle([0, 0, 1], t**2)
+        >>> print(qj.kinematics.angular_velocity(spin, 3.0))
+        [0. 0. 6.]
+    """
+    return _at_each_time("kinematics.angular_velocity", curve, t, frame, 1)
+
+
+def angular_acceleration(
+    curve: Callable[[Array], ArrayLike], t: ArrayLike, *, frame: Frame = "body"
+) -> Array:
+    """The time derivative of `angular_velocity`, `t.shape + batch + (3,)`.
+
+    Examples:
+        >>> spin = lambda t: qj.from_axis_angle([0, 0, 1], t**2)
+        >>> print(qj.kinematics.angular_acceleration(spin, 3.0))
+        [0. 0. 2.]
+    """
+    return _at_each_time("kinematics.angular_acceleration", curve, t, frame, 2)

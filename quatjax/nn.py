@@ -1,0 +1,124 @@
+"""Equinox output layers for rotations and poses, each with the loss to train it."""
+
+import math
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import DTypeLike
+
+from quatjax._ground.inputs import (
+    Argument,
+    ArrayLike,
+    as_array,
+    checked_batch,
+    common_dtype,
+    float_dtype,
+    working_dtype,
+)
+from quatjax._methods.representations import (
+    INITIAL_GAIN,
+    RepresentationName,
+    decode,
+    initial_bias,
+    pose_loss,
+    rotation_loss,
+)
+from quatjax._methods.symmetry import group_elements
+
+__all__ = ["PoseHead", "RotationHead"]
+
+
+class _Head(eqx.Module):
+    weight: Array
+    bias: Array
+    representation: str = eqx.field(static=True)
+
+    def __init__(
+        self,
+        in_features: int,
+        representation: RepresentationName = "9d",
+        *,
+        key: Array,
+        dtype: DTypeLike | None = None,
+    ) -> None:
+        name = f"nn.{type(self).__name__}"
+        bias = initial_bias(
+            name, in_features, representation, shifts=isinstance(self, PoseHead)
+        )
+        self.bias = jnp.asarray(bias, float_dtype(name, dtype))
+        noise = jax.random.normal(key, (len(bias), in_features), self.bias.dtype)
+        self.weight = noise * (INITIAL_GAIN / math.sqrt(in_features))
+        self.representation = representation
+
+    def raw(self, features: ArrayLike) -> Array:
+        """The output of the linear layer, before it is made a rotation.
+
+        It has the float type of `features`, whatever the parameters' own.
+        """
+        name = f"nn.{type(self).__name__}"
+        x = as_array(name, "features", features)
+        checked_batch(name, "features", x, Argument((self.weight.shape[-1],)), {})
+        dtype = common_dtype([features])
+        x, weight, bias = (
+            jnp.asarray(a, working_dtype(dtype)) for a in (x, self.weight, self.bias)
+        )
+        linear = jnp.matmul(x, weight.T, precision="highest")
+        return (linear + jnp.broadcast_to(bias, linear.shape)).astype(dtype)
+
+    def __call__(self, features: ArrayLike, *, key: Array | None = None) -> Array:
+        """The prediction for `(..., in_features)`. `key` is for `eqx.nn.Sequential`."""
+        return decode(self.raw(features), self.representation)
+
+
+class RotationHead(_Head):
+    """A linear layer from `(..., in_features)` to unit quaternions `(..., 4)`, `w ≥ 0`.
+
+    `representation` is `"9d"`, `"6d"`, `"10d"`, `"quaternion"` or `"rotvec"`. A fresh head
+    predicts about the identity. Train it with `loss`, not with a loss on its prediction.
+
+    Examples:
+        >>> head = qj.nn.RotationHead(16, key=jax.random.key(0))
+        >>> features = jnp.ones((5, 16))
+        >>> head(features).shape, head.loss(features, qj.identity()).shape
+        ((5, 4), (5,))
+    """
+
+    def loss(
+        self,
+        features: ArrayLike,
+        target: ArrayLike,
+        *,
+        group: str | ArrayLike | None = None,
+    ) -> Array:
+        """The training loss `(...)` against `(..., 4)` targets. It is not an angle.
+
+        With a symmetry `group`, as in `losses.symmetric`, the target is its copy nearest
+        to the prediction.
+        """
+        elements = group_elements("nn.RotationHead.loss", group)
+        return rotation_loss(self.raw(features), target, self.representation, elements)
+
+
+class PoseHead(_Head):
+    """A `RotationHead` with a translation: `(..., in_features)` to poses `(..., 7)`.
+
+    Examples:
+        >>> head = qj.nn.PoseHead(16, "6d", key=jax.random.key(0))
+        >>> print(head(jnp.zeros(16)))
+        [1. 0. 0. 0. 0. 0. 0.]
+    """
+
+    def loss(
+        self,
+        features: ArrayLike,
+        target: ArrayLike,
+        *,
+        group: str | ArrayLike | None = None,
+        translation_weight: ArrayLike = 1.0,
+    ) -> Array:
+        """`RotationHead.loss`, plus the weighted distance between the translations."""
+        elements = group_elements("nn.PoseHead.loss", group)
+        raw = self.raw(features)
+        return pose_loss(raw, target, translation_weight, self.representation, elements)

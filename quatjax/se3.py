@@ -1,0 +1,45 @@
+"""Rigid motions.
+
+A pose is `(..., 7)`: `w x y z tx ty tz`. A twist is `(..., 6)`: the translation part,
+then the rotation vector in full radians.
+"""
+
+from quatjax._maps.dual import blend, from_dual, to_dual
+from quatjax._maps.jacobians import jacobian
+from quatjax._maps.rigid import (
+    adjoint,
+    apply,
+    compose,
+    difference,
+    exp,
+    from_matrix,
+    from_parts,
+    identity,
+    interpolate,
+    inverse,
+    log,
+    retract,
+    to_matrix,
+    to_parts,
+)
+
+__all__ = [
+    "adjoint",
+    "apply",
+    "blend",
+    "compose",
+    "difference",
+    "exp",
+    "from_dual",
+    "from_matrix",
+    "from_parts",
+    "identity",
+    "interpolate",
+    "inverse",
+    "jacobian",
+    "log",
+    "retract",
+    "to_dual",
+    "to_matrix",
+    "to_parts",
+]

@@ -1,0 +1,11 @@
+"""Curves through or near a sequence of rotations.
+
+Controls and keys are `(N, ..., 4)`, and a curve at the times `t` is
+`t.shape + batch + (4,)`. Sign jumps in the sequence do not matter: the curve is
+continuous on the sphere, with the sign of the first element.
+"""
+
+from quatjax.spline._cumulative import bezier, bspline
+from quatjax.spline._keys import interpolate
+
+__all__ = ["bezier", "bspline", "interpolate"]

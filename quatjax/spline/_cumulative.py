@@ -1,0 +1,109 @@
+"""Curves in the cumulative form of Kim, Kim and Shin (1995): q₀ Π exp(B̃ⱼ(t) zⱼ)."""
+
+import math
+import numbers
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from quatjax._ground.components import Vector
+from quatjax._ground.inputs import (
+    FREE_SCALAR,
+    QUATERNION_SEQUENCE,
+    ArrayLike,
+    array_function,
+    require_length,
+)
+from quatjax._ground.layout import join, split
+from quatjax._ground.lengths import unit
+from quatjax._ground.polynomials import horner
+from quatjax._maps.exponential import logarithm
+from quatjax._maps.geodesics import neighbour_turns, stepped, unwrapped
+
+
+def take(sequence: Vector, index: Array) -> Vector:
+    return sequence.map(lambda x: x[index])
+
+
+def over_batch(x: Array, sequence: Vector) -> Array:
+    """`x` with an axis of size 1 behind it for each batch axis of `sequence`."""
+    return x.reshape(x.shape + (1,) * (sequence[0].ndim - 1))
+
+
+def points_and_steps(sequence: ArrayLike) -> tuple[Vector, Vector]:
+    """The unit points without sign jumps, and the sphere step from each to the next."""
+    points = split(sequence)
+    return unit(unwrapped(points)), logarithm(neighbour_turns(points))
+
+
+def _cumulative_basis(degree: int, j: int) -> list[float]:
+    """B̃ⱼ = Σ_{i ≥ j} Bᵢ on one segment of a uniform B-spline, as a polynomial."""
+    return [
+        sum(
+            (-1) ** k * math.comb(degree, k) * (degree - j - k) ** (degree - power)
+            for k in range(degree - j + 1)
+        )
+        * math.comb(degree, power)
+        / math.factorial(degree)
+        for power in range(degree + 1)
+    ]
+
+
+@array_function("spline.bspline", controls=QUATERNION_SEQUENCE, t=FREE_SCALAR)
+def bspline(controls: ArrayLike, t: ArrayLike, *, degree: int = 3) -> Array:
+    """The uniform, unclamped B-spline of N controls: N − degree segments over [0, 1].
+
+    It has `degree − 1` continuous derivatives and passes near its controls, not through
+    them. Outside [0, 1] the end segments go on.
+
+    Examples:
+        >>> controls = qj.from_rotvec([[0, 0, 0], [0, 0, 1], [0, 0, 2], [0, 0, 3]])
+        >>> print(qj.to_rotvec(qj.spline.bspline(controls, 0.5)))
+        [0.  0.  1.5]
+    """
+    if not isinstance(degree, numbers.Integral) or degree < 1:
+        raise ValueError(
+            f"spline.bspline: `degree` must be an integer from 1 up, got {degree!r}"
+        )
+    count = jnp.asarray(controls).shape[0]
+    require_length("spline.bspline", "controls", count, degree + 1)
+    points, steps = points_and_steps(controls)
+    position = jnp.asarray(t) * (count - degree)
+    segment = jnp.clip(jnp.floor(position).astype(jnp.int32), 0, count - degree - 1)
+    fraction = over_batch(position - segment.astype(position.dtype), points)
+    q = take(points, segment)
+    for j in range(1, degree + 1):
+        weight = horner(_cumulative_basis(int(degree), j), fraction)
+        q = stepped(q, take(steps, segment + (j - 1)) * weight)
+    return join(q)
+
+
+@array_function("spline.bezier", controls=QUATERNION_SEQUENCE, t=FREE_SCALAR)
+def bezier(controls: ArrayLike, t: ArrayLike) -> Array:
+    """The Bézier curve of degree N − 1, from the first control (t = 0) to the last (1).
+
+    Every control acts on the whole curve, so use `bspline` for many controls.
+
+    Examples:
+        >>> controls = qj.from_rotvec([[0, 0, 0], [0, 0, 2], [0, 0, 2]])
+        >>> print(qj.to_rotvec(qj.spline.bezier(controls, 0.5)))
+        [0.  0.  1.5]
+    """
+    count, t = jnp.asarray(controls).shape[0], jnp.asarray(t)
+    require_length("spline.bezier", "controls", count, 1)
+    points, steps = points_and_steps(controls)
+
+    def raise_degree(_: int, tail: Array) -> Array:
+        # B̃ⱼ is the chance of at least j successes; this adds one trial.
+        before = jnp.concatenate([tail[:1], tail[:-1]])
+        return tail + t[None] * (before - tail)
+
+    certain = jnp.broadcast_to(jnp.zeros_like(t), (count, *t.shape)).at[0].set(1)
+    weights = over_batch(lax.fori_loop(1, count, raise_degree, certain)[1:], points)
+
+    def advance(q: Vector, term: tuple[Vector, Array]) -> tuple[Vector, None]:
+        step, weight = term
+        return stepped(q, step.map(lambda x: jnp.broadcast_to(x, q.w.shape)) * weight), None
+
+    start = take(points, jnp.zeros_like(t, jnp.int32)) * over_batch(1 + 0 * t, points)
+    return join(unit(lax.scan(advance, start, (steps, weights))[0]))

@@ -1,0 +1,149 @@
+"""Interpolation of keys at uneven times."""
+
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from quatjax._ground.components import Vector, nan_unless
+from quatjax._ground.inputs import (
+    FREE_SCALAR,
+    QUATERNION_SEQUENCE,
+    Argument,
+    ArrayLike,
+    array_function,
+    as_array,
+    common_dtype,
+    require_length,
+    working_dtype,
+)
+from quatjax._ground.layout import join
+from quatjax._maps.differentials import exp_step_inverse
+from quatjax._maps.geodesics import sphere_slerp, stepped
+from quatjax.spline._cubic import smooth_rates, with_end_rates
+from quatjax.spline._cumulative import over_batch, points_and_steps, take
+
+_NAME = "spline.interpolate"
+
+
+def _key_rates(steps: Vector, spans: Array, smooth: bool) -> Vector:
+    """The body rate on S³ at each key."""
+    widths = over_batch(spans, steps)
+    means = steps / widths
+    inner = steps.map(lambda x: x[:-1] + x[1:]) / (widths[:-1] + widths[1:])
+    if smooth and spans.shape[0] > 1:
+        inner = smooth_rates(inner, steps, spans)
+    return with_end_rates(inner, means)
+
+
+def _squad(start: Vector, step: Vector, first: Vector, last: Vector, u: Array) -> Vector:
+    """Shoemake's curve, with inner points that give the slopes `first` and `last`."""
+    after = stepped(start, (first - step) * 0.5)
+    before = stepped(stepped(start, step), (step - last) * 0.5)
+    # These follow the sphere: a change of sign part-way would be a jump.
+    inner = sphere_slerp(after, before, u)
+    return sphere_slerp(stepped(start, step * u), inner, 2 * u * (1 - u))
+
+
+def _cubic(start: Vector, step: Vector, first: Vector, last: Vector, u: Array) -> Vector:
+    """Hermite's cubic in the step from `start`."""
+    bend = first * (1 - u) - exp_step_inverse(-step, last) * u
+    return stepped(start, step * (u * u * (3 - 2 * u)) + bend * (u * (1 - u)))
+
+
+@array_function(
+    _NAME,
+    times=Argument(("N",), "single"),
+    keys=QUATERNION_SEQUENCE,
+    t=FREE_SCALAR,
+    method=("slerp", "squad", "cubic"),
+)
+def _interpolate(times: ArrayLike, keys: ArrayLike, t: ArrayLike, method: str) -> Array:
+    times, t = jnp.asarray(times), jnp.asarray(t)
+    require_length(_NAME, "keys", times.shape[0], 1)
+    points, steps = points_and_steps(keys)
+    if times.shape[0] == 1:
+        return join(
+            take(points, jnp.zeros_like(t, jnp.int32)) * over_batch(1 + 0 * t, points)
+        )
+    spans = jnp.diff(times)
+    spans = spans * nan_unless((spans > 0).all(), spans)
+    segment = jnp.clip(jnp.searchsorted(times, t, side="right") - 1, 0, spans.shape[0] - 1)
+    # Unlike a clip, this keeps the whole derivative at the end keys themselves.
+    inside = jnp.where((t < times[0]) | (t > times[-1]), times[segment], t)
+    u = jnp.where(
+        t > times[-1], 1 + 0 * spans[0], (inside - times[segment]) / spans[segment]
+    )
+    u = over_batch(u, points)
+    start, step = take(points, segment), take(steps, segment)
+    if method == "slerp":
+        return join(stepped(start, step * u))
+    rates = _key_rates(steps, spans, smooth=method == "cubic")
+    first, last = (
+        take(rates, segment + k) * over_batch(spans[segment], points) for k in (0, 1)
+    )
+    return join((_squad if method == "squad" else _cubic)(start, step, first, last, u))
+
+
+def _from_first_key(times: Any, t: Any, dtype: np.dtype[Any]) -> tuple[Any, Any]:
+    """Known `times`, and `t`, less the first time, taken before either is rounded."""
+    times = np.asarray(times)
+    times = times.astype(np.int64 if times.dtype.kind in "iub" else np.float64)
+    origin = times[0].item()
+    shifted = (times - origin).astype(dtype)
+    spans = np.diff(shifted)
+    if not (spans > 0).all():
+        k = int(np.argmin(spans > 0))
+        raise ValueError(
+            f"{_NAME}: `times` must increase, in {dtype} too, got {times[k]} and then "
+            f"{times[k + 1]} at index {k + 1}. Pass large times as NumPy float64."
+        )
+    if jnp.issubdtype(t.dtype, jnp.floating) and spans.size:
+        resolution = float(jnp.finfo(t.dtype).eps) * abs(origin)
+        if resolution > spans.min():
+            raise ValueError(
+                f"{_NAME}: `t` must resolve the keys' spacing of {spans.min():.3g}, got "
+                f"{t.dtype}, whose step near {origin} is about {resolution:.3g}. Pass it "
+                "as NumPy float64, or subtract the first time from both."
+            )
+    if not isinstance(t, Array):
+        wide = t.astype(np.int64 if t.dtype.kind in "iub" else np.float64)
+        return shifted, (wide - origin).astype(dtype)
+    if jnp.issubdtype(t.dtype, jnp.integer) and isinstance(origin, int):
+        return shifted, (t - origin).astype(dtype)
+    rounded = float(dtype.type(origin))
+    return shifted, jax.lax.optimization_barrier(t.astype(dtype) - rounded) - (
+        origin - rounded
+    )
+
+
+def interpolate(
+    times: ArrayLike,
+    keys: ArrayLike,
+    t: ArrayLike,
+    *,
+    method: Literal["slerp", "squad", "cubic"] = "slerp",
+) -> Array:
+    """The curve through `keys` at the `(N,)` increasing `times`, evaluated at `t`.
+
+    `"slerp"` turns at a constant rate between keys. `"squad"` has a continuous angular
+    velocity, and `"cubic"` (SciPy's `RotationSpline`) a continuous acceleration too;
+    both start and end at the end segments' mean rates. Outside the range the end keys
+    are held. It is differentiable in keys, times and `t`, and costs O(N + t.size log N).
+
+    Pass Unix times as NumPy float64 or integers, outside `jit`: the first is subtracted
+    before they are rounded. Times that do not increase raise a `ValueError`, or give
+    NaN if they are traced. So does a cubic for keys so wild that none is found.
+
+    Examples:
+        >>> keys = qj.from_rotvec([[0, 0, 0], [0, 0, 1], [0, 0, 2]])
+        >>> print(qj.to_rotvec(qj.spline.interpolate([0, 1, 5], keys, 2)))
+        [0.   0.   1.25]
+    """
+    dtype = common_dtype([times, keys, t])
+    stamps, queries = as_array(_NAME, "times", times), as_array(_NAME, "t", t)
+    if not isinstance(stamps, jax.core.Tracer) and stamps.ndim == 1 and stamps.size:
+        times, t = _from_first_key(stamps, queries, working_dtype(dtype))
+    return _interpolate(times, keys, t, method).astype(dtype)

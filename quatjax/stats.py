@@ -1,0 +1,282 @@
+"""Means, spread and samples of rotations.
+
+Samples run along axis 0 of `q`, `(N, ..., 4)`. Weights are `(N,)`, or have the shape of
+`q` without its last axis. Weights that are negative or all zero give NaN.
+"""
+
+from typing import Generic, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from quatjax._ground.components import (
+    Matrix,
+    Vector,
+    basis,
+    best,
+    dot,
+    epsilon,
+    nan_unless,
+    select,
+    times,
+    total,
+)
+from quatjax._ground.inputs import (
+    FREE_QUATERNION,
+    FREE_SCALAR,
+    MATRIX,
+    QUATERNION,
+    VECTOR,
+    ArrayLike,
+    Shape,
+    array_function,
+    as_array,
+    batch_shape,
+    broadcast_batches,
+    checked_batch,
+    common_dtype,
+    require_length,
+    sequence_axis,
+    working_dtype,
+)
+from quatjax._ground.layout import join, join_matrix, split, split_matrix
+from quatjax._ground.lengths import largest, unit
+from quatjax._ground.linear import solve_semidefinite
+from quatjax._maps.algebra import body_part, body_tangent, conjugated
+from quatjax._maps.differentials import log_step
+from quatjax._maps.eigen import top_eigenvector
+from quatjax._maps.exponential import logarithm
+from quatjax._maps.geodesics import relative, stepped
+from quatjax._maps.matrices import flattened
+from quatjax._methods.weights import second_moment, shares, weighted_sum
+
+__all__ = [
+    "PrincipalGeodesics",
+    "chordal_mean",
+    "covariance",
+    "mean",
+    "principal_geodesics",
+    "sample_normal",
+]
+
+_MOST_STEPS = 200  # each cuts the error by about half even for uniform samples
+Values = TypeVar("Values")
+
+
+class PrincipalGeodesics(NamedTuple, Generic[Values]):
+    """The mean `(..., 4)`, directions as rows `(..., 3, 3)` and variances `(..., 3)`."""
+
+    mean: Values
+    directions: Values
+    variances: Values
+
+
+def _samples(
+    function: str, q: ArrayLike, weights: ArrayLike | None, axis: int = 0
+) -> tuple[Vector, Array]:
+    """Unit samples and their shares, of one shape, along axis 0."""
+    q = jnp.asarray(q)
+    axis = sequence_axis(function, axis, q)
+    count = q.shape[axis]
+    require_length(function, "q", count, 1)
+    samples = jnp.moveaxis(q, axis, 0)
+    w = jnp.ones_like(samples[..., 0]) if weights is None else jnp.asarray(weights)
+    if weights is not None and w.ndim == q.ndim - 1:
+        w = jnp.moveaxis(w, axis, 0)
+    if w.shape[:1] != (count,):
+        raise ValueError(
+            f"{function}: `weights` must have shape ({count},) or {q.shape[:-1]}, got "
+            f"{jnp.shape(jnp.asarray(weights))}"
+        )
+    batch = broadcast_batches(function, {"q": samples.shape[1:-1], "weights": w.shape[1:]})
+
+    def spread(x: Array) -> Array:
+        missing = tuple(range(1, len(batch) + 2 - x.ndim))
+        return jnp.broadcast_to(jnp.expand_dims(x, missing), (count, *batch))
+
+    return unit(split(samples).map(spread)), shares(spread(w), 0)
+
+
+def _eigenvector_mean(u: Vector, w: Array) -> Vector:
+    return top_eigenvector(second_moment(u, u, w, 0))
+
+
+def _seen_from(centre: Vector, u: Vector) -> Vector:
+    return relative(centre.map(lambda x: x[None]), u)
+
+
+@jax.custom_jvp
+def _karcher_mean(u: Vector, w: Array) -> Vector:
+    def unsettled(state: tuple[Vector, Array, int]) -> Array:
+        _, moved, count = state
+        return (moved > epsilon(w)).any() & (count < _MOST_STEPS)
+
+    def improve(state: tuple[Vector, Array, int]) -> tuple[Vector, Array, int]:
+        centre, _, count = state
+        step = weighted_sum(logarithm(_seen_from(centre, u)), w, 0)
+        return unit(stepped(centre, step)), largest(step), count + 1
+
+    start = _eigenvector_mean(u, w)
+    centre, _, _ = lax.while_loop(unsettled, improve, (start, jnp.ones_like(start.w), 0))
+    return unit(centre, canonical=True)
+
+
+@_karcher_mean.defjvp
+def _karcher_mean_jvp(
+    primals: tuple[Vector, Array], tangents: tuple[Vector, Array]
+) -> tuple[Vector, Vector]:
+    # The optimality condition Σ w log(μ̄ u) = 0, differentiated.
+    (u, w), (du, dw) = primals, tangents
+    centre = _karcher_mean(u, w)
+    turn = unit(_seen_from(centre, u), canonical=True)
+    pull = logarithm(turn) * dw + log_step(conjugated(turn), body_part(u, du)) * w
+    # The skew parts of the Jacobians sum to zero at the mean, so this is symmetric.
+    curvature = tuple(weighted_sum(log_step(turn, e), w, 0) for e in basis(turn.v))
+    step = solve_semidefinite(curvature, pull.map(lambda x: x.sum(0)), 32 * epsilon(w))
+    return centre, body_tangent(centre, step)
+
+
+def _mean_and_covariance(u: Vector, w: Array) -> tuple[Array, Array]:
+    centre = _karcher_mean(u, w)
+    steps = logarithm(_seen_from(centre, u)) * 2
+    moment = join_matrix(second_moment(steps, steps, w, 0))
+    return join(centre), 0.5 * (moment + moment.mT)
+
+
+@array_function("stats.mean", q=FREE_QUATERNION, weights=FREE_SCALAR)
+def mean(q: ArrayLike, weights: ArrayLike | None = None, *, axis: int = 0) -> Array:
+    """The rotation `(..., 4)`, `w ≥ 0`, with the least weighted sum of squared angles.
+
+    This is the Karcher mean, found by descent from `chordal_mean`. It is unique for
+    samples within 90° of some rotation; for wider ones it is a local minimum. Its
+    derivative comes from the optimality condition. `axis` counts the axes of `q`.
+
+    Examples:
+        >>> q = qj.from_euler([[170], [190]], "z", degrees=True)
+        >>> print(np.degrees(qj.angle(qj.stats.mean(q))))
+        180.0
+    """
+    return join(_karcher_mean(*_samples("stats.mean", q, weights, axis)))
+
+
+@array_function("stats.chordal_mean", q=FREE_QUATERNION, weights=FREE_SCALAR)
+def chordal_mean(q: ArrayLike, weights: ArrayLike | None = None, *, axis: int = 0) -> Array:
+    """The rotation `(..., 4)`, `w ≥ 0`, with the least weighted sum of `losses.chordal`.
+
+    It is the top eigenvector of `Σ w q qᵀ`, and SciPy's `mean`. In a tie it is one of
+    the best, with a finite gradient. `axis` counts the axes of `q`.
+
+    Examples:
+        >>> print(qj.stats.chordal_mean([[1, 0, 0, 1], [-1, 0, 0, 1], [1, 0, 0, 0]]))
+        [1. 0. 0. 0.]
+    """
+    return join(_eigenvector_mean(*_samples("stats.chordal_mean", q, weights, axis)))
+
+
+@array_function("stats.covariance", q=FREE_QUATERNION, weights=FREE_SCALAR)
+def covariance(q: ArrayLike, weights: ArrayLike | None = None) -> Array:
+    """The `(..., 3, 3)` spread of `difference(mean, q)`, in full radians squared.
+
+    It is in the mean's body frame, and is divided by the sum of the weights.
+
+    Examples:
+        >>> q = qj.from_rotvec([[0, 0, 0.5], [0, 0, -0.5]])
+        >>> print(qj.stats.covariance(q).diagonal())
+        [0.   0.   0.25]
+    """
+    return _mean_and_covariance(*_samples("stats.covariance", q, weights))[1]
+
+
+@jax.custom_jvp
+def _principal_axes(m: Array) -> tuple[Array, Array]:
+    """Eigenvectors as rows, each with its largest entry positive, and falling values."""
+    values, vectors = jnp.linalg.eigh(m)
+    rows = split(vectors.mT[..., ::-1, :])
+    leading = best([abs(x) * (1 - k / 37) for k, x in enumerate(rows)], rows.parts)
+    return join(select(leading < 0, -rows, rows)), jnp.maximum(values[..., ::-1], 0)
+
+
+@_principal_axes.defjvp
+def _principal_axes_jvp(
+    primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    # The usual perturbation series, less the pairs whose variances are equal.
+    directions, variances = _principal_axes(*primals)
+    rows, values, dm = split_matrix(directions), split(variances), split_matrix(*tangents)
+
+    def mixing(i: int, j: int) -> Vector:
+        gap = values[i] - values[j]
+        tied = abs(gap) <= 32 * epsilon(gap) * values[0]
+        gain = jnp.where(tied, 0, 1 / jnp.where(tied, 1, gap))
+        return rows[j] * (dot(rows[j], times(dm, rows[i])) * gain)
+
+    turning = join_matrix(mixing(i, i - 1) + mixing(i, i - 2) for i in range(3))
+    return (directions, variances), (turning, join(dot(r, times(dm, r)) for r in rows))
+
+
+@array_function("stats.principal_geodesics", q=FREE_QUATERNION, weights=FREE_SCALAR)
+def principal_geodesics(
+    q: ArrayLike, weights: ArrayLike | None = None
+) -> PrincipalGeodesics[Array]:
+    """Principal geodesic analysis: `mean`, and the eigensystem of `covariance`.
+
+    Geodesic k is `retract(mean, s * directions[..., k, :])`, and the variances, in full
+    radians squared, come largest first. Directions with equal variances are open: their
+    derivative leaves out the turn among them.
+
+    Examples:
+        >>> result = qj.stats.principal_geodesics(qj.from_rotvec([[0, 0, 1], [0, 0, -1]]))
+        >>> print(result.directions[0], result.variances)
+        [0. 0. 1.] [1. 0. 0.]
+    """
+    samples = _samples("stats.principal_geodesics", q, weights)
+    centre, spread = _mean_and_covariance(*samples)
+    return PrincipalGeodesics(centre, *_principal_axes(spread))
+
+
+def _cholesky_times(m: Matrix, z: Vector) -> Vector:
+    """L z for m = L Lᵀ, where `m` may be singular; NaN if it is indefinite."""
+    eps = epsilon(z[0])
+    rest, terms = m, []
+    for k in range(3):
+        flat = rest[k][k] <= 32 * eps * m[k][k]
+        column = rest[k] * jnp.where(flat, 0, lax.rsqrt(jnp.where(flat, 1, rest[k][k])))
+        rest = tuple(row - column * x for row, x in zip(rest, column, strict=True))
+        terms.append(column * z[k])
+    # What is left is rounding, at worst amplified to its square root by a small pivot.
+    allowed = (32 * eps) ** 0.5 * largest(flattened(m))
+    return total(terms) * nan_unless(largest(flattened(rest)) <= allowed, allowed)
+
+
+@array_function("stats.sample_normal", mean=QUATERNION, covariance=MATRIX, noise=VECTOR)
+def _perturbed(mean: ArrayLike, covariance: ArrayLike, noise: ArrayLike) -> Array:
+    m = jnp.asarray(covariance)
+    step = _cholesky_times(split_matrix(0.5 * (m + m.mT)), split(noise))
+    return join(stepped(unit(split(mean)), step * 0.5))
+
+
+def sample_normal(
+    key: Array, mean: ArrayLike, covariance: ArrayLike, shape: Shape = ()
+) -> Array:
+    """`retract(mean, step)` for normal steps, `shape + batch + (4,)`.
+
+    `mean` is `(..., 4)` and `covariance` is `(..., 3, 3)`, in full radians squared and
+    the mean's body frame. It is differentiable in both. A singular covariance is fine;
+    an indefinite one gives NaN.
+
+    Examples:
+        >>> key = jax.random.key(0)
+        >>> qj.stats.sample_normal(key, qj.identity(), 0.01 * np.eye(3), (5,)).shape
+        (5, 4)
+    """
+    name = "stats.sample_normal"
+    given = {"mean": (mean, QUATERNION), "covariance": (covariance, MATRIX)}
+    batches = {
+        argument: checked_batch(name, argument, as_array(name, argument, x), rule, {})
+        for argument, (x, rule) in given.items()
+    }
+    full = (*batch_shape(name, shape), *broadcast_batches(name, batches), 3)
+    dtype = common_dtype([mean, covariance])
+    noise = jax.random.normal(key, full, working_dtype(dtype))
+    return _perturbed(mean, covariance, noise).astype(dtype)
