@@ -169,7 +169,7 @@ def velocities(q: ArrayLike, dt: ArrayLike, *, frame: Frame = "body") -> Array:
 
 
 @array_function("kinematics.angular_velocity", curve=QUATERNION, change=QUATERNION)
-def _rate(curve: ArrayLike, change: ArrayLike, frame: Frame) -> Array:
+def rate_of_change(curve: ArrayLike, change: ArrayLike, frame: Frame) -> Array:
     u, gain = unit_and_gain(split(curve), False)
     part = body_part if frame == "body" else spatial_part
     return join(part(u, split(change)) * (2 * gain))
@@ -196,7 +196,7 @@ def _at_each_time(
 
     def rate(time: Array) -> Array:
         q, change = jax.jvp(orientation, (time,), (jnp.ones_like(time),))
-        return _rate(q, change, frame)
+        return rate_of_change(q, change, frame)
 
     def acceleration(time: Array) -> Array:
         change: Array = jax.jvp(rate, (time,), (jnp.ones_like(time),))[1]

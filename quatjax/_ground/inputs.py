@@ -274,3 +274,7 @@ def array_function(
         return public
 
     return decorate
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))

@@ -16,6 +16,7 @@ from quatjax._ground.inputs import (
     array_function,
     as_array,
     common_dtype,
+    is_traced,
     require_length,
     working_dtype,
 )
@@ -144,6 +145,6 @@ def interpolate(
     """
     dtype = common_dtype([times, keys, t])
     stamps, queries = as_array(_NAME, "times", times), as_array(_NAME, "t", t)
-    if not isinstance(stamps, jax.core.Tracer) and stamps.ndim == 1 and stamps.size:
+    if not is_traced(stamps) and stamps.ndim == 1 and stamps.size:
         times, t = _from_first_key(stamps, queries, working_dtype(dtype))
     return _interpolate(times, keys, t, method).astype(dtype)

@@ -1,0 +1,18 @@
+"""A gradient checker for any JAX function, which knows where rotation code breaks.
+
+The reference is extrapolated finite differences in float64, so it does not depend on the
+function's own derivative rules. There is no step or tolerance to set.
+"""
+
+from quatjax.check._entry import assert_gradients, gradients, jacobian, sweep
+from quatjax.check._report import Finding, Measurement, Report
+
+__all__ = [
+    "Finding",
+    "Measurement",
+    "Report",
+    "assert_gradients",
+    "gradients",
+    "jacobian",
+    "sweep",
+]

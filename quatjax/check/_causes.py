@@ -1,0 +1,57 @@
+"""Likely causes of a wrong derivative, from how it differs from the right one."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from quatjax._ground.host import Floats
+
+NOT_FINITE = (
+    "NaN or infinity from a discarded branch (a `where` does not stop it: guard the input "
+    "of the division, sqrt or norm too), or from the infinite slope of sqrt or arccos"
+)
+_FRAMES = "body and spatial frames swapped (left and right Jacobians)"
+
+
+def _alike(a: Floats, b: Floats) -> bool:
+    return a.shape == b.shape and bool(np.abs(a - b).max() <= 1e-4 * np.abs(b).max())
+
+
+def _by_factor(got: Floats, expected: Floats) -> str | None:
+    if not expected.any():
+        return None
+    largest = np.abs(expected).argmax()
+    factor = got.flat[largest] / expected.flat[largest]
+    if abs(factor) < 1e-4 and np.abs(got).max() < 1e-4 * np.abs(expected).max():
+        return "a term is missing: a stop_gradient, or a shortcut that is constant here"
+    if (
+        np.abs(got - factor * expected).max()
+        > 1e-2 * min(1, abs(factor - 1)) * np.abs(got).max()
+    ):
+        return None
+    for special in (2, 0.5, 4, 0.25):
+        if abs(factor / special - 1) < 1e-2:
+            size = "large" if special > 1 else "small"
+            return f"too {size} by a factor of {max(special, 1 / special):g} (half and full angles mixed?)"
+    return "off by sign" if abs(factor + 1) < 1e-2 else f"off by a factor of {factor:.4g}"
+
+
+def _is_turned(got: Floats, expected: Floats) -> bool:
+    """Whether three rows or columns, all or half of a twist's, differ by a rotation."""
+    rows = [(got[-3:], expected[-3:])] * (len(got) in (3, 6))
+    columns = [(got.T[:3], expected.T[:3])] * (len(got.T) in (3, 6))
+    return any(not _alike(a, b) and _alike(a.T @ a, b.T @ b) for a, b in rows + columns)
+
+
+def likely_cause(
+    got: Floats, expected: Floats, wrong: NDArray[np.bool_], is_jacobian: bool
+) -> str:
+    """For `(outputs, directions)` tables; a Jacobian if the directions are the axes."""
+    if is_jacobian and not _alike(got, -expected):
+        if _alike(got, expected.T):
+            return "transposed" + (f", or {_FRAMES}" if len(got) in (3, 6) else "")
+        if _is_turned(got, expected) and not _by_factor(got[wrong], expected[wrong]):
+            return _FRAMES
+    return (
+        _by_factor(got[wrong], expected[wrong])
+        or "a wrong derivative rule, a wrong small-angle branch, or digits lost to cancellation"
+    )

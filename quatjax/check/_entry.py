@@ -1,0 +1,91 @@
+"""The checker's entry points for JAX functions."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from quatjax.check._compare import Comparison, check_points, report
+from quatjax.check._hard_inputs import Kind, hard_inputs
+from quatjax.check._jax_subject import JaxSubject
+from quatjax.check._report import Finding, Report
+
+GIVEN = "the given input"
+
+
+def gradients(f: Callable[..., Any], *args: Any, order: int = 2) -> Report:
+    """Check the forward and reverse derivatives of `f` at `args`, to `order` 1 or 2.
+
+    Arguments and results may be any pytrees. All float arguments are varied; `Rotation`
+    and `Pose` ones move along the group. A float32 input is checked in float64, and then
+    for NaN in float32. JAX's settings are left as they were.
+
+    Examples:
+        >>> qj.check.gradients(qj.from_rotvec, jnp.zeros(3))
+        ok at 1 input
+    """
+    subject = JaxSubject("check.gradients", f, args)
+    return check_points("check.gradients", order, [(subject, GIVEN, None)])
+
+
+def assert_gradients(f: Callable[..., Any], *args: Any, order: int = 2) -> None:
+    """`gradients` for test suites: it raises an `AssertionError` that holds the report.
+
+    Examples:
+        >>> qj.check.assert_gradients(jnp.tanh, 0.5)
+    """
+    __tracebackhide__ = True
+    if not (result := gradients(f, *args, order=order)):
+        raise AssertionError(str(result))
+
+
+def sweep(f: Callable[[Any], Any], kind: Kind, *, order: int = 2) -> Report:
+    """Check `f`, a function of one plain array, on the hard inputs of a kind.
+
+    `kind` is `"quaternion"` (`w x y z`), `"rotvec"`, `"matrix"`, `"twist"` or `"pose"`. The
+    inputs are zero, every decade of small angles, both signs, half turns, gimbal lock,
+    equal singular values, and small turns with large translations. A true kink, branch cut
+    or pole is a note; a wrong derivative, or one that is not finite, is a failure.
+
+    Examples:
+        >>> qj.check.sweep(jnp.linalg.norm, "rotvec", order=1).failures[0].where
+        'zero rotation'
+    """
+    inputs = list(hard_inputs("check.sweep", kind))
+    subject = JaxSubject("check.sweep", f, [inputs[-1].value])
+    return check_points(
+        "check.sweep", order, ((subject.at(x.value), x.where, x.angle) for x in inputs)
+    )
+
+
+def jacobian(f: Callable[..., Any], jacobian: Callable[..., Any], *args: Any) -> Report:
+    """Check `jacobian(*args)`, written by hand, against the truth about `f(*args)`.
+
+    It is the `(outputs, inputs)` matrix in the first argument. A `Rotation` or `Pose`,
+    going in or out, counts in the steps of `retract`: body frame, full radians.
+
+    Examples:
+        >>> turn = lambda v: qj.Rotation(qj.from_rotvec(v))
+        >>> qj.check.jacobian(turn, qj.rotvec_jacobian, jnp.array([0.1, 0.2, 0.3]))
+        ok at 1 input
+    """
+    if not args:
+        raise TypeError(
+            "check.jacobian: `args` must hold the argument to differentiate in, got none"
+        )
+    subject = JaxSubject(
+        "check.jacobian", lambda x: f(x, *args[1:]), args[:1], steps_out=True
+    )
+    matrix = subject.evaluate(lambda x: jacobian(x, *args[1:]))
+    shape = sum(block.size for block in subject.outputs), len(subject.sizes)
+    with np.errstate(all="ignore"):
+        comparison = Comparison(subject, GIVEN, whole=True)
+        if matrix.size != shape[0] * shape[1] or (
+            matrix.shape == shape[::-1] != shape and min(shape) > 1
+        ):
+            hint = ": transposed" if matrix.shape == shape[::-1] else ""
+            cause = f"the Jacobian must have shape {shape}, got {matrix.shape}{hint}"
+            comparison.failures.append(Finding(GIVEN, cause))
+        elif comparison.is_defined():
+            comparison.check_jacobian(matrix.reshape(shape))
+    return report([comparison])

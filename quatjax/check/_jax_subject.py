@@ -1,0 +1,242 @@
+"""A JAX function of any pytrees, as a subject for the checker."""
+
+import contextlib
+import copy
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from quatjax._ground.components import epsilon
+from quatjax._ground.host import Floats
+from quatjax._ground.inputs import common_dtype, working_dtype
+from quatjax._groups import chart_of, is_on_group
+from quatjax.check._subject import Block, Subject
+
+_CHUNK = 128
+
+
+def _is_float(x: Any) -> bool:
+    return isinstance(x, float) or (
+        hasattr(x, "dtype") and jnp.issubdtype(x.dtype, jnp.inexact)
+    )
+
+
+def _forward(f: Callable[[Array], Array], direction: Array) -> Callable[[Array], Array]:
+    return lambda x: jax.jvp(f, (x,), (direction,))[1]
+
+
+def _reverse(f: Callable[[Array], Array], direction: Array) -> Callable[[Array], Array]:
+    return lambda x: jnp.matmul(jax.jacrev(f)(x), direction, precision="highest")
+
+
+_MODES = {
+    "forward mode": (_forward, _forward),
+    "reverse mode": (_reverse, _reverse),
+    "forward over reverse mode": (_reverse, _forward),
+}
+
+
+@contextlib.contextmanager
+def _settings(wide: bool) -> Iterator[None]:
+    """For this thread and this block alone; the function must be free to make a NaN."""
+    with (
+        jax.enable_x64(True) if wide else contextlib.nullcontext(),
+        jax.numpy_dtype_promotion("standard"),
+        jax.debug_nans(False),
+        jax.debug_infs(False),
+    ):
+        yield
+
+
+class JaxSubject(Subject):
+    def __init__(
+        self,
+        function: str,
+        f: Callable[..., Any],
+        args: Sequence[Any],
+        *,
+        steps_out: bool = False,
+    ) -> None:
+        """With `steps_out`, a `Rotation` or `Pose` result counts as its step from here."""
+        self.modes = {1: tuple(_MODES)[:2], 2: tuple(_MODES)}
+        self._f, self._steps_out = f, steps_out
+        named, self._tree = jax.tree.flatten_with_path(tuple(args), is_leaf=is_on_group)
+        self._nodes = [node for _, node in named]
+        self._moving = [
+            k for k, x in enumerate(self._nodes) if is_on_group(x) or _is_float(x)
+        ]
+        arrays = [jax.tree.leaves(self._nodes[k])[0] for k in self._moving]
+        if any(np.iscomplexobj(x) for x in arrays) or not sum(map(np.size, arrays)):
+            raise TypeError(
+                f"{function}: the arguments must hold real floats to differentiate, got none or complex ones"
+            )
+        self._own = [working_dtype(common_dtype([x])) for x in arrays]
+        self.is_narrow = any(dtype != np.float64 for dtype in self._own)
+        self._move_to(arrays)
+        self.inputs = [
+            Block(f"args{jax.tree_util.keystr(named[k][0])}", self._sizes_of(k, x).shape)
+            for k, x in zip(self._moving, self._base, strict=True)
+        ]
+        self._jitted: dict[Any, Any] = {}
+        self._wide = self._is_traceable = True
+        try:
+            self._describe_results(function)
+        except TypeError:
+            if not self.is_narrow:
+                raise
+            self._wide = False  # it mixes in float32 where JAX allows no promotion
+            self._describe_results(function)
+
+    def _sizes_of(self, k: int, x: Floats) -> Floats:
+        if not is_on_group(node := self._nodes[k]):
+            return np.abs(x)
+        sizes = np.ones((*x.shape[:-1], chart_of(node).size))
+        sizes[..., :-3] = np.abs(x[..., 4:]).max(-1, keepdims=True, initial=0)
+        return sizes
+
+    def _move_to(self, arrays: Sequence[Any]) -> None:
+        self._base = [np.asarray(x, np.float64) for x in arrays]
+        pairs = zip(self._moving, self._base, strict=True)
+        self.sizes = np.concatenate([self._sizes_of(k, x).ravel() for k, x in pairs])
+
+    def at(self, *arrays: Floats) -> Self:
+        """The same function at other values; what has been compiled is shared."""
+        moved = copy.copy(self)
+        moved._move_to(arrays)
+        return moved
+
+    def _results(self, base: Sequence[Array], step: Array | None) -> list[tuple[str, Any]]:
+        return self._float_nodes(self._f(*self.arguments(base, step)))
+
+    def arguments(self, base: Sequence[Array], step: Array | None) -> Any:
+        nodes, start = list(self._nodes), 0
+        for k, x, block in zip(self._moving, base, self.inputs, strict=True):
+            if step is not None:
+                part = step[start : start + block.size].reshape(block.shape).astype(x.dtype)
+                x = (
+                    chart_of(nodes[k]).retract(x, part)
+                    if is_on_group(nodes[k])
+                    else x + part
+                )
+            nodes[k], start = (
+                jax.tree.unflatten(jax.tree.structure(nodes[k]), [x]),
+                start + block.size,
+            )
+        return jax.tree.unflatten(self._tree, nodes)
+
+    def _float_nodes(self, result: Any) -> list[tuple[str, Any]]:
+        named, _ = jax.tree.flatten_with_path(
+            result, is_leaf=is_on_group if self._steps_out else None
+        )
+        return [
+            (f"result{jax.tree_util.keystr(path)}", x)
+            for path, x in named
+            if is_on_group(x) or _is_float(x)
+        ]
+
+    def _arrays(self, base: Sequence[Array], step: Array) -> list[tuple[str, Array]]:
+        arrays = []
+        for k, (name, x) in enumerate(self._results(base, step)):
+            if is_on_group(x):
+                here = self._results(base, None)[k][1]
+                x = chart_of(x).difference(*jax.tree.leaves((here, x)))
+            arrays.append(
+                (
+                    name,
+                    jnp.stack([x.real, x.imag], -1)
+                    if jnp.iscomplexobj(x)
+                    else jnp.asarray(x),
+                )
+            )
+        return arrays
+
+    def _flat(self, base: Sequence[Array], step: Array) -> Array:
+        return jnp.concatenate(
+            [x.ravel().astype(step.dtype) for _, x in self._arrays(base, step)]
+        )
+
+    def _typed(self, narrow: bool, *others: Floats) -> tuple[list[Array], list[Array]]:
+        types = self._own if narrow else [np.dtype(np.float64)] * len(self._own)
+        base = [jnp.asarray(x, dtype) for x, dtype in zip(self._base, types, strict=True)]
+        return base, [jnp.asarray(x, np.result_type(*types)) for x in others]
+
+    def _describe_results(self, function: str) -> None:
+        with _settings(self._wide):
+            base, (zero,) = self._typed(not self._wide, np.zeros_like(self.sizes))
+            arrays = self._arrays(base, zero)
+            if not sum(x.size for _, x in arrays):
+                raise TypeError(
+                    f"{function}: `f` must return floats to differentiate, got none"
+                )
+            self.outputs = [Block(name, x.shape) for name, x in arrays]
+            self.eps = max(epsilon(x) for x in (zero, *(x for _, x in arrays)))
+            try:
+                jax.eval_shape(jax.vmap(self._flat, (None, 0)), base, zero[None])
+            except (TypeError, NotImplementedError):  # Python control flow on values
+                self._is_traceable = False
+
+    def evaluate(self, other: Callable[..., Any]) -> Floats:
+        """Another function of the same arguments, in the precision of the reference."""
+        with _settings(self._wide):
+            return np.asarray(
+                other(*self.arguments(self._typed(not self._wide)[0], None)), np.float64
+            )
+
+    def _mapped(
+        self, key: Any, f: Callable[..., Array], shared: Any, *rows: Array
+    ) -> Floats:
+        if not self._is_traceable:
+            return np.array(
+                [f(shared, *row) for row in zip(*rows, strict=True)], np.float64
+            )
+        if key not in self._jitted:
+            self._jitted[key] = jax.jit(jax.vmap(f, (None, *[0] * len(rows))))
+        if isinstance(self._jitted[key], Exception):
+            raise self._jitted[key]
+        try:
+            return np.asarray(self._jitted[key](shared, *rows), np.float64)
+        except Exception as error:  # tracing would fail again, slowly, at each input
+            self._jitted[key] = error
+            raise
+
+    def values(self, steps: Floats) -> Floats:
+        padded = -(-len(steps) // _CHUNK) * _CHUNK if self._is_traceable else len(steps)
+        chunks = np.split(
+            np.resize(steps, (padded, steps.shape[1])), range(_CHUNK, padded, _CHUNK)
+        )
+        with _settings(self._wide):
+            base, typed = self._typed(not self._wide, *chunks)
+            return np.concatenate(
+                [self._mapped("values", self._flat, base, x) for x in typed]
+            )[: len(steps)]
+
+    def derivatives(
+        self, mode: str, directions: Sequence[Floats], mixing: Floats, narrow: bool
+    ) -> Floats:
+        def derivative(shared: tuple[list[Array], Array], *along: Array) -> Array:
+            base, rows = shared
+
+            def mixed(step: Array) -> Array:
+                flat = self._flat(base, step)
+                # Not through an identity matrix, which would spread one NaN to all rows.
+                return (
+                    flat
+                    if len(rows) == len(flat)
+                    else jnp.matmul(rows, flat, precision="highest")
+                )
+
+            f: Callable[[Array], Array] = mixed
+            for differentiate, direction in zip(_MODES[mode], along, strict=False):
+                f = differentiate(f, direction)
+            return f(jnp.zeros_like(along[0]))
+
+        narrow = narrow or not self._wide
+        with _settings(not narrow):
+            base, (rows, *along) = self._typed(narrow, mixing, *directions)
+            return self._mapped(
+                (mode, len(along), narrow), derivative, (base, rows), *along
+            )

@@ -1,0 +1,95 @@
+"""What a check found, and how it reads."""
+
+import dataclasses
+from collections.abc import Sequence
+
+_MOST_SHOWN = 6
+
+
+@dataclasses.dataclass(frozen=True)
+class Finding:
+    """A failure or a note. `order` is 0 if it concerns no one order."""
+
+    where: str
+    cause: str
+    mode: str = ""
+    order: int = 0
+    entry: str = ""
+    expected: float | None = None
+    got: float | None = None
+
+    def __str__(self) -> str:
+        if self.got is None:
+            return f"at {self.where}: {self.cause}"
+        expected = "a finite number" if self.expected is None else f"{self.expected:.9g}"
+        return (
+            f"at {self.where}: {self.mode}, order {self.order}, {self.entry}\n"
+            f"    expected {expected}, got {self.got:.9g}\n"
+            f"    likely cause: {self.cause}"
+        )
+
+
+@dataclasses.dataclass(frozen=True)
+class Measurement:
+    """The largest error of one order at one input, relative to that order's size.
+
+    `angle` is the input's turn in radians, if it has one. `error` is NaN where a
+    derivative is not finite.
+    """
+
+    where: str
+    angle: float | None
+    order: int
+    error: float
+
+
+def _summary(findings: Sequence[Finding]) -> list[str]:
+    """The first finding for each cause and order, and where else it was seen."""
+    alike: dict[tuple[str, int], list[Finding]] = {}
+    for finding in findings:
+        alike.setdefault((finding.cause, finding.order), []).append(finding)
+    lines = []
+    for first, *others in list(alike.values())[:_MOST_SHOWN]:
+        lines.append(f"  {first}")
+        modes = dict.fromkeys(f.mode for f in others if f.mode != first.mode)
+        places = list(dict.fromkeys(f.where for f in others if f.where != first.where))
+        if modes:
+            lines.append(f"    also in: {'; '.join(modes)}")
+        if places:
+            more = f"; and {len(places) - 3} more" if len(places) > 3 else ""
+            lines.append(f"    also at: {'; '.join(places[:3])}{more}")
+    if len(alike) > _MOST_SHOWN:
+        lines.append(f"  and {len(alike) - _MOST_SHOWN} more kinds")
+    return lines
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Report:
+    """The result of a check. Print it to read it; it is true if it is `ok`.
+
+    Attributes:
+        failures: Derivatives that are wrong or not finite.
+        notes: Kinks, branch cuts, poles and missing modes, which are not faults.
+        measurements: The error at each input and order.
+    """
+
+    failures: tuple[Finding, ...]
+    notes: tuple[Finding, ...]
+    measurements: tuple[Measurement, ...]
+
+    @property
+    def ok(self) -> bool:
+        """Whether nothing failed."""
+        return not self.failures
+
+    def __bool__(self) -> bool:
+        return self.ok
+
+    def __repr__(self) -> str:
+        inputs = len({x.where for x in (*self.measurements, *self.failures)})
+        failed = len({x.where for x in self.failures})
+        verdict = "ok at" if self.ok else f"FAILED at {failed} of"
+        lines = [f"{verdict} {inputs} input{'s' * (inputs != 1)}", *_summary(self.failures)]
+        if self.notes:
+            lines += ["notes:", *_summary(self.notes)]
+        return "\n".join(lines)

@@ -1,0 +1,18 @@
+"""Pose graphs in g2o format, and TUM, KITTI and EuRoC trajectories.
+
+Results are NumPy float64 and int64, in file order. See `docs/files.md` for the forms that
+are accepted and the limits on size.
+"""
+
+from quatjax.io._g2o import read_g2o, write_g2o
+from quatjax.io._text import FormatError
+from quatjax.io._trajectory import Trajectory, read_trajectory, write_trajectory
+
+__all__ = [
+    "FormatError",
+    "Trajectory",
+    "read_g2o",
+    "read_trajectory",
+    "write_g2o",
+    "write_trajectory",
+]

@@ -1,0 +1,163 @@
+"""The g2o text format."""
+
+import re
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from quatjax._ground.host import Floats
+from quatjax.io._table import Table, read_table, shown, spelt
+from quatjax.io._text import FilePath, write_lines
+from quatjax.posegraph._graph import PoseGraph, checked_graph, require_finite
+
+_VERTEX, _EDGE = "VERTEX_SE3:QUAT", "EDGE_SE3:QUAT"
+_WIDTHS = {_VERTEX: 9, "VERTEX_SE2": 5, _EDGE: 31, "EDGE_SE2": 12}
+_TAG = re.compile(r"(VERTEX|EDGE|PARAMS)[_0-9]\S*|FIX", re.I)
+_TO_FILE = [4, 5, 6, 1, 2, 3, 0]  # x y z qx qy qz qw
+_IN_PLANE = np.array([0, 1, 5])
+
+
+def _poses(table: Table, tag: str, start: int) -> Floats:
+    if tag.endswith("QUAT"):
+        values = table.floats(start, start + 7)
+        return table.poses(values[:, [6, 3, 4, 5]], values[:, :3])
+    x, y, heading = table.floats(start, start + 3).T
+    zero = np.zeros_like(x)
+    return np.stack([np.cos(heading / 2), zero, zero, np.sin(heading / 2), x, y, zero], 1)
+
+
+def _information(table: Table, tag: str) -> Floats:
+    axes = np.arange(6) if tag == _EDGE else _IN_PLANE
+    rows, columns = (axes[k] for k in np.triu_indices(len(axes)))
+    matrices = np.zeros((len(table.rows), 6, 6))
+    upper = table.floats(_WIDTHS[tag] - len(rows), _WIDTHS[tag])
+    matrices[:, rows, columns] = matrices[:, columns, rows] = upper
+    if tag != _EDGE:
+        # As stiff out of the plane as in it. Poses in the plane never feel these.
+        matrices[:, 2, 2] = np.maximum(matrices[:, 0, 0], matrices[:, 1, 1])
+        matrices[:, 3, 3] = matrices[:, 4, 4] = matrices[:, 5, 5]
+    return matrices
+
+
+def _by_tag(table: Table) -> dict[str, Table]:
+    """The records of each type. A FIX line becomes one row for each of its ids."""
+    records = {tag: Table(table.path) for tag in (*_WIDTHS, "FIX")}
+    for k, (line, row) in enumerate(zip(table.lines, table.rows, strict=True)):
+        if (tag := row[0].upper()) not in records:
+            known = ", ".join(records)
+            raise table.error(
+                k, f"the record type {shown(row[0])} is not supported; known are {known}"
+            )
+        if len(row) == 1 and tag == "FIX":
+            raise table.error(k, "FIX needs at least one id")
+        for entry in [[tag, name] for name in row[1:]] if tag == "FIX" else [row]:
+            records[tag].lines.append(line)
+            records[tag].rows.append(entry)
+    for tag, width in _WIDTHS.items():
+        records[tag].require_width(width, tag)
+    return records
+
+
+def _in_file_order(parts: list[tuple[Table, list[Any]]]) -> tuple[Table, list[Any]]:
+    """Merge the line numbers and the arrays of several record types."""
+    lines = np.array([line for table, _ in parts for line in table.lines], int)
+    order = np.argsort(lines)
+    columns = zip(*(arrays for _, arrays in parts), strict=True)
+    return Table(parts[0][0].path, lines[order].tolist()), [
+        np.concatenate(c)[order] for c in columns
+    ]
+
+
+def _rows_of(
+    ids: NDArray[np.int64], wanted: NDArray[np.int64], table: Table
+) -> NDArray[np.int64]:
+    known = np.isin(wanted, ids)
+    table.require(
+        known.all(1), lambda k: f"the file has no vertex {wanted[k][~known[k]][0]}"
+    )
+    order = np.argsort(ids)
+    return order[np.searchsorted(ids, wanted, sorter=order)].astype(np.int64)
+
+
+def read_g2o(path: FilePath) -> PoseGraph:
+    """Read `VERTEX_SE3:QUAT`, `EDGE_SE3:QUAT`, `VERTEX_SE2`, `EDGE_SE2` and `FIX` records.
+
+    Quaternions are brought to unit length, and planar records become poses in the plane
+    z = 0. A file with no vertices gets the ids of its edges, rising, at the identity.
+
+    Raises:
+        FormatError: If the file is broken, or has a record of another type.
+
+    Examples:
+        >>> _ = open("pair.g2o", "w").write("EDGE_SE2 7 9  1 0 0  1 0 0 1 0 1")
+        >>> graph = qj.io.read_g2o("pair.g2o")
+        >>> print(graph.ids, graph.edges)
+        [7 9] [[0 1]]
+    """
+    whole, _ = read_table(path, lambda fields: _TAG.fullmatch(fields[0]) is not None)
+    records = _by_tag(whole)
+    vertex_lines, (ids, poses) = _in_file_order(
+        [
+            (t, [t.integers(1), _poses(t, tag, 2)])
+            for tag, t in records.items()
+            if tag[0] == "V"
+        ]
+    )
+    edge_lines, (first, second, measurements, information) = _in_file_order(
+        [
+            (t, [t.integers(1), t.integers(2), _poses(t, tag, 3), _information(t, tag)])
+            for tag, t in records.items()
+            if tag[0] == "E"
+        ]
+    )
+    ends = np.stack([first, second], 1)
+    is_new = np.zeros(len(ids), bool)
+    is_new[np.unique(ids, return_index=True)[1]] = True
+    vertex_lines.require(is_new, lambda k: f"vertex {ids[k]} is defined twice")
+    if not len(ids):
+        ids = np.unique(ends)
+        poses = np.tile(np.eye(7)[0], (len(ids), 1))
+    edges = _rows_of(ids, ends, edge_lines)
+    fixed = np.zeros(len(ids), bool)
+    fixed[_rows_of(ids, records["FIX"].integers(1)[:, None], records["FIX"])] = True
+    return PoseGraph(ids, poses, edges, measurements, information, fixed)
+
+
+def write_g2o(path: FilePath, graph: PoseGraph) -> None:
+    """Write a graph so that it reads back equal; compressed if `path` ends in `.gz`.
+
+    A graph that could not be read back raises a `ValueError`. Whatever fails, an old
+    file at `path` stays whole.
+
+    Examples:
+        >>> _ = open("pair.g2o", "w").write("VERTEX_SE2 7  1 2 0")
+        >>> qj.io.write_g2o("pair.g2o", qj.io.read_g2o("pair.g2o"))
+        >>> print(open("pair.g2o").read())
+        VERTEX_SE3:QUAT 7 1.0 2.0 0.0 0.0 0.0 0.0 1.0
+    """
+    graph = checked_graph("io.write_g2o", graph)
+    require_finite("io.write_g2o", graph)
+    ids = np.asarray(graph.ids)
+    if not 0 < len(np.unique(ids)) == len(ids) or int(ids.max()) >= 2**63:
+        raise ValueError(
+            "io.write_g2o: `ids` must be one or more distinct 64-bit signed integers"
+        )
+    poses, measurements, information = (
+        np.asarray(x, np.float64)
+        for x in (graph.poses, graph.measurements, graph.information)
+    )
+    rows, columns = np.triu_indices(6)
+    upper, lower = information[:, rows, columns], information[:, columns, rows]
+    symmetric = np.where(upper == lower, upper, upper / 2 + lower / 2)
+    vertices = zip(ids.tolist(), spelt(poses[:, _TO_FILE]), strict=True)
+    numbers = np.concatenate([measurements[:, _TO_FILE], symmetric], 1)
+    edges = zip(ids[graph.edges].tolist(), spelt(numbers), strict=True)
+    write_lines(
+        path,
+        [
+            *(f"{_VERTEX} {name} {text}" for name, text in vertices),
+            *(f"FIX {name}" for name in ids[np.asarray(graph.fixed, bool)].tolist()),
+            *(f"{_EDGE} {i} {j} {text}" for (i, j), text in edges),
+        ],
+    )
