@@ -114,7 +114,7 @@ def nan_unless(valid: Array, like: Array) -> Array:
 
     It is computed, because `jax_debug_nans` would report a NaN constant.
     """
-    return jnp.sqrt(jnp.where(valid, 1, -1).astype(like.dtype))
+    return 1 + 0 * jnp.where(valid, 0, jnp.inf).astype(like.dtype)
 
 
 def basis(like: Vector) -> Matrix:

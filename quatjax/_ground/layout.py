@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from quatjax._ground.components import Matrix, Vector
+from quatjax._ground.components import Matrix, Vector, transposed
 from quatjax._ground.inputs import ArrayLike
 
 
@@ -56,11 +56,13 @@ def join(parts: Iterable[Array]) -> Array:
 
 
 def split_matrix(m: ArrayLike) -> Matrix:
-    rows = jnp.unstack(jnp.asarray(m), axis=-2)
-    return tuple(split(lax.optimization_barrier(row)) for row in rows)
+    return transposed([split(column) for column in split(m)])
 
 
 def join_matrix(rows: Iterable[Vector]) -> Array:
-    # The barriers give each row a loop of its own, outside the concatenation.
-    joined = [lax.optimization_barrier(join(row)) for row in rows]
-    return jnp.stack(jnp.broadcast_arrays(*joined), axis=-2)
+    return join(join(column) for column in transposed(list(rows)))
+
+
+def stack_matrix(rows: Matrix) -> Array:
+    """`join_matrix` by plain concatenation, which is faster for shallow expressions."""
+    return jnp.stack([jnp.stack(row.parts, axis=-1) for row in rows], axis=-2)

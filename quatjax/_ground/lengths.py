@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from quatjax._ground.components import Vector, basis, cross, dot, select
+from quatjax._ground.components import Vector, basis, cross, dot, nan_unless, select
 
 
 def leading_sign(x: Vector) -> Array:
@@ -46,6 +46,23 @@ def _unit_and_gain_jvp(
 def unit(x: Vector, *, canonical: bool = False) -> Vector:
     """x / ‖x‖ for lengths whose square is a normal float; NaN otherwise."""
     return unit_and_gain(x, canonical)[0]
+
+
+def fused_inverse_root(square: Array) -> Array:
+    """1 / √square by Newton's method; NaN unless `square` is a positive normal float.
+
+    XLA gives a shared square root a loop of its own. This stays in the caller's, which
+    pays where reading the input is the main cost. It is not meant to be differentiated.
+    """
+    info, narrow = jnp.finfo(square.dtype), square.dtype.itemsize == 4
+    # Halving the bits halves the exponent, for a first guess within 4%.
+    bits = lax.bitcast_convert_type(square, jnp.int32 if narrow else jnp.int64)
+    guess = (0x5F375A86 if narrow else 0x5FE6EB50C7B537A9) - (bits >> 1)
+    root = lax.bitcast_convert_type(guess, square.dtype)
+    root = root * nan_unless((square >= info.tiny) & (square <= info.max), root)
+    for _ in range(3 if narrow else 4):
+        root = root + root * (0.5 - 0.5 * (square * root) * root)
+    return root
 
 
 def largest(x: Vector) -> Array:

@@ -26,6 +26,33 @@ def inverted(m: Matrix) -> Matrix:
     return transposed([cross(m[k - 2], m[k - 1]) * scale for k in range(3)])
 
 
+def eliminated(m: Matrix, floor: float) -> tuple[list[Array], dict[tuple[int, int], Array]]:
+    """The pivots D, none below `floor`, and the entries of L in a symmetric m = L D Lᵀ."""
+    size = len(m)
+    rest = {(i, j): m[i][j] for i in range(size) for j in range(i + 1)}
+    pivots, factor = [], {}
+    for k in range(size):
+        pivots.append(jnp.maximum(rest[k, k], floor))
+        # Past a pivot that has failed, only overflow is left to avoid.
+        gain = jnp.where(rest[k, k] > 0, 1 / pivots[k], 0)
+        for i in range(k + 1, size):
+            factor[i, k] = rest[i, k] * gain
+            for j in range(k + 1, i + 1):
+                rest[i, j] = rest[i, j] - factor[i, k] * rest[j, k]
+    return pivots, factor
+
+
+def definite_inverse(m: Matrix, floor: float) -> Matrix:
+    """The inverse of a positive definite matrix, which may be singular to rounding."""
+    pivots, factor = eliminated(m, floor)
+    rows: list[Vector] = []  # of L⁻¹
+    for i, axis in enumerate(basis(m[0])):
+        rows.append(total([axis, *(row * -factor[i, k] for k, row in enumerate(rows))]))
+    scaled = [row * (1 / pivot) for row, pivot in zip(rows, pivots, strict=True)]
+    columns = transposed(rows)
+    return tuple(times(columns, column) for column in transposed(scaled))
+
+
 def solve_semidefinite(m: Matrix, rhs: Vector, floor: float) -> Vector:
     """Solve m x = rhs, leaving out directions whose curvature is below `floor`.
 

@@ -3,16 +3,16 @@
 import jax
 from jax import Array
 
-from quatjax._ground.components import Matrix, Vector, cross
+from quatjax._ground.components import Matrix, Vector, cross, dot
 from quatjax._ground.inputs import QUATERNION, VECTOR, ArrayLike, array_function
-from quatjax._ground.layout import join, join_matrix, split
+from quatjax._ground.layout import join, split, stack_matrix
 from quatjax._ground.lengths import unit, unit_and_gain
 from quatjax._maps.algebra import body_part, spatial_part
 
 
-@jax.custom_jvp
-def rotation_matrix(q: Vector) -> Matrix:
-    w, x, y, z = unit(q)
+def _sandwich(q: Vector) -> Matrix:
+    """The matrix of x ↦ q x q̄."""
+    w, x, y, z = q
     ww, xx, yy, zz = w * w, x * x, y * y, z * z
     x2, y2, z2 = x + x, y + y, z + z
     return (
@@ -20,6 +20,12 @@ def rotation_matrix(q: Vector) -> Matrix:
         Vector((x * y2 + w * z2, ww - xx + yy - zz, y * z2 - w * x2)),
         Vector((x * z2 - w * y2, y * z2 + w * x2, ww - xx - yy + zz)),
     )
+
+
+@jax.custom_jvp
+def rotation_matrix(q: Vector) -> Matrix:
+    square = dot(q, q)
+    return tuple(row / square for row in _sandwich(q))
 
 
 @rotation_matrix.defjvp
@@ -30,8 +36,7 @@ def _rotation_matrix_jvp(
     (q,), (dq,) = primals, tangents
     u, gain = unit_and_gain(q, False)
     step = body_part(u, dq) * (2 * gain)
-    rows = rotation_matrix(q)
-    return rows, tuple(cross(row, step) for row in rows)
+    return rotation_matrix(q), tuple(cross(row, step) for row in _sandwich(u))
 
 
 def turned(u: Vector, point: Vector) -> Vector:
@@ -64,7 +69,7 @@ def adjoint(q: ArrayLike) -> Array:
         >>> print(qj.adjoint([1, 0, 0, 1])[0])
         [ 0. -1.  0.]
     """
-    return join_matrix(rotation_matrix(split(q)))
+    return stack_matrix(rotation_matrix(split(q)))
 
 
 @array_function("to_matrix", q=QUATERNION)

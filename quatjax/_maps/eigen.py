@@ -1,5 +1,6 @@
 """The best rotation for a quadratic form, and the maps for network outputs it gives."""
 
+import functools
 import itertools
 
 import jax
@@ -10,7 +11,7 @@ from quatjax._ground.components import Matrix, Vector, basis, dot, epsilon, time
 from quatjax._ground.inputs import MATRIX, Argument, ArrayLike, array_function
 from quatjax._ground.layout import join, split, split_matrix
 from quatjax._ground.lengths import rescaled, rescaled_output, unit
-from quatjax._ground.linear import solve_semidefinite
+from quatjax._ground.linear import definite_inverse, eliminated, solve_semidefinite
 from quatjax._maps.algebra import body_part, body_tangent
 from quatjax._maps.matrices import flattened, strongest_row, trace_form, unflattened
 
@@ -37,27 +38,29 @@ def _shifted(m: Matrix, shift: Array) -> Matrix:
     )
 
 
-def _squared(_: int, upper: Vector) -> Vector:
-    m = symmetric_matrix(upper)
-    scale = 1 / _trace(m) ** 2
-    return Vector(dot(m[i], m[j]) * scale for i, j in _UPPER)
-
-
 @jax.custom_jvp
 def top_eigenvector(m: Matrix) -> Vector:
     """The canonical unit q with the largest qᵀ m q, for a symmetric 4×4 of size about 1.
 
-    Repeated squaring leaves only the top eigenspace. It has no special cases, is
-    backward stable, and one squaring per bit of precision resolves any gap that
-    rounding has not already closed.
+    λ is above every eigenvalue exactly if λ − m has positive pivots, so bisection finds
+    the top one to rounding, one bit a step, however close the others are. Inverse
+    iteration then leaves only the top eigenspace. There are no special cases.
     """
     centred = _shifted(m, -0.25 * _trace(m))
-    # Half the Frobenius norm lifts the top eigenvalue above all others in magnitude.
     size = jnp.sqrt(total(dot(row, row) for row in centred))
-    start = upper_triangle(_shifted(centred, jnp.where(size == 0, 1, 0.5 * size)))
-    start = rescaled(start)
-    outer = lax.fori_loop(0, jnp.finfo(size.dtype).nmant + 1, _squared, start)
-    return unit(strongest_row(symmetric_matrix(outer)), canonical=True)
+    eps, bits = epsilon(size), jnp.finfo(size.dtype).nmant + 1
+    negated = tuple(row / -jnp.where(size == 0, 1, size) for row in centred)
+
+    def lower(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
+        bound, step = state
+        pivots, _factor = eliminated(_shifted(negated, bound - step), eps / 4)
+        above = functools.reduce(jnp.minimum, pivots) > eps / 4
+        return (jnp.where(above, bound - step, bound), step / 2), None
+
+    start = jnp.ones_like(size), jnp.asarray(0.5, size.dtype)
+    (bound, _), _ = lax.scan(lower, start, length=bits)
+    inverse = definite_inverse(_shifted(negated, bound), eps / 4)
+    return unit(rescaled(times(inverse, strongest_row(inverse))), canonical=True)
 
 
 @top_eigenvector.defjvp

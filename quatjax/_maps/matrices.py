@@ -2,6 +2,7 @@
 
 import math
 
+import jax
 from jax import Array
 
 from quatjax._ground.components import (
@@ -9,21 +10,25 @@ from quatjax._ground.components import (
     Vector,
     best,
     cross,
+    dot,
     epsilon,
     nan_unless,
     select,
-    times,
     transposed,
 )
 from quatjax._ground.inputs import MATRIX, QUATERNION, Argument, ArrayLike, array_function
 from quatjax._ground.layout import join, split, split_matrix
 from quatjax._ground.lengths import (
+    across,
     axis_of,
     careful_cross,
+    fused_inverse_root,
     largest,
+    leading_sign,
     perpendicular,
     rescaled_output,
     unit,
+    unit_and_gain,
 )
 from quatjax._ground.linear import determinant
 from quatjax._maps.action import rotation_matrix
@@ -45,13 +50,17 @@ def trace_form(m: Matrix, shift: Array | float) -> Matrix:
     )
 
 
-def strongest_row(outer: Matrix) -> Vector:
-    """The row of a multiple of q qᵀ that holds q with the least rounding.
+def strengths(outer: Matrix) -> list[Array]:
+    """How little rounding each row of a multiple of q qᵀ has, as a copy of q.
 
     The small handicaps keep the seams between rows away from quarter turns and other
     rotations with equal components, which people use and test.
     """
-    return best([row[k] * (1 - k / 37) for k, row in enumerate(outer)], outer)
+    return [row[k] * (1 - k / 37) for k, row in enumerate(outer)]
+
+
+def strongest_row(outer: Matrix) -> Vector:
+    return best(strengths(outer), outer)
 
 
 def flattened(m: Matrix) -> Vector:
@@ -62,14 +71,29 @@ def unflattened(x: Vector) -> Matrix:
     return tuple(Vector(x.parts[k : k + 3]) for k in (0, 3, 6))
 
 
+@jax.custom_jvp
 def matrix_quaternion(m: Matrix) -> Vector:
     """The rotation in a positive multiple of a rotation matrix; NaN if det ≤ 0."""
-    scaled = unflattened(unit(flattened(m)))
-    outer = trace_form(scaled, 1 / math.sqrt(3))
-    # A second product with K removes the choice of row from the first-order error.
-    q = times(outer, strongest_row(outer))
-    proper = determinant(scaled) > epsilon(q.w)  # below this it is rounding noise
-    return unit(q * nan_unless(proper, q.w), canonical=True)
+    square = dot(flattened(m), flattened(m)) / 3
+    gain = fused_inverse_root(square)
+    scaled = tuple(row * gain for row in m)
+    proper = determinant(scaled) > 4 * epsilon(gain)  # below this it is rounding noise
+    q = strongest_row(trace_form(m, square * gain))
+    return q * (fused_inverse_root(dot(q, q)) * leading_sign(q) * nan_unless(proper, gain))
+
+
+@matrix_quaternion.defjvp
+def _matrix_quaternion_jvp(
+    primals: tuple[Matrix], tangents: tuple[Matrix]
+) -> tuple[Vector, Vector]:
+    # q is the chosen row of K at unit length, and K is linear in m and in its scale.
+    (m,), (dm,) = primals, tangents
+    q = matrix_quaternion(m)
+    entries, gain = unit_and_gain(flattened(m), False)
+    outer = trace_form(unflattened(entries), 1 / math.sqrt(3))
+    change = trace_form(dm, dot(entries, flattened(dm)) / math.sqrt(3))
+    row, drow = best(strengths(outer), list(zip(outer, change, strict=True)))
+    return q, across(q, drow) / (dot(q, row) / gain)
 
 
 @array_function("from_matrix", m=MATRIX)
@@ -77,8 +101,7 @@ def from_matrix(m: ArrayLike) -> Array:
     """The quaternion of a rotation matrix, `(..., 3, 3)` to `(..., 4)`, with `w ≥ 0`.
 
     The matrix may be rounded and may carry a positive scale. A determinant of zero or
-    less gives NaN. For any other matrix use `nearest_rotation`, which this matches to
-    first order.
+    less gives NaN. For any other matrix use `nearest_rotation`.
 
     Examples:
         >>> print(qj.from_matrix(np.diag([1, -1, -1])))

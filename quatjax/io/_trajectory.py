@@ -16,6 +16,7 @@ from quatjax._ground.inputs import (
     require_length,
     require_option,
 )
+from quatjax._maps.eigen import nearest_rotation
 from quatjax._maps.predicates import is_rotation_matrix
 from quatjax.io._table import Table, read_table, shown, spelt
 from quatjax.io._text import FilePath, write_lines
@@ -100,7 +101,8 @@ def _recognised(table: Table, preamble: list[str]) -> Format:
 
 
 def _poses_of_matrices(m: Array) -> tuple[Array, Array]:
-    return se3.from_matrix(m), is_rotation_matrix(m[..., :3], atol=0.02)
+    turn, shift = m[..., :3], m[..., 3]
+    return se3.from_parts(nearest_rotation(turn), shift), is_rotation_matrix(turn, 0.02)
 
 
 def read_trajectory(path: FilePath, format: Format | None = None) -> Trajectory:

@@ -43,6 +43,7 @@ def _solve_banded(linear: Callable[[Array], Array], rhs: Array) -> Array:
     phase = jnp.arange(count) % 3
     on = (phase[None] == jnp.arange(3)[:, None]).astype(rhs.dtype)
     probes = on[:, None, :, None] * jnp.eye(3, dtype=rhs.dtype)[None, :, None, :]
+    probes = probes + jnp.zeros_like(rhs)[None, None]  # takes on its sharding
     images = jax.vmap(jax.vmap(linear))(probes).transpose(2, 0, 3, 1)
     blocks = [images[jnp.arange(count), (phase + shift) % 3] for shift in (-1, 0, 1)]
 
