@@ -1,7 +1,5 @@
 """Equinox output layers for rotations and poses, each with the loss to train it."""
 
-import math
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -18,10 +16,9 @@ from quatjax._ground.inputs import (
     working_dtype,
 )
 from quatjax._methods.representations import (
-    INITIAL_GAIN,
     RepresentationName,
     decode,
-    initial_bias,
+    initial_parameters,
     pose_loss,
     rotation_loss,
 )
@@ -44,12 +41,12 @@ class _Head(eqx.Module):
         dtype: DTypeLike | None = None,
     ) -> None:
         name = f"nn.{type(self).__name__}"
-        bias = initial_bias(
+        bias, spread = initial_parameters(
             name, in_features, representation, shifts=isinstance(self, PoseHead)
         )
         self.bias = jnp.asarray(bias, float_dtype(name, dtype))
         noise = jax.random.normal(key, (len(bias), in_features), self.bias.dtype)
-        self.weight = noise * (INITIAL_GAIN / math.sqrt(in_features))
+        self.weight = noise * spread
         self.representation = representation
 
     def raw(self, features: ArrayLike) -> Array:

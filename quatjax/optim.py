@@ -19,7 +19,7 @@ def _on_groups(function: Callable[..., Array], tree: Any, params: Any) -> Any:
     """`tree`, with `function(chart, leaf, point)` in each `Rotation` and `Pose`."""
 
     def visit(node: Any, parameter: Any) -> Any:
-        if not is_on_group(node):
+        if not is_on_group(node) or not jax.tree.leaves(node):  # or frozen to None
             return node
         return jax.tree.map(lambda x, at: function(chart_of(node), x, at), node, parameter)
 

@@ -134,7 +134,7 @@ def pose_graph(
     """Draw a graph's edges at its own poses ("before"), and at `poses` ("after") if given.
 
     Examples:
-        >>> _ = open("pair.g2o", "w").write("EDGE_SE2 7 9  1 0 0  1 0 0 1 0 1")
+        >>> _ = Path("pair.g2o").write_text("EDGE_SE2 7 9  1 0 0  1 0 0 1 0 1")
         >>> graph = qj.io.read_g2o("pair.g2o")
         >>> ax = qj.plot.pose_graph(graph, qj.posegraph.initialize(graph))
     """

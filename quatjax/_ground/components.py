@@ -101,6 +101,16 @@ def select(condition: Array, chosen: Tree, otherwise: Tree) -> Tree:
     return result
 
 
+def settled(x: Array) -> Array:
+    """`x` as a constant that is computed once, for a choice that components must share.
+
+    XLA repeats cheap arithmetic in each kernel that needs it, and may round it
+    differently there, so a near tie could go both ways. It never repeats a division.
+    """
+    x = jax.lax.stop_gradient(x)
+    return x / (1 + 0 * x)
+
+
 def best(scores: Sequence[Array], candidates: Sequence[Tree]) -> Tree:
     """The candidate with the highest score; the first of them in a tie."""
     leader = scores[0], candidates[0]

@@ -225,7 +225,7 @@ def array_function(
             call: Callable[..., Any] = body
             result = call(**arrays, **{name: value for name, value, _ in options})
             return jax.tree.map(
-                lambda x: _cast(x, dtype) if jnp.issubdtype(x, jnp.floating) else x,
+                lambda x: _cast(x, dtype) if jnp.issubdtype(x.dtype, jnp.floating) else x,
                 result,
             )
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from quatjax._ground.components import Vector, basis, cross, dot, nan_unless, select
+from quatjax._ground.components import Vector, basis, cross, dot, nan_unless, select, total
 
 
 def leading_sign(x: Vector) -> Array:
@@ -46,6 +46,12 @@ def _unit_and_gain_jvp(
 def unit(x: Vector, *, canonical: bool = False) -> Vector:
     """x / ‖x‖ for lengths whose square is a normal float; NaN otherwise."""
     return unit_and_gain(x, canonical)[0]
+
+
+def branch_sign(x: Vector) -> Array:
+    """`leading_sign` of a computed `x`, as `unit(x, canonical=True)` decides it."""
+    gain = unit_and_gain(lax.stop_gradient(x), True)[1]
+    return jnp.where(gain < 0, -1, 1).astype(gain.dtype)
 
 
 def fused_inverse_root(square: Array) -> Array:
@@ -117,9 +123,19 @@ def perpendicular(x: Vector) -> Vector:
     return select(abs(a) >= abs(b), Vector((-c, zero, a)), Vector((zero, c, -b)))
 
 
+def reduced_by(b: Vector, a: Vector) -> Vector:
+    """b ∓ a if that is shorter than b, and b if not: exact where b is close to ±a.
+
+    The choice is made by sums alone, which every kernel rounds alike.
+    """
+    size = total(b.map(jnp.abs))
+    near, opposite = (total(gap.map(jnp.abs)) < size for gap in (b - a, b + a))
+    return select(near, b - a, select(opposite, b + a, b))
+
+
 def careful_cross(a: Vector, b: Vector) -> Vector:
     """a × b for `rescaled` vectors: across both even when they are nearly parallel.
 
     A fused multiply-add makes the plain a × a rounding noise instead of 0.
     """
-    return cross(a, select(dot(a, b) < 0, b + a, b - a))
+    return cross(a, reduced_by(b, a))

@@ -10,6 +10,7 @@ from quatjax._ground.components import (
     cross,
     dot,
     select,
+    settled,
     times,
     total,
     transposed,
@@ -63,7 +64,7 @@ def solve_semidefinite(m: Matrix, rhs: Vector, floor: float) -> Vector:
     while remaining:
         for k in range(1, len(remaining)):
             first, other = remaining[0], remaining[k]
-            swap = dot(*other) > dot(*first)
+            swap = settled(dot(*other) - dot(*first)) > 0
             remaining[0], remaining[k] = select(swap, (other, first), (first, other))
         pivot, image = remaining.pop(0)
         curvature = dot(pivot, image)

@@ -42,7 +42,7 @@ def coefficients(k: int, eps: float) -> tuple[float, ...]:
 def _cos_and_sinc(u: Array) -> tuple[Array, Array]:
     """s₀ and s₁ by range reduction: XLA's own sine and cosine do not vectorise."""
     angle = jnp.sqrt(u)
-    quadrants = jnp.floor(angle * (2 / math.pi) + 0.5)
+    quadrants = jnp.rint(angle * (2 / math.pi))
     rest = angle
     for piece in _HALF_PI[u.dtype.itemsize]:
         rest = rest - quadrants * piece

@@ -6,7 +6,7 @@ from jax import Array, lax
 from quatjax._ground.components import Vector
 from quatjax._ground.inputs import POSE, Argument, ArrayLike, array_function, require_length
 from quatjax._ground.layout import join, split
-from quatjax._ground.lengths import leading_sign, unit, unit_and_gain
+from quatjax._ground.lengths import branch_sign, unit, unit_and_gain
 from quatjax._maps.algebra import spatial_part, spatial_tangent
 from quatjax._maps.geodesics import relative
 from quatjax._maps.rigid import Motion, join_pose, split_pose
@@ -65,6 +65,6 @@ def blend(poses: ArrayLike, weights: ArrayLike) -> Array:
     chosen = lax.broadcasted_iota(heaviest.dtype, shares.shape, shares.ndim - 1) == heaviest
     pivot = real.map(lambda x: jnp.where(chosen, x, 0).sum(-1, keepdims=True))
     shares = shares / lax.stop_gradient(abs(shares).max(-1, keepdims=True))
-    signed = shares * leading_sign(relative(pivot, real))
+    signed = shares * branch_sign(relative(pivot, real))
     sums = ((part * signed).map(lambda x: x.sum(-1)) for part in (real, dual))
     return join_pose(_from_dual(*sums))

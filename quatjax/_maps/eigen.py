@@ -22,7 +22,7 @@ def upper_triangle(m: Matrix) -> Vector:
     return Vector(m[i][j] for i, j in _UPPER)
 
 
-def symmetric_matrix(upper: Vector) -> Matrix:
+def _symmetric(upper: Vector) -> Matrix:
     entry = dict(zip(_UPPER, upper, strict=True))
     return tuple(Vector(entry[min(i, j), max(i, j)] for j in range(4)) for i in range(4))
 
@@ -108,4 +108,4 @@ def from_symmetric(x: ArrayLike) -> Array:
         >>> print(qj.from_symmetric([2, 0, 0, 0, 3, 0, 0, 1, 0, 4]))
         [0. 0. 1. 0.]
     """
-    return join(top_eigenvector(symmetric_matrix(-rescaled_output(split(x)))))
+    return join(top_eigenvector(_symmetric(-rescaled_output(split(x)))))

@@ -21,6 +21,7 @@ from quatjax._ground.layout import join, split
 from quatjax._ground.lengths import (
     across,
     axis_of,
+    branch_sign,
     largest,
     length,
     rescaled,
@@ -77,13 +78,11 @@ def _logarithm_jvp(
 
 def sphere_logarithm(q: Vector) -> Vector:
     """The logarithm that sees the sign: for w < 0 it is that of −q, plus π n."""
-    u = unit(q)
-    far = u.w < 0
-    near = select(far, -u, u)
+    near, far = unit(q, canonical=True), branch_sign(q) < 0
     short = near.v * arc_ratio(near.w, 0)
-    short = select(far & (largest(u.v) == 0), lax.stop_gradient(short), short)
+    short = select(far & (largest(near.v) == 0), lax.stop_gradient(short), short)
     # Where it is not needed, the axis of a tiny v must not reach the derivative.
-    axis = axis_of(u.v.map(lambda part: jnp.where(far, part, 0)))
+    axis = axis_of(near.v.map(lambda part: jnp.where(far, -part, 0)))
     return select(far, short + axis * math.pi, short)
 
 

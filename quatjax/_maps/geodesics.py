@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from quatjax._ground.arc import arc_ratio
-from quatjax._ground.components import Vector, dot, quaternion, select, total
+from quatjax._ground.components import Vector, dot, quaternion, select
 from quatjax._ground.inputs import (
     FLAG,
     FREE_QUATERNION,
@@ -19,7 +19,14 @@ from quatjax._ground.inputs import (
     sequence_axis,
 )
 from quatjax._ground.layout import join, split
-from quatjax._ground.lengths import direction, leading_sign, length, unit, unit_and_gain
+from quatjax._ground.lengths import (
+    branch_sign,
+    direction,
+    length,
+    reduced_by,
+    unit,
+    unit_and_gain,
+)
 from quatjax._maps.action import turned
 from quatjax._maps.algebra import body_part, body_tangent, conjugated, product
 from quatjax._maps.differentials import exp_step, log_step
@@ -38,12 +45,9 @@ def relative(a: Vector, b: Vector) -> Vector:
     rotations, where the plain product would leave rounding noise as the whole answer.
     The scale is held constant, so the result may only be read as a rotation.
     """
-    size = total(b.map(jnp.abs))
-    near, opposite = (total(gap.map(jnp.abs)) < size for gap in (b - a, b + a))
-    gap = select(near, b - a, select(opposite, b + a, b))
     a_gain, b_gain = (unit_and_gain(lax.stop_gradient(q), False)[1] for q in (a, b))
     start = a * a_gain
-    return quaternion(dot(start, b * b_gain), body_part(start, gap * b_gain))
+    return quaternion(dot(start, b * b_gain), body_part(start, reduced_by(b, a) * b_gain))
 
 
 def arc_length(q: Vector, shortest: bool = True) -> Array:
@@ -112,7 +116,7 @@ def neighbour_turns(q: Vector) -> Vector:
 def unwrapped(q: Vector) -> Vector:
     """A sequence along axis 0, signed so that each step is its shortest logarithm's."""
     turn = neighbour_turns(lax.stop_gradient(q))
-    flips = jnp.cumsum(leading_sign(turn) < 0, axis=0, dtype=jnp.int32)
+    flips = jnp.cumsum(branch_sign(turn) < 0, axis=0, dtype=jnp.int32)
     flipped = jnp.concatenate([jnp.zeros_like(q.w[:1], bool), flips % 2 == 1])
     return select(flipped, -q, q)
 
@@ -144,7 +148,7 @@ def nlerp(a: ArrayLike, b: ArrayLike, t: ArrayLike) -> Array:
         [0.9487 0.     0.     0.3162]
     """
     first, second = split(a), split(b)
-    start, end = unit(first), unit(second) * leading_sign(relative(first, second))
+    start, end = unit(first), unit(second) * branch_sign(relative(first, second))
     return join(direction(start + (end - start) * jnp.asarray(t)))
 
 

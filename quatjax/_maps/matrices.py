@@ -3,6 +3,7 @@
 import math
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from quatjax._ground.components import (
@@ -14,6 +15,8 @@ from quatjax._ground.components import (
     epsilon,
     nan_unless,
     select,
+    settled,
+    total,
     transposed,
 )
 from quatjax._ground.inputs import MATRIX, QUATERNION, Argument, ArrayLike, array_function
@@ -50,7 +53,7 @@ def trace_form(m: Matrix, shift: Array | float) -> Matrix:
     )
 
 
-def strengths(outer: Matrix) -> list[Array]:
+def _strengths(outer: Matrix) -> list[Array]:
     """How little rounding each row of a multiple of q qᵀ has, as a copy of q.
 
     The small handicaps keep the seams between rows away from quarter turns and other
@@ -60,7 +63,12 @@ def strengths(outer: Matrix) -> list[Array]:
 
 
 def strongest_row(outer: Matrix) -> Vector:
-    return best(strengths(outer), outer)
+    return best([settled(x) for x in _strengths(outer)], outer)
+
+
+def _row_scores(m: Matrix) -> list[Array]:
+    """`_strengths` for a scaled rotation, by sums alone, which every kernel rounds alike."""
+    return _strengths(trace_form(m, total(m[0].map(jnp.abs))))
 
 
 def flattened(m: Matrix) -> Vector:
@@ -78,7 +86,7 @@ def matrix_quaternion(m: Matrix) -> Vector:
     gain = fused_inverse_root(square)
     scaled = tuple(row * gain for row in m)
     proper = determinant(scaled) > 4 * epsilon(gain)  # below this it is rounding noise
-    q = strongest_row(trace_form(m, square * gain))
+    q = best(_row_scores(m), trace_form(m, square * gain))
     return q * (fused_inverse_root(dot(q, q)) * leading_sign(q) * nan_unless(proper, gain))
 
 
@@ -92,7 +100,7 @@ def _matrix_quaternion_jvp(
     entries, gain = unit_and_gain(flattened(m), False)
     outer = trace_form(unflattened(entries), 1 / math.sqrt(3))
     change = trace_form(dm, dot(entries, flattened(dm)) / math.sqrt(3))
-    row, drow = best(strengths(outer), list(zip(outer, change, strict=True)))
+    row, drow = best(_row_scores(m), list(zip(outer, change, strict=True)))
     return q, across(q, drow) / (dot(q, row) / gain)
 
 

@@ -1,5 +1,6 @@
 """The raw outputs that a network can give for a rotation, and how to train each."""
 
+import math
 import numbers
 from collections.abc import Callable, Sequence
 from typing import Literal, NamedTuple, TypeAlias
@@ -7,7 +8,7 @@ from typing import Literal, NamedTuple, TypeAlias
 import jax.numpy as jnp
 from jax import Array, lax
 
-from quatjax._ground.components import Vector, basis, dot, epsilon, select, transposed
+from quatjax._ground.components import Vector, basis, epsilon, select, transposed
 from quatjax._ground.inputs import (
     POSE,
     QUATERNION,
@@ -28,19 +29,15 @@ from quatjax._ground.lengths import (
     unit,
 )
 from quatjax._maps.action import rotation_matrix
-from quatjax._maps.eigen import (
-    from_symmetric,
-    nearest_rotation,
-    symmetric_matrix,
-    upper_triangle,
-)
+from quatjax._maps.eigen import from_symmetric, nearest_rotation, upper_triangle
 from quatjax._maps.exponential import exponential, logarithm
+from quatjax._maps.geodesics import arc_length, relative
 from quatjax._maps.matrices import flattened, from_6d
 from quatjax._maps.rigid import split_pose
 from quatjax._methods.symmetry import GROUP, nearest_copy
 
 RepresentationName: TypeAlias = Literal["9d", "6d", "10d", "quaternion", "rotvec"]
-INITIAL_GAIN = 0.03  # a fresh head turns by a few degrees for features of size 1
+_INITIAL_TURN = 0.03  # a fresh head turns by a few degrees for features of size 1
 
 
 class Representation(NamedTuple):
@@ -48,6 +45,8 @@ class Representation(NamedTuple):
     decode: Callable[[Array], Array]
     loss: Callable[[Array, Vector], Array]
     """Of the raw output, against a unit target."""
+    initial_size: float = 1.0
+    """A factor on a fresh head's output, which `decode` ignores."""
 
 
 def _from_9d(raw: Array) -> Array:
@@ -65,6 +64,10 @@ def _from_raw_rotvec(raw: Array) -> Array:
     return join(q * leading_sign(q))
 
 
+# The losses were chosen by measurement: see docs/learning.md. A distance on the raw
+# output is convex in it; an angle after the projection is not, and often stalls.
+
+
 def _loss_9d(raw: Array, target: Vector) -> Array:
     return length(split(raw) - flattened(rotation_matrix(target)))
 
@@ -76,36 +79,41 @@ def _loss_6d(raw: Array, target: Vector) -> Array:
 
 def _loss_10d(raw: Array, target: Vector) -> Array:
     wanted = tuple(across(target, axis) for axis in basis(target))
-    return length(flattened(symmetric_matrix(split(raw) - upper_triangle(wanted))))
+    return length(split(raw) - upper_triangle(wanted))
 
 
 def _loss_quaternion(raw: Array, target: Vector) -> Array:
-    x = split(raw)
-    return length(x - select(dot(x, target) < 0, -target, target))
+    return 2 * arc_length(relative(split(_from_raw_quaternion(raw)), target))
 
 
 def _loss_rotvec(raw: Array, target: Vector) -> Array:
     return length(split(raw) - logarithm(target) * 2)
 
 
+# The mean of the continuous representations' targets is far from the identity. From a
+# full-size start, the first steps bend the whole network to cancel it, and can stall it.
 REPRESENTATIONS = {
-    "9d": Representation((1, 0, 0, 0, 1, 0, 0, 0, 1), _from_9d, _loss_9d),
-    "6d": Representation((1, 0, 0, 0, 1, 0), from_6d, _loss_6d),
-    "10d": Representation((0, 0, 0, 0, 1, 0, 0, 1, 0, 1), from_symmetric, _loss_10d),
+    "9d": Representation((1, 0, 0, 0, 1, 0, 0, 0, 1), _from_9d, _loss_9d, 0.1),
+    "6d": Representation((1, 0, 0, 0, 1, 0), from_6d, _loss_6d, 0.1),
+    "10d": Representation((0, 0, 0, 0, 1, 0, 0, 1, 0, 1), from_symmetric, _loss_10d, 0.1),
     "quaternion": Representation((1, 0, 0, 0), _from_raw_quaternion, _loss_quaternion),
     "rotvec": Representation((0, 0, 0), _from_raw_rotvec, _loss_rotvec),
 }
-_RAW = Argument(("K",))
+_RAW = Argument(("F",))
 
 
-def initial_bias(head: str, in_features: int, name: str, *, shifts: bool) -> list[float]:
-    """The raw output for the identity, once the head's arguments have been checked."""
+def initial_parameters(
+    head: str, in_features: int, name: str, *, shifts: bool
+) -> tuple[list[float], float]:
+    """A fresh head's bias, and the standard deviation of its weights."""
     require_option(head, "representation", name, REPRESENTATIONS)
     if not isinstance(in_features, numbers.Integral) or in_features < 1:
         raise ValueError(
             f"{head}: `in_features` must be an integer from 1 up, got {in_features!r}"
         )
-    return [float(x) for x in REPRESENTATIONS[name].identity] + [0.0] * (3 * shifts)
+    kind = REPRESENTATIONS[name]
+    bias = [x * kind.initial_size for x in kind.identity] + [0.0] * (3 * shifts)
+    return bias, kind.initial_size * _INITIAL_TURN / math.sqrt(in_features)
 
 
 @array_function("nn head", raw=_RAW)

@@ -50,7 +50,7 @@ def _elements(name: str, axis: int) -> NDArray[np.float64]:
         return np.concatenate([np.eye(4), corners])
     if name in ("O", "I"):
         golden, root = (1 + math.sqrt(5)) / 2, math.sqrt(0.5)
-        more = (root, root, 0, 0) if name == "O" else (0, 0.5, golden / 2, 0.5 / golden)
+        more = (root, root, 0, 0) if name == "O" else (0, golden / 2, 0.5, 0.5 / golden)
         return np.concatenate(
             [_elements("T", 2), _signed_permutations(*more, even=name == "I")]
         )

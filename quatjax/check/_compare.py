@@ -91,7 +91,7 @@ class Comparison:
         eps, sizes = self.subject.eps, self.subject.sizes
         slopes = np.abs(np.nan_to_num(slopes, posinf=0, neginf=0))
         shares = (np.abs(self._directions) * sizes / self._scales**2).max(1)
-        rounding = eps * (slopes * shares[:, None]).max(0)
+        rounding = eps * (slopes * shares[:, None])[: self._axes or None].max(0)
         self._lines = [
             Line(
                 functools.partial(lambda d, t: self._values(t[:, None] * d), direction),
@@ -177,7 +177,7 @@ class Comparison:
         return float(gaps.max(initial=0) / overall)
 
     def _derivatives(self, mode: str, order: int, narrow: bool = False) -> Floats:
-        d = self._directions
+        d = self._directions / self._scales if narrow else self._directions
         if order == 1:
             return self.subject.derivatives(mode, [d], self._mixing, narrow)
         pairs = [np.concatenate([d, d[-2:]]), np.concatenate([d, d[:-3:-1]])]

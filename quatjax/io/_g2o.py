@@ -90,7 +90,7 @@ def read_g2o(path: FilePath) -> PoseGraph:
         FormatError: If the file is broken, or has a record of another type.
 
     Examples:
-        >>> _ = open("pair.g2o", "w").write("EDGE_SE2 7 9  1 0 0  1 0 0 1 0 1")
+        >>> _ = Path("pair.g2o").write_text("EDGE_SE2 7 9  1 0 0  1 0 0 1 0 1")
         >>> graph = qj.io.read_g2o("pair.g2o")
         >>> print(graph.ids, graph.edges)
         [7 9] [[0 1]]
@@ -131,9 +131,9 @@ def write_g2o(path: FilePath, graph: PoseGraph) -> None:
     file at `path` stays whole.
 
     Examples:
-        >>> _ = open("pair.g2o", "w").write("VERTEX_SE2 7  1 2 0")
+        >>> _ = Path("pair.g2o").write_text("VERTEX_SE2 7  1 2 0")
         >>> qj.io.write_g2o("pair.g2o", qj.io.read_g2o("pair.g2o"))
-        >>> print(open("pair.g2o").read())
+        >>> print(Path("pair.g2o").read_text())
         VERTEX_SE3:QUAT 7 1.0 2.0 0.0 0.0 0.0 0.0 1.0
     """
     graph = checked_graph("io.write_g2o", graph)

@@ -115,7 +115,7 @@ def read_trajectory(path: FilePath, format: Format | None = None) -> Trajectory:
         FormatError: If the file is broken, or its format is unclear.
 
     Examples:
-        >>> _ = open("run.txt", "w").write("0.5  1 2 3  0 0 0 1")
+        >>> _ = Path("run.txt").write_text("0.5  1 2 3  0 0 0 1")
         >>> print(*qj.io.read_trajectory("run.txt"))
         [0.5] [[1. 0. 0. 0. 1. 2. 3.]]
     """

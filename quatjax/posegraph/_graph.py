@@ -23,7 +23,17 @@ from quatjax._ground.inputs import (
 )
 from quatjax._ground.layout import split, split_matrix
 from quatjax._groups import Pose
-from quatjax._maps.rigid import join_twist, relative_motion, screw_logarithm, split_pose
+from quatjax._maps.action import turned
+from quatjax._maps.algebra import body_tangent
+from quatjax._maps.rigid import (
+    Motion,
+    join_pose,
+    join_twist,
+    relative_motion,
+    screw_logarithm,
+    split_pose,
+    split_twist,
+)
 
 Loss: TypeAlias = Literal["huber", "cauchy"] | None
 
@@ -110,6 +120,15 @@ def residuals(start: ArrayLike, end: ArrayLike, measured: ArrayLike) -> Array:
     """log(Z⁻¹ Xᵢ⁻¹ Xⱼ) for each edge."""
     seen = relative_motion(split_pose(start), split_pose(end))
     return join_twist(screw_logarithm(relative_motion(split_pose(measured), seen)))
+
+
+def nudged(poses: Array, steps: Array) -> Array:
+    """`se3.retract` to first order, for unit poses.
+
+    At a minimum all such charts have one Hessian, and this one is quick to compile.
+    """
+    (q, t), (shift, x) = split_pose(poses), split_twist(steps)
+    return join_pose(Motion(q + body_tangent(q, x), t + turned(q, shift)))
 
 
 def squared_norms(r: Array, information: Array) -> Array:

@@ -12,6 +12,7 @@ from jax import Array, lax
 from quatjax import se3
 from quatjax._ground.host import Floats
 from quatjax._ground.inputs import is_traced
+from quatjax._maps.algebra import normalize
 from quatjax.posegraph._graph import Loss, PoseGraph, jitted_cost, on_device, require_finite
 from quatjax.posegraph._problem import Problem
 
@@ -118,9 +119,6 @@ def traced_minimum(
     )
     # The host's own value, which is float64's, with the derivative of this one.
     change = cost_at(steps)
-    return (
-        poses_at(steps),
-        cost + (change - lax.stop_gradient(change)),
-        iterations,
-        converged,
-    )
+    q, translation = se3.to_parts(poses_at(steps))
+    solved = jnp.where(held, poses, se3.from_parts(normalize(q), translation))
+    return solved, cost + (change - lax.stop_gradient(change)), iterations, converged

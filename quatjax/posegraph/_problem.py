@@ -13,7 +13,14 @@ from jax import Array
 from quatjax import se3
 from quatjax._ground.host import Floats, in_float64
 from quatjax._maps.rigid import join_pose, relative_motion, split_pose
-from quatjax.posegraph._graph import Loss, PoseGraph, residuals, robust, squared_norms
+from quatjax.posegraph._graph import (
+    Loss,
+    PoseGraph,
+    nudged,
+    residuals,
+    robust,
+    squared_norms,
+)
 from quatjax.posegraph._sparse import NormalEquations, held_poses
 
 
@@ -64,7 +71,7 @@ def _edge_hessians(loss: Loss) -> Callable[..., Array]:
         information: Array,
         scale: Array,
     ) -> Array:
-        r = residuals(se3.retract(start, steps[:6]), se3.retract(end, steps[6:]), measured)
+        r = residuals(nudged(start, steps[:6]), nudged(end, steps[6:]), measured)
         return 0.5 * robust(squared_norms(r, information), loss, scale)
 
     return lambda *edge: jax.vmap(jax.hessian(cost))(jnp.zeros((len(edge[0]), 12)), *edge)

@@ -1,18 +1,20 @@
 """The rates at the keys that make a cubic in the sphere step twice differentiable."""
 
+import functools
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from quatjax._ground.components import Vector, epsilon, nan_unless, select
+from quatjax._ground.components import Vector, epsilon, nan_unless
 from quatjax._ground.layout import join, join_matrix, split, split_matrix
+from quatjax._ground.lengths import length
 from quatjax._ground.linear import inverted
 from quatjax._maps.differentials import exp_step, exp_step_change, exp_step_inverse
 
 _MOST_STEPS = 200
-State = tuple[Array, Array, Array, int]  # rates, their error, damping, steps taken
+State = tuple[Array, Array, int]  # the rates, their last change, the steps taken
 
 
 def with_end_rates(inner: Vector, means: Vector) -> Vector:
@@ -67,36 +69,33 @@ def _solve_banded(linear: Callable[[Array], Array], rhs: Array) -> Array:
         start = jnp.zeros_like(values[0])
         return lax.scan(substitute, start, (couplings, values), reverse=reverse)[1]
 
-    _, (pivots, uppers) = lax.scan(factor, jnp.zeros_like(blocks[1][0]), blocks)
+    factors: tuple[Array, Array]
+    _, factors = lax.scan(factor, jnp.zeros_like(blocks[1][0]), blocks)
+    pivots, uppers = factors
     lowers = jax.vmap(multiply)(pivots, blocks[0])
     return sweep(uppers, sweep(lowers, jax.vmap(apply)(pivots, rhs), False), True)
 
 
-def _newton(residual: Callable[[Array], Array], guess: Array) -> Array:
-    """A root by Newton's method, its steps shortened while they do not help; else NaN."""
-    eps, scale = epsilon(guess), abs(guess).max()
+def _newton(residual: Callable[[Array], Array], guess: Array, reach: Array) -> Array:
+    """A root by Newton's method, or NaN. A step moves no rate far past its `reach`.
+
+    A line search would stall at minima of the residual that are not roots.
+    """
+    close_enough = epsilon(guess) ** 0.6  # the step that shows it then squares the error
 
     def unsettled(state: State) -> Array:
-        _, error, damping, count = state
-        # Near the root, a full step that fails has met the rounding floor.
-        at_floor = (damping < 1) & (error <= eps**0.75 * scale)
-        return (error > 0) & ~at_floor & (count < _MOST_STEPS)
-
-    def size(x: Array) -> Array:
-        return jnp.sqrt(jnp.mean(residual(x) ** 2))
+        _, change, count = state
+        return (change > close_enough) & (count < _MOST_STEPS)
 
     def improve(state: State) -> State:
-        x, error, damping, count = state
+        x, _, count = state
         value, linear = jax.linearize(residual, x)
-        trial = x - damping * _solve_banded(linear, value)
-        trial_error = size(trial)
-        better = trial_error < (1 - damping / 4) * error
-        accepted = trial, trial_error, jnp.minimum(2 * damping, 1)
-        return (*select(better, accepted, (x, error, damping / 2)), count + 1)
+        step = _solve_banded(linear, value)
+        change = length(split(step)) / (reach + length(split(x)) / 4)
+        return x - step / jnp.maximum(change, 1)[:, None], change.max(), count + 1
 
-    start = guess, size(guess), jnp.ones_like(scale), 0
-    x, error, _, _ = lax.while_loop(unsettled, improve, start)
-    return x * nan_unless(error <= eps**0.5 * scale, x)
+    x, change, _ = lax.while_loop(unsettled, improve, (guess, jnp.ones_like(reach[0]), 0))
+    return x * nan_unless(change <= close_enough, x)
 
 
 def smooth_rates(guess: Vector, steps: Vector, spans: Array) -> Vector:
@@ -108,7 +107,10 @@ def smooth_rates(guess: Vector, steps: Vector, spans: Array) -> Vector:
             return _acceleration_jumps(rates, steps, spans / unit_time)
 
         start = lax.stop_gradient(join(guess * unit_time))
-        return split(lax.custom_root(residual, start, _newton, _solve_banded)) / unit_time
+        # Half a radian on the sphere, over the shorter of a key's two spans.
+        reach = lax.stop_gradient(0.5 * unit_time / jnp.minimum(spans[:-1], spans[1:]))
+        newton = functools.partial(_newton, reach=reach + 0 * start[:, 0])
+        return split(lax.custom_root(residual, start, newton, _solve_banded)) / unit_time
 
     solve: Callable[[Vector, Vector], Vector] = for_one_curve
     for _ in range(steps[0].ndim - 1):

@@ -1,6 +1,5 @@
 """PyTorch output layers for rotations and poses, as in `quatjax.nn`."""
 
-import math
 from typing import Any
 
 import torch
@@ -8,7 +7,7 @@ from torch import Tensor
 
 from quatjax._ground.inputs import Argument, checked_batch
 from quatjax._methods import representations
-from quatjax._methods.representations import INITIAL_GAIN, RepresentationName, initial_bias
+from quatjax._methods.representations import RepresentationName, initial_parameters
 from quatjax._methods.symmetry import group_elements
 from quatjax.torch._mirror import mirrored
 
@@ -30,7 +29,7 @@ class _Head(torch.nn.Module):
     ) -> None:
         super().__init__()
         self._name = f"nn.{type(self).__name__}"
-        self._identity = initial_bias(
+        self._identity, self._spread = initial_parameters(
             self._name, in_features, representation, shifts=isinstance(self, PoseHead)
         )
         self.in_features, self.representation = in_features, representation
@@ -44,7 +43,7 @@ class _Head(torch.nn.Module):
     def reset_parameters(self) -> None:
         """Start again at about the identity."""
         with torch.no_grad():
-            self.weight.normal_(std=INITIAL_GAIN / math.sqrt(self.in_features))
+            self.weight.normal_(std=self._spread)
             self.bias.copy_(torch.tensor(self._identity))
 
     def extra_repr(self) -> str:

@@ -1,0 +1,52 @@
+"""Interleaved timing, so that the machine's drift hits all contenders alike."""
+
+import os
+import platform
+import statistics
+import time
+
+import jax
+
+
+def interleaved(calls, seconds=1.0, rounds=7):
+    """The median seconds of each call in a dict. Calls must return finished results."""
+    times = {name: [] for name in calls}
+    for call in calls.values():
+        call()
+    for _ in range(rounds):
+        for name, call in calls.items():
+            call()  # the contender before may have left caches cold and threads busy
+            end = time.perf_counter() + seconds / rounds / len(calls)
+            burst = []
+            while not burst or time.perf_counter() < end:
+                start = time.perf_counter()
+                call()
+                burst.append(time.perf_counter() - start)
+            times[name].append(statistics.median(burst))
+    return {name: statistics.median(values) for name, values in times.items()}
+
+
+def finished(function, *arguments):
+    return lambda: jax.block_until_ready(function(*arguments))
+
+
+def machine():
+    return f"{platform.machine()}, {os.cpu_count()} cores, JAX {jax.__version__}"
+
+
+def print_table(header, rows):
+    for row in (header, ["---"] * len(header), *rows):
+        print(
+            "| "
+            + " | ".join(
+                f"{x:.3g}"
+                if isinstance(x, float) and x < 999
+                else f"{x:.0f}"
+                if isinstance(x, float)
+                else str(x)
+                for x in row
+            )
+            + " |",
+            flush=True,
+        )
+    print()

@@ -1,0 +1,225 @@
+"""Every public array function, with the kinds of its arguments.
+
+The tests of the conventions, of sharding and of the PyTorch bridge run over this list.
+"""
+
+import dataclasses
+import functools
+import operator
+from collections.abc import Callable
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+import quatjax as qj
+
+from assertions import scipy_of, units
+
+N = 5  # the length of sequences and sets
+
+
+@dataclasses.dataclass(frozen=True)
+class Kind:
+    make: Callable  # from a generator to one ordinary element
+    hard: object = None  # an element at which the function is smooth, but others fail
+    scaled: slice | None = None  # the components whose scale is ignored
+    signless: bool = False
+    axis: int | None = 0  # where the batch goes; None if it has none
+
+
+def normal(*shape):
+    return lambda rng: rng.normal(size=shape)
+
+
+def pose(rng):
+    return np.r_[units(rng, 4), rng.normal(size=3)]
+
+
+def cluster(rng):
+    return units(rng, 1, 4) + 0.15 * rng.normal(size=(N, 4))
+
+
+ONE, ALL = np.eye(4)[0], slice(None)
+ROTATION = Kind(lambda rng: units(rng, 4), ONE, ALL, signless=True)
+SIGNED = Kind(ROTATION.make, ONE, ALL)
+OFF_ONE = np.array([0, 0.6, 0.8, 0]) + 0.01  # for maps with a kink at the identity
+TURN = dataclasses.replace(ROTATION, hard=OFF_ONE)
+SIGNED_TURN = dataclasses.replace(SIGNED, hard=np.eye(4)[2])
+ALGEBRA = Kind(normal(4), ONE)
+VECTOR = Kind(normal(3), np.zeros(3))
+DIRECTION = Kind(normal(3), np.eye(3)[2], ALL)
+SCALAR = Kind(lambda rng: rng.uniform(0.1, 0.9, ()), np.zeros(()))
+MATRIX = Kind(normal(3, 3), np.eye(3))
+ROTATION_MATRIX = Kind(lambda rng: scipy_of(units(rng, 4)).as_matrix(), np.eye(3), ALL)
+AXES = Kind(ROTATION_MATRIX.make, np.eye(3), ALL)
+POSE = Kind(pose, np.array([1.0, 0, 0, 0, 30, -2, 1]), slice(4), signless=True)
+TWIST = Kind(normal(6), np.array([30.0, -2, 1, 0, 0, 0]))
+KEYS = Kind(cluster, np.tile(ONE, (N, 1)), ALL, signless=True, axis=1)
+SPREAD_KEYS = dataclasses.replace(KEYS, hard=None)
+WEIGHTS = Kind(lambda rng: rng.uniform(0.5, 2, N), np.ones(N))
+SAMPLE_WEIGHTS = dataclasses.replace(WEIGHTS, axis=1)
+POINTS = Kind(
+    normal(N, 3), np.array([[1.0, 0, 0], [0, 1, 0], [-1, 0, 0], [0, -1, 0], [0, 0, 0]])
+)
+QUERIES = Kind(lambda rng: np.array([0.13, 0.58, 0.91]), axis=None)
+TIMES = Kind(lambda rng: np.array([0, 0.2, 0.5, 0.65, 1]), axis=None)
+STEP = Kind(SCALAR.make, axis=None)
+GROUP = Kind(lambda rng: Rotation.create_group("D2").as_quat(), axis=None)
+HOMOGENEOUS = Kind(
+    lambda rng: np.concatenate([ROTATION_MATRIX.make(rng), rng.normal(size=(3, 1))], 1),
+    np.eye(4)[:3],
+)
+
+
+@dataclasses.dataclass(frozen=True)
+class Case:
+    name: str
+    kinds: tuple
+    options: dict
+    unit: bool  # the (first) result holds unit quaternions
+    axis: int  # of the batch in the results
+    per_element: bool
+
+    def __str__(self):
+        return "-".join([self.name, *map(str, self.options.values())])
+
+    def bound(self, library=qj):
+        return functools.partial(operator.attrgetter(self.name)(library), **self.options)
+
+    def batch(self, size, seed=0):
+        """Arguments for a batch whose last element, if there is one, is hard."""
+        rng = np.random.default_rng(seed)
+        arguments = []
+        for kind in self.kinds:
+            elements = [kind.make(rng) for _ in range(size)]
+            if kind.hard is not None and size > 1:
+                elements[-1] = kind.hard
+            arguments.append(
+                elements[0] if kind.axis is None else np.stack(elements, kind.axis)
+            )
+        return arguments
+
+
+def cases(names, *kinds, unit=False, axis=0, per_element=True, **options):
+    return [Case(name, kinds, options, unit, axis, per_element) for name in names.split()]
+
+
+CASES = [
+    *cases("multiply", ALGEBRA, ALGEBRA),
+    *cases("conjugate inverse norm canonical from_xyzw to_xyzw sqrt", ALGEBRA),
+    *cases("left_matrix right_matrix to_su2 general_exp general_log is_unit", ALGEBRA),
+    *cases("from_su2", Kind(normal(2, 2), np.eye(2))),
+    *cases("power", ALGEBRA, SCALAR),
+    *cases("power", ALGEBRA, t=-3),
+    *cases("normalize", SIGNED, unit=True),
+    *cases("pure hat ad exp_jacobian exp_hessian", VECTOR),
+    *cases("rotvec_jacobian", VECTOR, inverse=True),
+    *cases("exp from_rotvec gnomonic_inverse cayley from_mrp", VECTOR, unit=True),
+    *cases("log to_rotvec adjoint to_matrix to_6d gnomonic to_mrp", ROTATION),
+    *cases("log_jacobian gnomonic_jacobian", ROTATION),
+    *cases("log", SIGNED, shortest=False),
+    *cases("cayley_inverse", SIGNED),
+    *cases("angle to_axis_angle", TURN),
+    *cases("polar polar_jacobian", SIGNED_TURN),
+    *cases("rotate", ROTATION, VECTOR),
+    *cases("retract", ROTATION, VECTOR, unit=True),
+    *cases("slerp nlerp", ROTATION, ROTATION, SCALAR, unit=True),
+    *cases("slerp", SIGNED, SIGNED, SCALAR, unit=True, shortest=False),
+    *cases("difference losses.squared_geodesic losses.chordal", ROTATION, ROTATION),
+    *cases("angle_between distance losses.geodesic is_close", ROTATION, TURN),
+    *cases("from_matrix", ROTATION_MATRIX, unit=True),
+    *cases("nearest_rotation", MATRIX, unit=True),
+    *cases("vee is_rotation_matrix", MATRIX),
+    *cases("from_6d", Kind(normal(6), np.eye(3)[:2].ravel()), unit=True),
+    *cases("from_symmetric", Kind(normal(10), -np.eye(10)[0]), unit=True),
+    *cases("bracket killing geometric_stiffness", VECTOR, VECTOR),
+    *cases("between", DIRECTION, DIRECTION, unit=True),
+    *cases("reflect project reject", VECTOR, DIRECTION),
+    *cases("project_to_geodesic", ROTATION, DIRECTION, ROTATION, unit=True),
+    *cases("swing_twist", ROTATION, DIRECTION, unit=True),
+    *cases("from_axis_angle", DIRECTION, SCALAR, unit=True),
+    *cases("from_euler", VECTOR, unit=True, seq="zyx"),
+    *cases("to_euler", ROTATION, seq="ZYX"),
+    *cases("from_davenport", VECTOR, AXES, unit=True, intrinsic=True),
+    *cases("to_davenport", ROTATION, AXES, intrinsic=False),
+    *cases("factorize", ROTATION, AXES, unit=True),
+    *cases("losses.symmetric", Kind(ROTATION.make, None, ALL, True), ROTATION, GROUP),
+    *cases("nearest_symmetric", ROTATION, ROTATION, GROUP, unit=True),
+    *cases("align_vectors", POINTS, POINTS, WEIGHTS, unit=True),
+    *cases("align_points", POINTS, POINTS, WEIGHTS, unit=True, scale=True),
+    *cases("se3.from_parts", ALGEBRA, VECTOR),
+    *cases("se3.to_parts", Kind(normal(7))),
+    *cases("se3.compose", POSE, POSE, unit=True),
+    *cases("se3.difference", POSE, POSE),
+    *cases("se3.inverse se3.to_dual", POSE, unit=True),
+    *cases("se3.log se3.adjoint se3.to_matrix", POSE),
+    *cases("se3.apply", POSE, VECTOR),
+    *cases("se3.exp", TWIST, unit=True),
+    *cases("se3.jacobian", TWIST),
+    *cases("se3.retract", POSE, TWIST, unit=True),
+    *cases("se3.interpolate", POSE, POSE, SCALAR, unit=True),
+    *cases("se3.from_matrix", HOMOGENEOUS, unit=True),
+    *cases("se3.from_dual", Kind(normal(8), np.eye(8)[0], ALL, True), unit=True),
+    *cases(
+        "se3.blend",
+        Kind(
+            lambda rng: np.c_[cluster(rng), rng.normal(size=(N, 3))], None, slice(4), True
+        ),
+        WEIGHTS,
+        unit=True,
+    ),
+    *cases("kinematics.derivative", ALGEBRA, VECTOR),
+    *cases(
+        "kinematics.integrate",
+        ROTATION,
+        Kind(normal(N, 3), np.zeros((N, 3)), axis=1),
+        STEP,
+        unit=True,
+        axis=1,
+    ),
+    *cases("kinematics.velocities", KEYS, STEP, axis=1, frame="spatial"),
+    *cases("unwrap", Kind(normal(N, 4), axis=1), axis=1),
+    *cases(
+        "stats.mean stats.chordal_mean", KEYS, SAMPLE_WEIGHTS, unit=True, per_element=False
+    ),
+    *cases("stats.covariance", KEYS, SAMPLE_WEIGHTS, per_element=False),
+    *cases(
+        "stats.principal_geodesics",
+        SPREAD_KEYS,
+        SAMPLE_WEIGHTS,
+        unit=True,
+        per_element=False,
+    ),
+    *cases("spline.bspline spline.bezier", KEYS, QUERIES, unit=True, axis=1),
+    *cases("spline.interpolate", TIMES, KEYS, QUERIES, unit=True, axis=1, method="squad"),
+    *cases(
+        "spline.interpolate",
+        TIMES,
+        KEYS,
+        QUERIES,
+        unit=True,
+        axis=1,
+        per_element=False,
+        method="cubic",
+    ),
+]
+
+# These take a key, a shape, a name or a function, and have tests of their own.
+NOT_ON_ARRAYS = {
+    "identity",
+    "random",
+    "symmetry_group",
+    "se3.identity",
+    "stats.sample_normal",
+    "kinematics.angular_velocity",
+    "kinematics.angular_acceleration",
+}
+
+
+def public_functions(module=qj, prefix=""):
+    for name in module.__all__:
+        member = getattr(module, name)
+        if hasattr(member, "__all__"):
+            yield from public_functions(member, f"{name}.")
+        elif not isinstance(member, type):
+            yield prefix + name

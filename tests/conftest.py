@@ -1,0 +1,74 @@
+"""All tests run with JAX at its strictest, in 64-bit mode, on four CPU devices."""
+
+import gc
+import itertools
+import os
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from hypothesis import HealthCheck, settings
+
+# Nearly all of the suite's time is compilation, which these flags make much quicker.
+# `make test` runs the tests of rounding, marked `rounding`, without them.
+if not os.environ.get("QUATJAX_DEFAULT_COMPILER"):
+    flags = [os.environ.get("XLA_FLAGS", ""), "--xla_cpu_parallel_codegen_split_count=1"]
+    if jax.__version_info__ < (0, 11):
+        flags.append("--xla_cpu_use_fusion_emitters=false")
+    os.environ["XLA_FLAGS"] = " ".join(flags).strip()
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_num_cpu_devices", 4)
+jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_numpy_dtype_promotion", "strict")
+
+settings.register_profile(
+    "quatjax",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=50,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("quatjax")
+_tests_run = itertools.count()
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+@pytest.fixture
+def jax_defaults():
+    """JAX as users get it: 32-bit, with NumPy's promotion."""
+    with (
+        jax.enable_x64(False),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+    ):
+        yield
+
+
+@pytest.fixture
+def data():
+    """The folder of third-party recordings, which the project may not ship."""
+    folder = Path(__file__).parents[2] / "shared" / "data"
+    if not folder.is_dir():
+        pytest.skip("the third-party data sets are not in ../shared/data")
+    return folder
+
+
+@pytest.fixture(autouse=True)
+def _release_compiled_programs():
+    """Each one holds memory mappings, of which Linux allows a process 65,530."""
+    yield
+    mappings = Path("/proc/self/maps")
+    if (
+        mappings.exists()
+        and next(_tests_run) % 4 == 0
+        and mappings.read_bytes().count(b"\n") > 30_000
+    ):
+        jax.clear_caches()
+        gc.collect()
