@@ -123,8 +123,10 @@ def large_graph(count):
     solution, seconds = timed(qj.posegraph.solve, graph)
     growth = (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / 1024
     print(
-        f"{len(graph.poses)} poses, {len(graph.edges)} edges: converged {solution.converged} in "
-        f"{solution.iterations} steps and {seconds:.1f} s; peak memory grew by {growth:.0f} MiB"
+        f"{len(graph.poses)} poses, {len(graph.edges)} edges: "
+        f"converged {solution.converged} in "
+        f"{solution.iterations} steps and {seconds:.1f} s; "
+        f"peak memory grew by {growth:.0f} MiB"
     )
     with tempfile.TemporaryDirectory() as folder:
         qj.io.write_g2o(Path(folder, "large.g2o"), graph)

@@ -94,13 +94,14 @@ def summarize(name, ratios):
     if ratios:
         mean = statistics.geometric_mean(ratios)
         print(
-            f"{name}: geometric mean {mean:.2f}, from {min(ratios):.2f} to {max(ratios):.2f}\n",
+            f"{name}: geometric mean {mean:.2f}, "
+            f"from {min(ratios):.2f} to {max(ratios):.2f}\n",
             flush=True,
         )
 
 
 def pairs(options, names, measure):
-    """A table of `measure(row, mode)`: two figures or None, and the second over the first."""
+    """A table of `measure(row, mode)`: two figures or None, and their ratio."""
     found = [(row, mode, measure(row, mode)) for row, mode in rows(options)]
     table = [[row, mode, *pair, pair[1] / pair[0]] for row, mode, pair in found if pair]
     print_table(["map", "mode", *names, "ratio"], table)

@@ -1,4 +1,4 @@
-"""Fit a B-spline's controls to noisy orientations, and compare its smoothness to SLERP's."""
+"""Fit a B-spline to noisy orientations, and compare its smoothness with SLERP's."""
 
 import argparse
 
@@ -54,9 +54,8 @@ def main(argv=None):
     for name, curve in curves.items():
         error = np.degrees(qj.angle_between(curve(t), true_motion(t))).mean()
         print(f"{name:>6}: mean error {error:.2f}°, roughness {rough[name]:.1f} rad/s²")
-    print(
-        f"the spline's angular velocity is {rough['SLERP'] / rough['spline']:.0f} times smoother"
-    )
+    ratio = rough["SLERP"] / rough["spline"]
+    print(f"the spline's angular velocity is {ratio:.0f} times smoother")
     if options.plot:
         axes = qj.plot.orientation_path(curves["spline"](t))
         axes.scatter(*np.hstack(qj.to_matrix(keys)), s=3, color="0.3")

@@ -31,7 +31,9 @@ def made_up_graph(laps=6, per_lap=25, noise=0.02, seed=0):
     _, poses = jax.lax.scan(advance, truth[0], measurements[:count])
     information = np.tile(np.eye(6) / noise**2, (len(edges), 1, 1))
     arrays = map(np.asarray, (poses, edges, measurements))
-    return qj.posegraph.PoseGraph(rows, *arrays, information, rows == 0), np.asarray(truth)
+    return qj.posegraph.PoseGraph(
+        rows, *arrays, information, np.zeros(count, bool)
+    ), np.asarray(truth)
 
 
 def by_adam(graph, steps, learning_rate):

@@ -1,4 +1,4 @@
-"""Pictures, with Matplotlib. Each function draws on `ax`, or on new axes, and returns it."""
+"""Pictures, with Matplotlib. Each function draws on `ax` or new axes, and returns it."""
 
 from typing import Any
 
@@ -98,7 +98,8 @@ def orientation_path(q: ArrayLike, ax: Any = None, *, axes: str = "xyz") -> Any:
     A dot marks the start.
 
     Examples:
-        >>> ax = qj.plot.orientation_path(qj.slerp([1, 0, 0, 0], [1, 1, 1, 0], np.arange(9) / 8))
+        >>> path = qj.slerp([1, 0, 0, 0], [1, 1, 1, 0], np.linspace(0, 1, 20))
+        >>> ax = qj.plot.orientation_path(path)
     """
     name = "plot.orientation_path"
     matrices, ax = np.asarray(to_matrix(_rows(name, "q", q, 4))), _space(name, ax)

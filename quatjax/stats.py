@@ -110,7 +110,7 @@ def _seen_from(centre: Vector, u: Vector) -> Vector:
 def _karcher_mean(u: Vector, w: Array) -> Vector:
     def unsettled(state: tuple[Vector, Array, int]) -> Array:
         _, moved, count = state
-        return (moved > epsilon(w)).any() & (count < _MOST_STEPS)
+        return (moved > 2 * epsilon(w)).any() & (count < _MOST_STEPS)
 
     def improve(state: tuple[Vector, Array, int]) -> tuple[Vector, Array, int]:
         centre, _, count = state

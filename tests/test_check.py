@@ -231,6 +231,8 @@ def test_kinks_and_jumps_are_notes(function):
         (qj.gnomonic, "quaternion", 1, "a half turn about x"),
         (qj.sqrt, "quaternion", 1, "zero rotation, negated"),
         (lambda q: qj.to_euler(q, "xyz"), "quaternion", 1, "gimbal lock of xyz at 90°"),
+        (lambda q: qj.swing_twist(q, [0, 0, 1]), "quaternion", 1, "a half turn about x"),
+        (lambda v: qj.rotvec_jacobian(v, inverse=True), "rotvec", 1, "a turn of 6.28 rad"),
         (qj.from_matrix, "matrix", 1, "the zero matrix"),
         (qj.nearest_rotation, "matrix", 1, "diag(2, 1, -1)"),
         (qj.se3.exp, "twist", 1, None),

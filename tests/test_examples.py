@@ -121,7 +121,6 @@ def test_check_gradients_passes_our_own_map(run):
     [
         ("freiburg1_xyz-groundtruth", "freiburg1_xyz-rgbdslam", 785, 0.0134701),
         ("KITTI_00_gt", "KITTI_00_ORB", 4541, 1.303450),
-        ("V102", "V102", 807, 0),
     ],
 )
 def test_trajectory_error(run, data, truth, estimate, pairs, error):

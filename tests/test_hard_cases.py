@@ -68,6 +68,10 @@ def test_from_matrix():
         assert np.isnan(qj.from_matrix(bad)).all()
 
 
+def test_a_transposed_pose_matrix_is_no_pose():
+    assert np.isnan(qj.se3.from_matrix(qj.se3.to_matrix([*Q, 1, 2, 3]).T)).all()
+
+
 def test_gimbal_lock():
     q = qj.from_euler([0.3, np.pi / 2, 0.1], "xyz")
     same_rotation(qj.from_euler(qj.to_euler(q, "xyz"), "xyz"), q, 1e-6)

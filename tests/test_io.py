@@ -24,7 +24,10 @@ VERTEX_SE3:QUAT 8646911284551352321 4 5 6 1 0 0 0
 FIX 9
 EDGE_SE3:QUAT 8646911284551352321 9 1 2 3 0 0.8 0 0.6 {UPPER}
 """
-TUM = "1305031098.25 1 2 3 0 0 0.6 0.8\n1305031098.25 4 5 6 1 0 0 0\n1305031099.5 1 2 3 0 0 0.6 0.8\n"
+TUM = """1305031098.25 1 2 3 0 0 0.6 0.8
+1305031098.25 4 5 6 1 0 0 0
+1305031099.5 1 2 3 0 0 0.6 0.8
+"""
 EUROC = "".join(
     f"{stamp} {pose} 7 7 7\n"
     for stamp, pose in zip(
@@ -38,7 +41,7 @@ KITTI = _TURNED + "1 0 0 4 0 -1 0 5 0 0 -1 6\n" + _TURNED
 POSES = np.array(
     [[0.8, 0, 0, 0.6, 1, 2, 3], [0, 1, 0, 0, 4, 5, 6], [0.8, 0, 0, 0.6, 1, 2, 3]]
 )
-EUROC_HEADER = "#timestamp [ns], p_x [m], p_y [m], p_z [m], q_RS_w [], q_RS_x [], q_RS_y [], q_RS_z []\n"
+EUROC_HEADER = "#timestamp [ns], x, y, z, q_RS_w [], q_RS_x [], q_RS_y [], q_RS_z []\n"
 TUM_HEADER = "# timestamp tx ty tz qx qy qz qw\n"
 
 FORMS = {
@@ -95,6 +98,11 @@ def test_trajectories_in_every_form(text, form, file):
         if text == KITTI
         else times.tolist() == [1305031098.25, 1305031098.25, 1305031099.5]
     )
+
+
+def test_real_stamps_that_do_not_increase_are_kept(data):
+    times, _ = io.read_trajectory(data / "trajectories" / "V102.txt")
+    assert (len(times), (np.diff(times) <= 0).sum()) == (807, 4)
 
 
 def test_rounded_rotations_are_made_exact(file):
@@ -162,6 +170,12 @@ def test_broken_graphs(text, line, cause, file):
         (EUROC_HEADER + TUM, 2, "header is that of euroc.*format="),
         (TUM_HEADER + EUROC.replace(" 7", ""), 2, "header is that of tum.*format="),
         ("t qx qy qz qw x y z\n" + TUM, 2, "unknown order"),
+        (EUROC.replace(".", ","), 1, "separator in a number"),
+        (
+            EUROC_HEADER + '"1,305,031,098,250,000,000",1,2,3,1,0,0,0',
+            2,
+            "separator in a number",
+        ),
         ("1305031098250000 1 2 3 0 0 0 1", 1, "unit .* is unclear"),
     ],
 )

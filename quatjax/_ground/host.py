@@ -36,7 +36,7 @@ def in_float64(function: Callable[..., Any], *rows: Floats) -> Any:
 
 
 def require_rows(
-    function: str, name: str, good: NDArray[np.bool_], what: str = "finite"
+    function: str, name: str, good: NDArray[np.bool_] | np.bool_, what: str = "finite"
 ) -> None:
     if not good.all():
         raise ValueError(

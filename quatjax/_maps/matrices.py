@@ -67,7 +67,7 @@ def strongest_row(outer: Matrix) -> Vector:
 
 
 def _row_scores(m: Matrix) -> list[Array]:
-    """`_strengths` for a scaled rotation, by sums alone, which every kernel rounds alike."""
+    """`_strengths` for a scaled rotation, by sums, which every kernel rounds alike."""
     return _strengths(trace_form(m, total(m[0].map(jnp.abs))))
 
 

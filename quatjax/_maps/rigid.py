@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from quatjax._ground.components import Matrix, Vector, basis, cross, transposed
+from quatjax._ground.components import Matrix, Vector, basis, cross, nan_unless, transposed
 from quatjax._ground.inputs import (
     POSE,
     QUATERNION,
@@ -20,7 +20,7 @@ from quatjax._ground.inputs import (
     array_function,
 )
 from quatjax._ground.layout import join, join_matrix, split, split_matrix
-from quatjax._ground.lengths import across, unit, unit_and_gain
+from quatjax._ground.lengths import across, largest, unit, unit_and_gain
 from quatjax._maps.action import rotated, rotation_matrix
 from quatjax._maps.algebra import conjugated, product
 from quatjax._maps.creation import identities
@@ -268,14 +268,19 @@ def interpolate(a: ArrayLike, b: ArrayLike, t: ArrayLike) -> Array:
 def from_matrix(m: ArrayLike) -> Array:
     """The pose `(..., 7)` of a `(..., 4, 4)` or `(..., 3, 4)` matrix, with `w ≥ 0`.
 
-    The 3×3 block is read as `quatjax.from_matrix` reads it. A fourth row is not read.
+    The 3×3 block is read as `quatjax.from_matrix` reads it. A fourth row that does
+    not start with zeros, to 0.01, gives NaN: the matrix is probably transposed.
 
     Examples:
         >>> print(qj.se3.from_matrix([[1, 0, 0, 5], [0, 1, 0, 6], [0, 0, 1, 7]]))
         [1. 0. 0. 0. 5. 6. 7.]
     """
-    *columns, t = transposed(split_matrix(m)[:3])
-    return join_pose(void_without_rotation(matrix_quaternion(transposed(columns)), t))
+    rows = split_matrix(m)
+    *columns, t = transposed(rows[:3])
+    q = matrix_quaternion(transposed(columns))
+    for last in rows[3:]:
+        q = q * nan_unless(largest(Vector(last.parts[:3])) < 0.01, q.w)
+    return join_pose(void_without_rotation(q, t))
 
 
 @array_function("se3.to_matrix", pose=POSE)

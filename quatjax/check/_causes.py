@@ -31,7 +31,8 @@ def _by_factor(got: Floats, expected: Floats) -> str | None:
     for special in (2, 0.5, 4, 0.25):
         if abs(factor / special - 1) < 1e-2:
             size = "large" if special > 1 else "small"
-            return f"too {size} by a factor of {max(special, 1 / special):g} (half and full angles mixed?)"
+            times = max(special, 1 / special)
+            return f"too {size} by a factor of {times:g} (half and full angles mixed?)"
     return "off by sign" if abs(factor + 1) < 1e-2 else f"off by a factor of {factor:.4g}"
 
 
@@ -53,5 +54,5 @@ def likely_cause(
             return _FRAMES
     return (
         _by_factor(got[wrong], expected[wrong])
-        or "a wrong derivative rule, a wrong small-angle branch, or digits lost to cancellation"
+        or "a wrong rule, a wrong small-angle branch, or digits lost to cancellation"
     )

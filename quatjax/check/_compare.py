@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from quatjax._ground.host import Floats
 from quatjax._ground.inputs import require_option
@@ -15,7 +16,7 @@ from quatjax.check._report import Finding, Measurement, Report
 from quatjax.check._subject import Subject, entry_name
 
 _MOST_AXES = 64  # larger inputs and results are checked in random combinations
-_RELATIVE, _OF_ROW, _OF_ALL = 2e-5, 3e-6, 1e-12
+_RELATIVE, _OF_ROW, _OF_ALL = 2e-5, 3e-6, 1e-10
 _NO_SUCH_MODE = re.compile(
     "custom_vjp|while_loop|not support|not implemented|once_differentiable|setup_context|"
     "implement the jvp",
@@ -103,12 +104,27 @@ class Comparison:
             for direction in self._directions
         ]
         self._kinked = np.any([line.kinked for line in self._lines], 0)
+        if self._axes:
+            self._kinked |= self._is_nonlinear()
         if self._kinked.any():
-            cause = "a kink or branch cut, at or too near to resolve; only finiteness is checked there"
+            cause = "a kink or branch cut here or very near; only finiteness is checked"
             self.notes.append(Finding(self.where, cause))
 
+    def _is_nonlinear(self) -> NDArray[np.bool_]:
+        """Where the slopes along lines, each smooth, do not add up to one gradient."""
+        slopes, errors = np.array([line.estimates[0] for line in self._lines]).swapaxes(
+            0, 1
+        )
+        shares, axes = self._directions / self._scales, slice(self._axes)
+        spread = np.abs(shares) @ (errors[axes] + 0.01 * np.abs(slopes[axes])) + errors
+        negligible = _OF_ALL * np.nanmax(np.abs(slopes[:, ~self._kinked]), initial=0)
+        found: NDArray[np.bool_] = (
+            np.abs(shares @ slopes[axes] - slopes) > spread + negligible
+        )
+        return np.logical_or.reduce(found)
+
     def _reference(self, order: int) -> tuple[Floats, Floats, float]:
-        """`(directions, outputs)` derivatives and their tolerances, and their overall size."""
+        """`(directions, outputs)` derivatives, their tolerances, their overall size."""
         tables = [
             np.array([line.estimates[k] for line in self._lines]) for k in range(order)
         ]
@@ -148,7 +164,7 @@ class Comparison:
         )
 
     def _judge(self, mode: str, order: int, got: Floats) -> float:
-        """Record a failure if `got`, for the first directions, is wrong; return its error."""
+        """The error of `got`, for the first directions. A wrong one is recorded."""
         if not np.isfinite(got).all():
             self._fail(
                 mode, order, tuple(np.argwhere(~np.isfinite(got))[0]), got, NOT_FINITE

@@ -70,7 +70,7 @@ class Line:
         rounding: Floats,
         eps: float,
     ) -> None:
-        """`values` maps signed distances to results; `rounding` is the input's own noise."""
+        """`values` maps signed distances to results; `rounding` is the input's noise."""
         self._values, self._steps, self._centre = values, steps, centre
         ahead, behind = np.split(values(np.concatenate([steps, -steps])), 2)
         h = steps[:, None]
@@ -93,6 +93,7 @@ class Line:
         floor = np.where(np.isfinite(floor), floor, 0)
         widest = np.fmax.reduce(variation[:1], initial=0)
         jumps = (floor > _SMOOTH * widest) & (floor > 1e4 * eps)
+        rounding = np.minimum(rounding, 1e-5 * widest)  # beside a pole it would hide all
         noise = eps * (np.abs(centre) + variation) + rounding + np.where(jumps, 0, floor)
         self._smooth = residual <= _SMOOTH * variation / 2**_LEVELS + 4 * noise
         self._rungs = [
@@ -147,4 +148,4 @@ class Line:
                 narrow = middle
             else:
                 wide = middle
-        return abs(quotient(wide) - quotient(narrow)) < 0.05 * gap
+        return bool(abs(quotient(wide) - quotient(narrow)) < 0.05 * gap)

@@ -72,7 +72,8 @@ class JaxSubject(Subject):
         arrays = [jax.tree.leaves(self._nodes[k])[0] for k in self._moving]
         if any(np.iscomplexobj(x) for x in arrays) or not sum(map(np.size, arrays)):
             raise TypeError(
-                f"{function}: the arguments must hold real floats to differentiate, got none or complex ones"
+                f"{function}: the arguments must hold real floats to differentiate, "
+                "got none or complex ones"
             )
         self._own = [working_dtype(common_dtype([x])) for x in arrays]
         self.is_narrow = any(dtype != np.float64 for dtype in self._own)

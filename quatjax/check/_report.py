@@ -86,7 +86,9 @@ class Report:
         return self.ok
 
     def __repr__(self) -> str:
-        inputs = len({x.where for x in (*self.measurements, *self.failures)})
+        inputs = len(
+            {x.where for x in self.measurements} | {x.where for x in self.failures}
+        )
         failed = len({x.where for x in self.failures})
         verdict = "ok at" if self.ok else f"FAILED at {failed} of"
         lines = [f"{verdict} {inputs} input{'s' * (inputs != 1)}", *_summary(self.failures)]

@@ -64,7 +64,9 @@ class Table:
     def error(self, row: int, cause: str) -> FormatError:
         return format_error(self.path, self.lines[row], cause)
 
-    def require(self, good: NDArray[np.bool_], cause: Callable[[int], str]) -> None:
+    def require(
+        self, good: NDArray[np.bool_] | np.bool_, cause: Callable[[int], str]
+    ) -> None:
         if not good.all():
             row = int(np.argmin(good))
             raise self.error(row, cause(row))

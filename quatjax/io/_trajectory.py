@@ -133,6 +133,12 @@ def read_trajectory(path: FilePath, format: Format | None = None) -> Trajectory:
         return Trajectory(
             values[:, 0].copy(), table.poses(values[:, [7, 4, 5, 6]], values[:, 1:4])
         )
+    if width not in (8, 17):
+        # No count of fields protects these lines from a separator inside a number.
+        table.require(
+            np.abs(np.hypot.reduce(values[:, 4:8], axis=1) - 1) < 0.01,
+            lambda _: "fields 5 to 8 are no unit quaternion: is a separator in a number?",
+        )
     # Whole nanoseconds are divided as integers, so that they are rounded only once.
     times = [
         (int(row[0]) if row[0].isdigit() and len(row[0]) < 30 else value) / 10**9

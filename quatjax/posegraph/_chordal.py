@@ -11,7 +11,7 @@ from quatjax.posegraph._problem import Problem
 def _least_squares(
     problem: Problem, transport: Floats, weight: Floats, offset: Floats, x: Floats
 ) -> Floats:
-    """The x, given at held poses, with the least Σ ‖xⱼ − transport xᵢ − offset‖² by weight."""
+    """The x, given at held poses, with the least weighted Σ ‖xⱼ − T xᵢ − offset‖²."""
     x = np.where(problem.held[:, None, None], x, 0)
     jacobian = np.concatenate([-transport, np.broadcast_to(np.eye(3), transport.shape)], 2)
     start, end = problem.edges.T

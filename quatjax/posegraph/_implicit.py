@@ -92,7 +92,7 @@ def traced_minimum(
     def poses_at(steps: Array) -> Array:
         return jnp.where(held, poses, se3.retract(found, steps))
 
-    def cost_at(steps: Array) -> Array:
+    def cost_at(steps: Array) -> Any:
         return jitted_cost(dataclasses.replace(device, poses=poses_at(steps)), loss, scale)
 
     def optimality(steps: Array) -> Array:

@@ -71,9 +71,8 @@ class NormalEquations:
     def gathered(self, per_end: Floats) -> Floats:
         """`(E, 2 b, ...)` terms, summed for each pose into `(N, b, ...)`."""
         block = (per_end.shape[1] // 2, *per_end.shape[2:])
-        return np.reshape(
-            self._sum_ends @ per_end.reshape(-1, math.prod(block)), (-1, *block)
-        )
+        summed = self._sum_ends @ per_end.reshape(-1, math.prod(block))
+        return np.asarray(summed).reshape(-1, *block)
 
     def solver(self, per_edge: Floats, damping: float) -> Callable[[Floats], Floats]:
         """Factorise the sum of `(E, 2 b, 2 b)` terms, its diagonal raised by `damping`.
@@ -84,7 +83,7 @@ class NormalEquations:
             return np.zeros_like
         b = per_edge.shape[1] // 2
         blocks = per_edge.reshape(-1, 2, b, 2, b).swapaxes(2, 3).reshape(-1, b * b)
-        summed = (self._sum_blocks @ blocks).reshape(-1, b, b)
+        summed = np.asarray(self._sum_blocks @ blocks).reshape(-1, b, b)
         shape = (b * self.size,) * 2
         matrix = sparse.bsr_array((summed, self._columns, self._starts), shape).tocsr()
         diagonal = np.abs(matrix.diagonal())

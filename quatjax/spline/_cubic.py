@@ -85,7 +85,7 @@ def _newton(residual: Callable[[Array], Array], guess: Array, reach: Array) -> A
 
     def unsettled(state: State) -> Array:
         _, change, count = state
-        return (change > close_enough) & (count < _MOST_STEPS)
+        return jnp.logical_and(change > close_enough, count < _MOST_STEPS)
 
     def improve(state: State) -> State:
         x, _, count = state
@@ -95,7 +95,8 @@ def _newton(residual: Callable[[Array], Array], guess: Array, reach: Array) -> A
         return x - step / jnp.maximum(change, 1)[:, None], change.max(), count + 1
 
     x, change, _ = lax.while_loop(unsettled, improve, (guess, jnp.ones_like(reach[0]), 0))
-    return x * nan_unless(change <= close_enough, x)
+    root: Array = x * nan_unless(change <= close_enough, x)
+    return root
 
 
 def smooth_rates(guess: Vector, steps: Vector, spans: Array) -> Vector:

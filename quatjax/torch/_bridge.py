@@ -74,7 +74,7 @@ class _Program:
 
 
 class _Call:
-    """One use of a program. PyTorch passes only tensors back, so the structure goes here."""
+    """One use of a program. PyTorch returns only tensors, so their structure goes here."""
 
     def __init__(self, program: _Program) -> None:
         self.program = program
@@ -109,7 +109,7 @@ class _Operation(torch.autograd.Function):
             ctx.needs_input_grad[1:],
         )
         call = _Call(ctx.program.reverse(needed, ctx.outputs))
-        gradients = _Operation.apply(call, *args, *_picked(ctx.outputs, cotangents))
+        gradients = _apply(call, *args, *_picked(ctx.outputs, cotangents))
         return None, *_filled(needed, gradients, [None] * len(args))
 
     @staticmethod
@@ -119,7 +119,7 @@ class _Operation(torch.autograd.Function):
             tuple(map(_is_inexact, tangents[1:])),
         )
         call = _Call(ctx.program.forward(given, ctx.outputs))
-        changes = _Operation.apply(call, *args, *_picked(given, tangents[1:]))
+        changes = _apply(call, *args, *_picked(given, tangents[1:]))
         return tuple(_filled(ctx.outputs, changes, [None] * len(ctx.outputs)))
 
     @staticmethod
@@ -127,9 +127,12 @@ class _Operation(torch.autograd.Function):
         info: Any, in_dims: tuple[Any, ...], call: _Call, *args: Any
     ) -> tuple[Any, Any]:
         batched = _Call(call.program.mapped(tuple(in_dims[1:])))
-        results = _Operation.apply(batched, *args)
+        results = _apply(batched, *args)
         call.structure = batched.structure
         return results, (0,) * len(results)
+
+
+_apply: Callable[..., tuple[Tensor, ...]] = _Operation.apply
 
 
 def _is_wide(tensors: Sequence[Tensor]) -> bool:
@@ -169,7 +172,7 @@ def wrap(f: Callable[..., Any]) -> Callable[..., Any]:
         traced = tuple(
             isinstance(x, Tensor | float | np.ndarray | jax.Array) for x in leaves
         )
-        static = tuple(
+        static: tuple[Any, ...] = tuple(
             (None, None) if is_data else (x, type(x))
             for x, is_data in zip(leaves, traced, strict=True)
         )
@@ -180,7 +183,7 @@ def wrap(f: Callable[..., Any]) -> Callable[..., Any]:
         data = [
             x.copy() if isinstance(x, np.ndarray) else x for x in _picked(traced, leaves)
         ]
-        results = _Operation.apply(call, *data)
+        results = _apply(call, *data)
         return jax.tree.unflatten(call.structure, results)
 
     outside_graphs: Callable[..., Any] = torch.compiler.disable(on_tensors)

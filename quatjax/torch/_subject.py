@@ -21,7 +21,7 @@ def _is_float(x: Any) -> bool:
 
 
 class _Widened(TorchFunctionMode):
-    """Promotes a function's own float32 tensors, such as weights, where they meet float64."""
+    """Promotes a function's own float32 tensors, such as weights, to meet float64."""
 
     def __torch_function__(
         self, func: Any, types: Any, args: Any = (), kwargs: Any = None
@@ -53,7 +53,8 @@ class TorchSubject(Subject):
         self._moving = [k for k, x in enumerate(self._nodes) if _is_float(x) and x.numel()]
         if not self._moving:
             raise TypeError(
-                f"{function}: the arguments must hold float tensors to differentiate, got none"
+                f"{function}: the arguments must hold float tensors to differentiate, "
+                "got none"
             )
         tensors = [self._nodes[k] for k in self._moving]
         self.inputs = [

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
-import torch
 from torch import Tensor
+from torch.utils.dlpack import from_dlpack
 
 _PLATFORMS = {"cpu": "cpu", "cuda": "gpu"}
 
@@ -37,7 +37,7 @@ def to_tensors(arrays: Sequence[Any], sources: Sequence[Any]) -> tuple[Tensor, .
     tensors = []
     for array in arrays:
         # Until it is ready JAX may still be reading an input that the caller will change.
-        tensor = torch.from_dlpack(array.block_until_ready())
+        tensor = from_dlpack(array.block_until_ready())
         tensors.append(tensor.clone() if tensor.data_ptr() in taken else tensor)
         taken.add(tensor.data_ptr())
     return tuple(tensors)

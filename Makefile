@@ -1,0 +1,45 @@
+# Each target creates the environment that it needs.
+PYTHON ?= python3
+VENV ?= .venv
+# The PyTorch that the tests use. Set TORCH= to skip it, with its tests.
+TORCH ?= torch==2.13.0
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint docs notebooks package
+
+demo: $(VENV)/has-examples
+	$(BIN)/python examples/pose_graph.py
+	$(BIN)/python examples/rotation_regression.py
+
+test: $(VENV)/has-test $(if $(TORCH),$(VENV)/has-peers)
+	QUATJAX_DEFAULT_COMPILER=1 $(BIN)/pytest -q -n 2 -m rounding
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "not rounding and not docs"
+
+lint: $(VENV)/has-lint $(VENV)/has-test $(VENV)/has-peers
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
+
+# Builds the manual, and runs the notebooks and every code block.
+docs: $(VENV)/has-docs $(VENV)/has-test $(VENV)/has-peers
+	$(BIN)/mkdocs build --strict --quiet
+	$(BIN)/pytest -q -n 2 -m docs
+
+# Refreshes the outputs stored in the notebooks.
+notebooks: $(VENV)/has-docs $(VENV)/has-test
+	PATH="$(abspath $(BIN)):$$PATH" jupyter execute --inplace notebooks/*.ipynb
+
+package: $(VENV)/has-lint
+	bash .ci/install-check $(BIN)/python
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/has-peers: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet $(TORCH) --editable ".[peers]"
+	touch $@
+
+$(VENV)/has-%: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet --editable ".[$*]"
+	touch $@

@@ -1,0 +1,30 @@
+site_name: quatjax
+theme: readthedocs
+validation:
+  omitted_files: warn
+  anchors: warn
+nav:
+  - index.md
+  - conventions.md
+  - mathematics.md
+  - learning.md
+  - poses.md
+  - checking.md
+  - pytorch.md
+  - files.md
+  - migrating.md
+  - performance.md
+  - Reference:
+      - reference/rotations.md
+      - reference/modules.md
+      - reference/tools.md
+  - contributing.md
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_source: false
+            inherited_members: true
