@@ -5,7 +5,7 @@ VENV ?= .venv
 TORCH ?= torch==2.13.0
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint docs notebooks package
+.PHONY: demo test test-slow lint docs notebooks package
 
 demo: $(VENV)/has-examples
 	$(BIN)/python examples/pose_graph.py
@@ -13,7 +13,11 @@ demo: $(VENV)/has-examples
 
 test: $(VENV)/has-test $(if $(TORCH),$(VENV)/has-peers)
 	QUATJAX_DEFAULT_COMPILER=1 $(BIN)/pytest -q -n 2 -m rounding
-	$(BIN)/pytest -q -n 2 --dist worksteal -m "not rounding and not docs"
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "not (rounding or slow or docs)"
+
+# The examples that train, and the longest solves.
+test-slow: $(VENV)/has-test $(if $(TORCH),$(VENV)/has-peers)
+	QUATJAX_DEFAULT_COMPILER=1 $(BIN)/pytest -q -n 2 --dist worksteal -m slow
 
 lint: $(VENV)/has-lint $(VENV)/has-test $(VENV)/has-peers
 	$(BIN)/ruff check .
@@ -24,7 +28,7 @@ lint: $(VENV)/has-lint $(VENV)/has-test $(VENV)/has-peers
 # Builds the manual, and runs the notebooks and every code block.
 docs: $(VENV)/has-docs $(VENV)/has-test $(VENV)/has-peers
 	$(BIN)/mkdocs build --strict --quiet
-	$(BIN)/pytest -q -n 2 -m docs
+	QUATJAX_DEFAULT_COMPILER=1 $(BIN)/pytest -q -n 2 -m docs
 
 # Refreshes the outputs stored in the notebooks.
 notebooks: $(VENV)/has-docs $(VENV)/has-test

@@ -10,13 +10,14 @@ import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 
-# Nearly all of the suite's time is compilation, which these flags make much quicker.
-# `make test` runs the tests of rounding, marked `rounding`, without them.
+# Nearly all of the suite's time is compilation, which these settings make much quicker.
+# The Makefile runs the tests marked `rounding`, `slow` and `docs` without them.
 if not os.environ.get("QUATJAX_DEFAULT_COMPILER"):
     flags = [os.environ.get("XLA_FLAGS", ""), "--xla_cpu_parallel_codegen_split_count=1"]
     if jax.__version_info__ < (0, 11):
         flags.append("--xla_cpu_use_fusion_emitters=false")
     os.environ["XLA_FLAGS"] = " ".join(flags).strip()
+    jax.config.update("jax_disable_most_optimizations", True)
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
@@ -67,7 +68,7 @@ def _release_compiled_programs():
     mappings = Path("/proc/self/maps")
     if (
         mappings.exists()
-        and next(_tests_run) % 4 == 0
+        and next(_tests_run) % 8 == 0
         and mappings.read_bytes().count(b"\n") > 30_000
     ):
         jax.clear_caches()

@@ -49,7 +49,7 @@ def module_names():
             yield ".".join(path.relative_to(ROOT).with_suffix("").parts)
 
 
-@pytest.mark.parametrize("name", module_names())
+@pytest.mark.parametrize("name", list(module_names()))
 def test_docstrings(name):
     names = {"qj": qj, "jax": jax, "jnp": jnp, "np": np, "Path": Path}
     if "torch" in name:

@@ -37,6 +37,7 @@ def figures(output, label):
     return [float(x) for x in re.findall(r"-?\d+\.\d+", line)]
 
 
+@pytest.mark.slow
 def test_adam_and_the_solver_agree_on_the_made_up_graph(run, tmp_path):
     solved = run(
         "pose_graph",
@@ -58,6 +59,7 @@ def test_adam_and_the_solver_agree_on_the_made_up_graph(run, tmp_path):
 @pytest.mark.parametrize(
     ("name", "most"), [("parking-garage", 0.66), ("smallGrid3D", 517.93)]
 )
+@pytest.mark.slow
 def test_adam_on_benchmark_graphs(run, data, name, most):
     assert figures(run("pose_graph", data / "g2o" / f"{name}.g2o"), "after")[0] <= most
 
@@ -69,6 +71,7 @@ def test_a_malformed_file_gets_one_line(run, tmp_path, name):
         run(name, tmp_path / "bad.txt")
 
 
+@pytest.mark.slow
 def test_rotation_regression(run):
     output = run("rotation_regression", "--steps", 2000)
     mean, _, worst = figures(output, "6d")
@@ -77,6 +80,7 @@ def test_rotation_regression(run):
     assert figures(output, "quaternion")[2] > 90
 
 
+@pytest.mark.slow
 def test_torch_regression(run):
     pytest.importorskip("torch")
     mean, _, worst = figures(run("torch_regression", "--steps", 1500), "mean")
@@ -84,6 +88,7 @@ def test_torch_regression(run):
     assert worst <= 2
 
 
+@pytest.mark.slow
 def test_object_pose_learns_the_made_up_shape(run):
     assert figures(run("object_pose", "--steps", 200), "mean")[0] < 20  # chance is 126°
 
@@ -99,6 +104,7 @@ def test_gyro_calibration_on_a_real_flight(run, data):
     assert figures(output, "after")[0] <= 0.09
 
 
+@pytest.mark.slow
 def test_keyframes(run):
     output = run("keyframes")
     assert (
@@ -106,12 +112,14 @@ def test_keyframes(run):
     ).all()
 
 
+@pytest.mark.slow
 def test_learn_edge_weights(run):
     output = run("learn_edge_weights")
     assert figures(output, "after")[0] < figures(output, "before")[0] / 3
     assert figures(output, "wrong")[0] < figures(output, "sound")[0] / 10
 
 
+@pytest.mark.slow
 def test_check_gradients_passes_our_own_map(run):
     assert "quatjax se3.exp: ok" in run("check_gradients", "--order", 1)
 

@@ -170,7 +170,7 @@ def test_broken_graphs(text, line, cause, file):
         (EUROC_HEADER + TUM, 2, "header is that of euroc.*format="),
         (TUM_HEADER + EUROC.replace(" 7", ""), 2, "header is that of tum.*format="),
         ("t qx qy qz qw x y z\n" + TUM, 2, "unknown order"),
-        (EUROC.replace(".", ","), 1, "separator in a number"),
+        (EUROC.splitlines()[0].replace(".", ","), 1, "separator in a number"),
         (
             EUROC_HEADER + '"1,305,031,098,250,000,000",1,2,3,1,0,0,0',
             2,

@@ -176,6 +176,7 @@ def test_derivatives_through_the_solver(graph, rng):
         assert np.vdot(gradient, direction) == pytest.approx(wanted, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_forward_mode_under_vmap_in_32_bit_mode(graph, jax_defaults):
     def end(weight):
         scales = 1 + (weight - 1) * (np.arange(len(graph.edges)) % 2)[:, None, None]
@@ -208,6 +209,7 @@ def test_benchmark_graphs_reach_the_best_known_cost(data, name, as_read, best):
 
 
 @pytest.mark.parametrize("has_poses", [True, False])
+@pytest.mark.slow
 def test_false_loop_closures_do_not_fold_the_garage(data, has_poses, rng):
     graph = qj.io.read_g2o(data / "g2o" / "parking-garage.g2o")
     count = len(graph.edges) // 20

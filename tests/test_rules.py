@@ -30,10 +30,7 @@ def test_every_public_function_is_listed():
 
 @pytest.fixture(scope="class", params=CASES, ids=str)
 def case(request):
-    """Compiling is most of the cost here, and the rules hold at any optimisation level."""
-    jax.config.update("jax_disable_most_optimizations", True)
-    yield request.param
-    jax.config.update("jax_disable_most_optimizations", False)
+    return request.param
 
 
 def along(axis):
@@ -76,8 +73,7 @@ class TestRules:
         function, arguments = case.bound(), case.batch(BATCH)
         axes = [kind.axis for kind in case.kinds]
         together = function(*arguments)
-        with jax.disable_jit():
-            close(jax.vmap(function, axes, case.axis)(*arguments), together)
+        close(jax.jit(jax.vmap(function, axes, case.axis))(*arguments), together)
 
         def result_shapes(*batches):
             shaped = [

@@ -34,13 +34,16 @@ def test_every_function_is_mirrored():
         )
 
 
-@pytest.mark.parametrize("case", CASES, ids=str)
+# The bridge sees only signatures, so one function stands for each.
+SIGNATURES = {(case.kinds, *case.options): case for case in CASES if case.per_element}
+
+
+@pytest.mark.parametrize("case", list(SIGNATURES.values()), ids=str)
 def test_results_match_jax(case):
     arguments = case.batch(2)
-    with jax.disable_jit():  # the bridge is under test here, and compiling is slow
-        got = case.bound(qt)(*map(torch.tensor, arguments))
-        with jax.enable_x64(True):
-            wanted = case.bound()(*arguments)
+    got = case.bound(qt)(*map(torch.tensor, arguments))
+    with jax.enable_x64(True):
+        wanted = case.bound()(*arguments)
     assert jax.tree.structure(got) == jax.tree.structure(wanted)
     for a, b in zip(jax.tree.leaves(got), jax.tree.leaves(wanted), strict=True):
         assert a.numpy().dtype == b.dtype

@@ -19,13 +19,23 @@ from quatjax._ground.components import Matrix, Vector, transposed
 from quatjax._ground.inputs import ArrayLike
 
 
+def _stacked(parts: Iterable[Array], axis: int = -1) -> Array:
+    # Under vmap `jnp.stack` can put the batch last, which costs a transposition.
+    return jnp.concatenate([jnp.expand_dims(part, axis) for part in parts], axis)
+
+
+def _unstacked(x: Array) -> tuple[Array, ...]:
+    # Not `jnp.unstack`, which transposes to `jnp.stack`.
+    return tuple(part.squeeze(-1) for part in lax.split(x, [1] * x.shape[-1], x.ndim - 1))
+
+
 def _unchanged(_: object, x: Array) -> Array:
     return x
 
 
 def _by_selects(_: object, x: Array) -> Array:
-    # XLA cancels this unstack against the stack that made x.
-    *first, last = (part[..., None] for part in jnp.unstack(x, axis=-1))
+    # XLA cancels this split against the concatenation that made x.
+    *first, last = lax.split(x, [1] * x.shape[-1], x.ndim - 1)
     index = lax.broadcasted_iota(jnp.int32, x.shape, x.ndim - 1)
     result = jnp.broadcast_to(last, x.shape)
     for k, part in enumerate(first):
@@ -36,12 +46,12 @@ def _by_selects(_: object, x: Array) -> Array:
 @jax.jit
 def _unstack(x: Array) -> tuple[Array, ...]:
     same = lax.custom_linear_solve(lambda y: y, x, _unchanged, _by_selects)
-    return jnp.unstack(same, axis=-1)
+    return _unstacked(same)
 
 
 @jax.jit
 def _stack(parts: Sequence[Array]) -> Array:
-    x = jnp.stack(jnp.broadcast_arrays(*parts), axis=-1)
+    x = _stacked(jnp.broadcast_arrays(*parts))
     same: Array = lax.custom_linear_solve(lambda y: y, x, _by_selects, _unchanged)
     return same
 
@@ -65,4 +75,4 @@ def join_matrix(rows: Iterable[Vector]) -> Array:
 
 def stack_matrix(rows: Matrix) -> Array:
     """`join_matrix` by plain concatenation, which is faster for shallow expressions."""
-    return jnp.stack([jnp.stack(row.parts, axis=-1) for row in rows], axis=-2)
+    return _stacked(map(_stacked, rows), axis=-2)

@@ -93,6 +93,10 @@ class Line:
         floor = np.where(np.isfinite(floor), floor, 0)
         widest = np.fmax.reduce(variation[:1], initial=0)
         jumps = (floor > _SMOOTH * widest) & (floor > 1e4 * eps)
+        # A result that varies by less than the others' rounding is that rounding.
+        floor = np.where(
+            widest < 4 * eps * widest.max(), np.maximum(floor, eps * widest.max()), floor
+        )
         rounding = np.minimum(rounding, 1e-5 * widest)  # beside a pole it would hide all
         noise = eps * (np.abs(centre) + variation) + rounding + np.where(jumps, 0, floor)
         self._smooth = residual <= _SMOOTH * variation / 2**_LEVELS + 4 * noise
