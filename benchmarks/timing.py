@@ -1,5 +1,6 @@
 """Interleaved timing, so that the machine's drift hits all contenders alike."""
 
+import itertools
 import os
 import platform
 import statistics
@@ -35,7 +36,7 @@ def machine():
 
 
 def print_table(header, rows):
-    for row in (header, ["---"] * len(header), *rows):
+    for row in itertools.chain([header, ["---"] * len(header)], rows):
         print(
             "| "
             + " | ".join(

@@ -52,7 +52,7 @@ def test_cost_against_matrix_logarithms(graph):
 @pytest.mark.parametrize("loss", [None, "huber", "cauchy"])
 def test_solution_is_stationary(graph, loss):
     options = {"loss": loss, "loss_scale": 0.3}
-    solution = posegraph.solve(graph, **options)
+    solution = posegraph.solve(graph, **options, tolerance=1e-12)
     cost, gradient = jax.value_and_grad(lambda x: posegraph.cost(graph, x, **options))(
         solution.poses
     )

@@ -195,6 +195,12 @@ def _cast(x: Any, dtype: np.dtype[Any]) -> Any:
     return x if x.dtype == dtype else x.astype(dtype)
 
 
+def _needs_no_conversion(x: Any) -> bool:
+    return isinstance(x, (Array, float)) or (
+        type(x) is np.ndarray and x.dtype == np.float32
+    )
+
+
 def array_function(
     label: str, /, **rules: Argument | Collection[object]
 ) -> Callable[[Callable[Parameters, Result]], Callable[Parameters, Result]]:
@@ -267,7 +273,7 @@ def array_function(
         def public(*args: Any, **kwargs: Any) -> Any:
             # The usual call goes straight to the compiled function.
             is_plain = takes_only_arrays and not kwargs and len(args) == len(names)
-            if is_plain and all(isinstance(x, Array) for x in args):
+            if is_plain and all(map(_needs_no_conversion, args)):
                 return compiled_positional(*args)
             return call_generally(*args, **kwargs)
 

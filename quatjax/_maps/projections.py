@@ -96,4 +96,5 @@ def swing_twist(q: ArrayLike, axis: ArrayLike) -> tuple[Array, Array]:
     """
     u, n = unit(split(q)), lengths.direction(split(axis))
     twist = about(n, _twist(u, n))
-    return join(product(u, conjugated(twist))), join(twist)
+    swing = product(u, conjugated(twist))
+    return join(quaternion(swing.w, across(n, swing.v))), join(twist)

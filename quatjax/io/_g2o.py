@@ -51,7 +51,7 @@ def _by_tag(table: Table) -> dict[str, Table]:
             )
         if len(row) == 1 and tag == "FIX":
             raise table.error(k, "FIX needs at least one id")
-        for entry in [[tag, name] for name in row[1:]] if tag == "FIX" else [row]:
+        for entry in [(tag, name) for name in row[1:]] if tag == "FIX" else [row]:
             records[tag].lines.append(line)
             records[tag].rows.append(entry)
     for tag, width in _WIDTHS.items():

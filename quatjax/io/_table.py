@@ -59,7 +59,7 @@ class Table:
 
     path: FilePath
     lines: list[int] = dataclasses.field(default_factory=list)
-    rows: list[list[str]] = dataclasses.field(default_factory=list)
+    rows: list[tuple[str, ...]] = dataclasses.field(default_factory=list)
 
     def error(self, row: int, cause: str) -> FormatError:
         return format_error(self.path, self.lines[row], cause)
@@ -102,8 +102,6 @@ class Table:
         """Exact 64-bit integers, also when they are written as `1.0` or `1e3`."""
 
         def exact(row: int, field: str) -> int:
-            if field.isascii() and field.isdigit() and len(field) <= 18:
-                return int(field)
             if is_number(field) and abs(float(field)) < 1e19:
                 with contextlib.suppress(decimal.InvalidOperation):
                     value = decimal.Decimal(field)
@@ -113,9 +111,11 @@ class Table:
                 row, f"an id must be a 64-bit signed integer, got {shown(field)}"
             )
 
-        return np.array(
-            [exact(k, row[column]) for k, row in enumerate(self.rows)], np.int64
-        )
+        fields = [row[column] for row in self.rows]
+        joined = "".join(fields)
+        if joined.isascii() and joined.isdigit() and all(0 < len(x) <= 18 for x in fields):
+            return np.fromiter(map(int, fields), np.int64, len(fields))
+        return np.array([exact(k, field) for k, field in enumerate(fields)], np.int64)
 
     def poses(self, q: Floats, translations: Floats) -> Floats:
         """Poses with unit quaternions. Those that are unit already keep every bit."""
@@ -144,7 +144,7 @@ def read_table(
             headings += 1
             continue
         table.lines.append(number)
-        table.rows.append(fields)
+        table.rows.append(tuple(fields))  # which the garbage collector need not walk
     if not table.rows:
         raise format_error(path, 1, "the file is empty: it has no rows of data")
     return table, lines[: table.lines[0] - 1]

@@ -8,6 +8,8 @@ import math
 import sys
 from collections.abc import Callable
 
+import numpy as np
+
 from quatjax._ground.host import Floats
 from quatjax.posegraph._problem import Linearization, Problem
 
@@ -37,8 +39,8 @@ def minimized(
     max_iterations: int,
     tolerance: float,
     progress: bool,
-) -> tuple[Linearization, int, bool]:
-    """The last point, the number of steps tried, and whether it is a minimum."""
+) -> tuple[Floats, float, int, bool]:
+    """The last poses and their cost, the steps tried, and whether it is a minimum."""
     noise = problem.rounding_cost(here.poses)
     damping, growth = _LEAST_DAMPING, 100.0
     history: list[tuple[Floats, Floats]] = []
@@ -54,7 +56,8 @@ def minimized(
         ):
             # Heavy damping also makes a step small, so only a light one can tell.
             if factor_damping <= _SLIGHT_DAMPING:
-                return here, iteration, True
+                # This step is too small to show in the cost, but it sharpens the poses.
+                return problem.moved(here.poses, step), here.cost, iteration, True
             damping, solve = _LEAST_DAMPING, None
         if iteration == max_iterations:
             break
@@ -89,4 +92,5 @@ def minimized(
             if not history:  # a fresh factor failed, so the step was too long
                 damping, growth = max(damping * growth, _SLIGHT_DAMPING), growth * 2
             solve = None
-    return here, iteration, False
+    at_unit_length = problem.moved(here.poses, np.zeros_like(here.gradient))
+    return at_unit_length, here.cost, iteration, False

@@ -137,7 +137,7 @@ class Problem:
             return terms
 
         return Linearization(
-            poses, 0.5 * costs.sum(), self.equations.gathered(pulls), gauss_newton
+            poses, 0.5 * float(costs.sum()), self.equations.gathered(pulls), gauss_newton
         )
 
     def newton_solver(self, poses: Floats) -> Callable[[Floats], Floats]:

@@ -75,7 +75,7 @@ def solve(
     loss: Loss = None,
     loss_scale: float = 1.0,
     max_iterations: int = 500,
-    tolerance: float = 1e-12,
+    tolerance: float = 1e-10,
     progress: bool = False,
 ) -> Solution:
     """Minimise the cost by sparse Levenberg-Marquardt, on the CPU and in float64.
@@ -122,11 +122,7 @@ def solve(
         problem = Problem(graph, loss, loss_scale)
         problem.warn_if_indefinite()
         start = _best_start(problem) if chooses_start else problem.linearized(problem.poses)
-        end, iterations, converged = minimized(
-            problem, start, max_iterations, tolerance, progress
-        )
-        found = problem.moved(end.poses, np.zeros_like(end.gradient))  # at unit length
-        return problem, (found, float(end.cost), iterations, converged)
+        return problem, minimized(problem, start, max_iterations, tolerance, progress)
 
     if is_traced(graph):
         return Solution(*traced_minimum(graph, loss, loss_scale, run))
