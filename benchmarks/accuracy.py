@@ -22,11 +22,23 @@ def in_wxyz(function, name, roll):
     return lambda x: roll(function(roll(x[:4], -1), roll(x[4:8], -1), x[8]), 1)
 
 
+def at_unit_length(function, name, concatenate):
+    """The peers assume unit quaternions, so off the sphere they must be given them."""
+    end = {"to_rotvec": 4, "se3.log": 4, "slerp": 8}.get(name, 0)
+
+    def normalized(x):
+        units = [q / (q * q).sum() ** 0.5 for q in (x[k : k + 4] for k in range(0, end, 4))]
+        return function(concatenate([*units, x[end:]]))
+
+    return normalized
+
+
 def roma_derivatives(name, inputs, directions):
     def slerp(a, b, t):
         return roma.unitquat_slerp(a[None], b[None], t[None])[0, 0]
 
     function = in_wxyz(slerp if name == "slerp" else peers.ROMA[name], name, torch.roll)
+    function = at_unit_length(function, name, torch.cat)
     found = []
     for x, direction in zip(torch.tensor(inputs), torch.tensor(directions), strict=True):
         h = x.new_zeros((), requires_grad=True)
@@ -48,9 +60,10 @@ def errors_by_library(name, dtype):
         flat = (
             (lambda x: peers.jaxlie_slerp(x[:4], x[4:8], x[8])) if name == "slerp" else None
         )
-        maps["jaxlie"] = flat or peers.JAXLIE[name]
+        maps["jaxlie"] = at_unit_length(flat or peers.JAXLIE[name], name, jnp.concatenate)
     if name in peers.JAX_SCIPY:
-        maps["jax.scipy"] = in_wxyz(peers.JAX_SCIPY[name], name, jnp.roll)
+        reordered = in_wxyz(peers.JAX_SCIPY[name], name, jnp.roll)
+        maps["jax.scipy"] = at_unit_length(reordered, name, jnp.concatenate)
     found = {k: exact.forward_derivatives(f, inputs, directions) for k, f in maps.items()}
     if name in peers.ROMA:
         found["RoMa"] = roma_derivatives(name, inputs, directions)
