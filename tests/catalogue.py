@@ -18,7 +18,7 @@ from assertions import scipy_of, units
 N = 5  # the length of sequences and sets
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Kind:
     make: Callable  # from a generator to one ordinary element
     hard: object = None  # an element at which the function is smooth, but others fail

@@ -36,11 +36,9 @@ def _as_users_have_it(jax_defaults, tmp_path, monkeypatch):
 
 class ToFourDigits(doctest.OutputChecker):
     def check_output(self, want, got, optionflags):
-        texts = [NUMBER.sub("#", x).replace(" ", "") for x in (want, got)]
+        texts = ["".join(NUMBER.sub("#", x).split()) for x in (want, got)]
         numbers = [[float(n) for n in NUMBER.findall(x)] for x in (want, got)]
-        return texts[0].strip() == texts[1].strip() and np.allclose(
-            *numbers, rtol=0, atol=1e-4
-        )
+        return texts[0] == texts[1] and np.allclose(*numbers, rtol=0, atol=1e-4)
 
 
 def module_names():

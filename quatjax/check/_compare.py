@@ -118,10 +118,8 @@ class Comparison:
         shares, axes = self._directions / self._scales, slice(self._axes)
         spread = np.abs(shares) @ (errors[axes] + 0.01 * np.abs(slopes[axes])) + errors
         negligible = _OF_ALL * np.nanmax(np.abs(slopes[:, ~self._kinked]), initial=0)
-        found: NDArray[np.bool_] = (
-            np.abs(shares @ slopes[axes] - slopes) > spread + negligible
-        )
-        return np.logical_or.reduce(found)
+        found = np.abs(shares @ slopes[axes] - slopes) > spread + negligible
+        return np.asarray(found.any(0), bool)
 
     def _reference(self, order: int) -> tuple[Floats, Floats, float]:
         """`(directions, outputs)` derivatives, their tolerances, their overall size."""

@@ -149,6 +149,8 @@ class TorchSubject(Subject):
 
 
 def _pushed(f: Callable[[Tensor], Tensor], x: Tensor, direction: Tensor) -> Tensor:
-    with forward_ad.dual_level():
+    with forward_ad.dual_level(), warnings.catch_warnings():
+        # PyTorch warns about its own use of this, which is no fault of the function.
+        warnings.filterwarnings("ignore", "`torch.jit.script`")
         value, change = forward_ad.unpack_dual(f(forward_ad.make_dual(x, direction)))
         return torch.zeros_like(value) if change is None else change
