@@ -12,7 +12,7 @@ import torch
 import quatjax.torch as qt
 
 import peers
-from timing import finished, interleaved, machine, print_table
+from timing import finished, interleaved, machine, print_table, summarize
 
 COUNT = 65_536
 MODES = ("value", "reverse")
@@ -88,16 +88,6 @@ def against_peers(options, count=COUNT, dtype="float32"):
         "speed-up without nearest_rotation",
         [x[-2] for x in table if x[0] != "nearest_rotation"],
     )
-
-
-def summarize(name, ratios):
-    if ratios:
-        mean = statistics.geometric_mean(ratios)
-        print(
-            f"{name}: geometric mean {mean:.2f}, "
-            f"from {min(ratios):.2f} to {max(ratios):.2f}\n",
-            flush=True,
-        )
 
 
 def pairs(options, names, measure):

@@ -51,3 +51,13 @@ def print_table(header, rows):
             flush=True,
         )
     print()
+
+
+def summarize(name, ratios):
+    if ratios:
+        mean = statistics.geometric_mean(ratios)
+        print(
+            f"{name}: geometric mean {mean:.2f}, "
+            f"from {min(ratios):.2f} to {max(ratios):.2f}\n",
+            flush=True,
+        )

@@ -6,7 +6,7 @@ from quatjax._ground.components import dot
 from quatjax._ground.inputs import QUATERNION, ArrayLike, array_function
 from quatjax._ground.layout import split
 from quatjax._ground.lengths import unit
-from quatjax._maps.geodesics import angle_between, arc_length, relative, squared_arc_length
+from quatjax._maps.geodesics import arc_length, relative, squared_arc_length
 from quatjax._methods.symmetry import GROUP, group_elements, nearest_copy
 
 __all__ = ["chordal", "geodesic", "squared_geodesic", "symmetric"]
@@ -22,7 +22,7 @@ def geodesic(a: ArrayLike, b: ArrayLike) -> Array:
         >>> print(qj.losses.geodesic([1, 0, 0, 0], [1, 1, 0, 0]))
         1.5708
     """
-    return angle_between(a, b)
+    return 2 * arc_length(relative(split(a), split(b)))
 
 
 @array_function("losses.squared_geodesic", a=QUATERNION, b=QUATERNION)

@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from quatjax._ground.fusion import Role, stored
+
 ArrayLike: TypeAlias = jax.typing.ArrayLike | Sequence[Any]
 Shape: TypeAlias = int | Sequence[int]
 Frame: TypeAlias = Literal["body", "spatial"]
@@ -202,13 +204,13 @@ def _needs_no_conversion(x: Any) -> bool:
 
 
 def array_function(
-    label: str, /, **rules: Argument | Collection[object]
+    label: str, role: Role = Role.VALUE, /, **rules: Argument | Collection[object]
 ) -> Callable[[Callable[Parameters, Result]], Callable[Parameters, Result]]:
     """Make a function obey the conventions on types, batches and bad input.
 
     `rules` gives an `Argument` for each array and the allowed values for each option.
     The body is jitted, with all but the arrays static. It sees arrays of one float
-    type, at least float32, whose batch axes have equal rank.
+    type, at least float32, whose batch axes have equal rank. `role` is the result's.
     """
     arguments = {k: rule for k, rule in rules.items() if isinstance(rule, Argument)}
     choices = {k: rule for k, rule in rules.items() if not isinstance(rule, Argument)}
@@ -267,6 +269,7 @@ def array_function(
             for name, x in arrays.items():
                 if not isinstance(x, Array):
                     arrays[name] = _cast(x, working_dtype(dtype))
+            arrays = {name: stored(x) for name, x in arrays.items()}
             return compiled(arrays, tuple(options), dtype)
 
         @functools.wraps(body)
@@ -274,8 +277,12 @@ def array_function(
             # The usual call goes straight to the compiled function.
             is_plain = takes_only_arrays and not kwargs and len(args) == len(names)
             if is_plain and all(map(_needs_no_conversion, args)):
-                return compiled_positional(*args)
-            return call_generally(*args, **kwargs)
+                result = compiled_positional(*map(stored, args))
+            else:
+                result = call_generally(*args, **kwargs)
+            if isinstance(result, tuple):
+                return jax.tree.map(lambda x: stored(x, role), result)
+            return stored(result, role)
 
         return public
 

@@ -1,13 +1,4 @@
-"""From plain arrays to components and back, in the forms that XLA compiles well.
-
-On a CPU a concatenation along the last axis is not vectorised, and work that its
-operands share is repeated, in deep expressions exponentially often. The same array
-written as a chain of selects is one vectorised loop. But selects transpose to
-reductions, which are slower still. So the arrays are stacked and unstacked as usual,
-and pass through an identity that is *evaluated* as selects in whichever direction
-builds the array. `custom_linear_solve` is the public way to give a linear map its own
-forward and transposed evaluations under any nesting of transformations.
-"""
+"""From plain arrays to components and back."""
 
 from collections.abc import Iterable, Sequence
 
@@ -16,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from quatjax._ground.components import Matrix, Vector, transposed
+from quatjax._ground.fusion import in_one_loop
 from quatjax._ground.inputs import ArrayLike
 
 
@@ -29,31 +21,14 @@ def _unstacked(x: Array) -> tuple[Array, ...]:
     return tuple(part.squeeze(-1) for part in lax.split(x, [1] * x.shape[-1], x.ndim - 1))
 
 
-def _unchanged(_: object, x: Array) -> Array:
-    return x
-
-
-def _by_selects(_: object, x: Array) -> Array:
-    # XLA cancels this split against the concatenation that made x.
-    *first, last = lax.split(x, [1] * x.shape[-1], x.ndim - 1)
-    index = lax.broadcasted_iota(jnp.int32, x.shape, x.ndim - 1)
-    result = jnp.broadcast_to(last, x.shape)
-    for k, part in enumerate(first):
-        result = jnp.where(index == k, part, result)
-    return result
-
-
 @jax.jit
 def _unstack(x: Array) -> tuple[Array, ...]:
-    same = lax.custom_linear_solve(lambda y: y, x, _unchanged, _by_selects)
-    return _unstacked(same)
+    return _unstacked(in_one_loop(x, joined=False))
 
 
 @jax.jit
 def _stack(parts: Sequence[Array]) -> Array:
-    x = _stacked(jnp.broadcast_arrays(*parts))
-    same: Array = lax.custom_linear_solve(lambda y: y, x, _by_selects, _unchanged)
-    return same
+    return in_one_loop(_stacked(jnp.broadcast_arrays(*parts)), joined=True)
 
 
 def split(x: ArrayLike) -> Vector:

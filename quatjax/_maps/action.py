@@ -4,6 +4,7 @@ import jax
 from jax import Array
 
 from quatjax._ground.components import Matrix, Vector, cross, dot
+from quatjax._ground.fusion import Role
 from quatjax._ground.inputs import QUATERNION, VECTOR, ArrayLike, array_function
 from quatjax._ground.layout import join, split, stack_matrix
 from quatjax._ground.lengths import unit, unit_and_gain
@@ -61,7 +62,7 @@ def _rotated_jvp(
     return result, cross(spatial_part(u, dq) * (2 * gain), result) + turned(u, dpoint)
 
 
-@array_function("adjoint", q=QUATERNION)
+@array_function("adjoint", Role.SHALLOW, q=QUATERNION)
 def adjoint(q: ArrayLike) -> Array:
     """The matrix of `x ↦ q x q⁻¹`, `(..., 4)` to `(..., 3, 3)`. It is `to_matrix`.
 
@@ -72,7 +73,7 @@ def adjoint(q: ArrayLike) -> Array:
     return stack_matrix(rotation_matrix(split(q)))
 
 
-@array_function("to_matrix", q=QUATERNION)
+@array_function("to_matrix", Role.SHALLOW, q=QUATERNION)
 def to_matrix(q: ArrayLike) -> Array:
     """The rotation matrix, `(..., 4)` to `(..., 3, 3)`, acting on column vectors.
 
@@ -80,7 +81,7 @@ def to_matrix(q: ArrayLike) -> Array:
         >>> print(qj.to_matrix([0, 1, 0, 0]).diagonal())
         [ 1. -1. -1.]
     """
-    return adjoint(q)
+    return stack_matrix(rotation_matrix(split(q)))
 
 
 @array_function("rotate", q=QUATERNION, points=VECTOR)

@@ -84,8 +84,8 @@ def matrix_quaternion(m: Matrix) -> Vector:
     """The rotation in a positive multiple of a rotation matrix; NaN if det ≤ 0."""
     square = dot(flattened(m), flattened(m)) / 3
     gain = fused_inverse_root(square)
-    scaled = tuple(row * gain for row in m)
-    proper = determinant(scaled) > 4 * epsilon(gain)  # below this it is rounding noise
+    # A smaller determinant is rounding noise.
+    proper = determinant((m[0] * gain, m[1], m[2])) > 4 * epsilon(gain) * square
     q = best(_row_scores(m), trace_form(m, square * gain))
     return q * (fused_inverse_root(dot(q, q)) * leading_sign(q) * nan_unless(proper, gain))
 
