@@ -107,10 +107,11 @@ def test_work_is_linear_in_the_length_of_a_chain(program):
     assert (growth_per_link(program) < 1.1).all()
 
 
-def test_work_grows_faster_without_the_hint(monkeypatch):
+def test_the_work_is_far_greater_without_the_hint(monkeypatch):
     """If this fails, XLA may no longer need `stored`."""
+    hinted = work(*reaching(3))
     monkeypatch.setattr(fusion, "_is_in_memory", lambda _: True)
-    assert growth_per_link(through_matrices)[0] > 1.3
+    assert work(*reaching(3))[0] > 2 * hinted[0]
 
 
 def loops(function, *arguments):
