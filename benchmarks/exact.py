@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import mpmath
 import numpy as np
 
+import quatjax
+
 mp = mpmath.mp.clone()
 mp.dps = 150
 
@@ -85,10 +87,8 @@ EXACT = {
 }
 
 
-def quatjax_maps():
+def quatjax_maps(qj=quatjax):
     """The same maps, each as a function of one flat array."""
-    import quatjax as qj
-
     plain = ("from_rotvec", "to_rotvec", "exp", "log", "sqrt", "gnomonic")
     return {name: getattr(qj, name) for name in plain} | {
         "slerp": lambda x: qj.slerp(x[:4], x[4:8], x[8]),

@@ -9,8 +9,6 @@ import jax
 import jax.numpy as jnp
 import torch
 
-import quatjax.torch as qt
-
 import peers
 from timing import finished, interleaved, machine, print_table, summarize
 
@@ -186,26 +184,6 @@ def memory(options):
     print_table(["map", "quatjax", "jaxlie"], table)
 
 
-def bridge(options):
-    """Nanoseconds an element on tensors: quatjax.torch, and eager RoMa."""
-
-    def measure(row, mode):
-        if row not in peers.ROMA:
-            return None
-        return race(
-            options,
-            *(
-                torch_call(maps[row], row, mode, COUNT)
-                for maps in (peers.ours(qt), peers.ROMA)
-            ),
-        )
-
-    pairs(options, ["quatjax.torch", "RoMa"], measure)
-    calls = {mode: torch_call(qt.multiply, "multiply", mode, 1) for mode in MODES}
-    for mode, seconds in interleaved(calls, options.seconds).items():
-        print(f"fixed cost of a call, {mode}: {seconds * 1e6:.0f} µs")
-
-
 def compiled_roma(options):
     """Nanoseconds an element: quatjax under jit, and RoMa under torch.compile."""
 
@@ -233,7 +211,6 @@ SECTIONS = {
         compiling,
         eager,
         memory,
-        bridge,
         compiled_roma,
     )
 }

@@ -22,7 +22,7 @@ def main(argv=None):
     options = parser.parse_args(argv)
 
     torch.manual_seed(0)
-    torch.set_num_threads(1)  # for so small a net, PyTorch's idle threads only slow JAX's
+    torch.set_num_threads(1)  # for so small a net, more threads only wait
     layers = [(torch.nn.Linear(size, 128), torch.nn.SiLU()) for size in (9, 128, 128)]
     trunk = torch.nn.Sequential(*(module for pair in layers for module in pair))
     head = qt.nn.RotationHead(128)

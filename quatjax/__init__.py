@@ -4,11 +4,10 @@ A quaternion is a plain `(..., 4)` array, `w x y z`. See `docs/conventions.md`.
 """
 
 import importlib
-from types import ModuleType
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from quatjax import kinematics, losses, se3, spline, stats
-from quatjax._groups import Pose, Rotation
+from quatjax._alignment import Alignment, align_points, align_vectors
 from quatjax._maps.action import adjoint, rotate, to_matrix
 from quatjax._maps.algebra import (
     canonical,
@@ -82,8 +81,7 @@ from quatjax._maps.projections import (
     swing_twist,
 )
 from quatjax._maps.roots import between, sqrt
-from quatjax._methods.alignment import Alignment, align_points, align_vectors
-from quatjax._methods.symmetry import nearest_symmetric, symmetry_group
+from quatjax._symmetry import nearest_symmetric, symmetry_group
 
 if TYPE_CHECKING:
     from quatjax import check as check
@@ -93,6 +91,7 @@ if TYPE_CHECKING:
     from quatjax import plot as plot
     from quatjax import posegraph as posegraph
     from quatjax import torch as torch
+    from quatjax._groups import Pose, Rotation
 
 __version__ = "0.1.0"
 
@@ -187,9 +186,16 @@ __all__ = [
 
 # These bring in other packages, so they load on first use.
 _LAZY = ("check", "io", "nn", "optim", "plot", "posegraph", "torch")
+_MARKERS = ("Pose", "Rotation")
 
 
-def __getattr__(name: str) -> ModuleType:
+def __getattr__(name: str) -> Any:
+    if name in _MARKERS:
+        return getattr(importlib.import_module("quatjax._groups"), name)
     if name in _LAZY:
         return importlib.import_module(f"quatjax.{name}")
     raise AttributeError(f"module 'quatjax' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *_MARKERS})

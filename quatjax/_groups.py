@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from quatjax import se3
+from quatjax._backends import xp
 from quatjax._ground.inputs import (
     POSE,
     QUATERNION,
@@ -17,7 +18,6 @@ from quatjax._ground.inputs import (
     ArrayLike,
     as_array,
     checked_batch,
-    common_dtype,
 )
 from quatjax._maps.action import rotate
 from quatjax._maps.algebra import conjugate, multiply, normalize
@@ -30,7 +30,7 @@ def _checked(function: str, name: str, value: Any, rule: Argument) -> Any:
         return value
     array = as_array(function, name, value)
     checked_batch(function, name, array, rule, {})
-    return jnp.asarray(array, common_dtype([value]))
+    return jnp.asarray(array, xp.common_dtype([value]))
 
 
 class OnGroup:

@@ -4,15 +4,11 @@ Rates are in full radians per unit of time. In the `"body"` frame they are what 
 gyroscope measures; in the `"spatial"` frame they are along the fixed axes.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Literal
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
-
-from quatjax._ground.components import Vector, basis, quaternion
+from quatjax._backends import Array, Need, call_on, xp
+from quatjax._ground.components import basis, quaternion
 from quatjax._ground.inputs import (
     FRAME,
     FREE_SCALAR,
@@ -25,12 +21,12 @@ from quatjax._ground.inputs import (
     array_function,
     as_array,
     checked_batch,
-    common_dtype,
     require_length,
     require_option,
 )
 from quatjax._ground.layout import join, split
 from quatjax._ground.lengths import unit, unit_and_gain
+from quatjax._ground.vector import Vector
 from quatjax._maps.action import rotated, turned
 from quatjax._maps.algebra import (
     body_part,
@@ -64,26 +60,25 @@ def _rate_sign(frame: Frame) -> int:
 
 def _intervals(function: str, dt: ArrayLike, steps: Array) -> Array:
     """`dt` with the rank of `steps`, whose sequence runs along axis 0."""
-    dt = jnp.asarray(dt)
+    dt = xp.asarray(dt)
     if dt.ndim > 0 and (dt.shape[0] != steps.shape[0] or dt.ndim not in (1, steps.ndim)):
         raise ValueError(
             f"{function}: `dt` must be one number or have shape ({steps.shape[0]},), "
-            f"got {dt.shape}"
+            f"got {tuple(dt.shape)}"
         )
-    return jnp.expand_dims(dt, tuple(range(dt.ndim, steps.ndim)))
+    return xp.expand_dims(dt, tuple(range(dt.ndim, steps.ndim)))
 
 
-@jax.custom_jvp
+@Need.SPEED
 def _running_product(factors: Vector) -> Vector:
     """The products of the first 1, 2, … unit factors along axis 0."""
 
-    def advance(q: Array, factor: Array) -> tuple[Array, Array]:
-        q = join(unit(product(split(q), split(factor))))
-        return q, q
+    def advance(q: Array, factor: Array) -> Array:
+        return join(unit(product(split(q), split(factor))))
 
     sequence = join(factors)
     start = join(basis(split(sequence[0]))[0])
-    return split(lax.scan(advance, start, sequence)[1])
+    return split(xp.accumulate(advance, start, sequence))
 
 
 @_running_product.defjvp
@@ -94,7 +89,7 @@ def _running_product_jvp(
     (factors,), (changes,) = primals, tangents
     q = _running_product(factors)
     steps = turned(q, body_part(factors, changes))
-    return q, spatial_tangent(q, steps.map(functools.partial(jnp.cumsum, axis=0)))
+    return q, spatial_tangent(q, steps.map(lambda x: xp.cumsum(x, 0)))
 
 
 @array_function("kinematics.derivative", q=QUATERNION, omega=VECTOR, frame=FRAME)
@@ -141,9 +136,9 @@ def integrate(
     )
     turns = exponential(steps) if method == "exact" else lifted(steps)
     start = _as_body(unit(split(q0)), frame)
-    batch = jnp.broadcast_shapes(start.w.shape, turns.w.shape[1:])
+    batch = xp.broadcast_shapes(start.w.shape, turns.w.shape[1:])
     factors = Vector(
-        jnp.concatenate([jnp.broadcast_to(x, (x.shape[0], *batch)) for x in (a[None], b)])
+        xp.concatenate([xp.broadcast_to(x, (x.shape[0], *batch)) for x in (a[None], b)])
         for a, b in zip(start, turns, strict=True)
     )
     return join(_as_body(_running_product(factors), frame))
@@ -190,22 +185,22 @@ def _at_each_time(
         )
 
     def orientation(time: Array) -> Array:
-        q = as_array(function, "curve(t)", curve(time))
+        q = as_array(function, "curve(t)", call_on(None, curve, time))
         checked_batch(function, "curve(t)", q, QUATERNION, {})
-        return jnp.asarray(q, common_dtype([q]))
+        return xp.asarray(q, xp.common_dtype([q]))
 
     def rate(time: Array) -> Array:
-        q, change = jax.jvp(orientation, (time,), (jnp.ones_like(time),))
+        q, change = xp.jvp(orientation, (time,), (xp.ones_like(time),))
         return rate_of_change(q, change, frame)
 
     def acceleration(time: Array) -> Array:
-        change: Array = jax.jvp(rate, (time,), (jnp.ones_like(time),))[1]
+        change: Array = xp.jvp(rate, (time,), (xp.ones_like(time),))[1]
         return change
 
-    times = jnp.asarray(as_array(function, "t", t), common_dtype([t]))
+    times = xp.asarray(as_array(function, "t", t), xp.common_dtype([t]))
     mapped: Callable[[Array], Array] = rate if order == 1 else acceleration
     for _ in range(times.ndim):
-        mapped = jax.vmap(mapped)
+        mapped = xp.vmap(mapped)
     return mapped(times)
 
 
@@ -214,7 +209,7 @@ def angular_velocity(
 ) -> Array:
     """The rate of a curve at the times `t`, `t.shape + batch + (3,)`.
 
-    `curve` is any JAX function from one time to `(..., 4)` quaternions of any length.
+    `curve` is a function from one time to `(..., 4)` quaternions of any length.
 
     Examples:
         >>> spin = lambda t: qj.from_axis_angle([0, 0, 1], t**2)

@@ -1,13 +1,12 @@
 """Losses between rotations, one per element. Signs and lengths do not matter."""
 
-from jax import Array
-
+from quatjax._backends import Array
 from quatjax._ground.components import dot
 from quatjax._ground.inputs import QUATERNION, ArrayLike, array_function
 from quatjax._ground.layout import split
 from quatjax._ground.lengths import unit
 from quatjax._maps.geodesics import arc_length, relative, squared_arc_length
-from quatjax._methods.symmetry import GROUP, group_elements, nearest_copy
+from quatjax._symmetry import GROUP, group_elements, nearest_copy
 
 __all__ = ["chordal", "geodesic", "squared_geodesic", "symmetric"]
 

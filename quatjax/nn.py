@@ -6,23 +6,15 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from quatjax._ground.inputs import (
-    Argument,
-    ArrayLike,
-    as_array,
-    checked_batch,
-    common_dtype,
-    float_dtype,
-    working_dtype,
-)
-from quatjax._methods.representations import (
+from quatjax._backends import xp
+from quatjax._ground.inputs import Argument, ArrayLike, as_array, checked_batch
+from quatjax._representations import (
     RepresentationName,
     decode,
     initial_parameters,
     pose_loss,
     rotation_loss,
 )
-from quatjax._methods.symmetry import group_elements
 
 __all__ = ["PoseHead", "RotationHead"]
 
@@ -44,7 +36,7 @@ class _Head(eqx.Module):
         bias, spread = initial_parameters(
             name, in_features, representation, shifts=isinstance(self, PoseHead)
         )
-        self.bias = jnp.asarray(bias, float_dtype(name, dtype))
+        self.bias = jnp.asarray(bias, xp.float_dtype(name, dtype))
         noise = jax.random.normal(key, (len(bias), in_features), self.bias.dtype)
         self.weight = noise * spread
         self.representation = representation
@@ -57,9 +49,9 @@ class _Head(eqx.Module):
         name = f"nn.{type(self).__name__}"
         x = as_array(name, "features", features)
         checked_batch(name, "features", x, Argument((self.weight.shape[-1],)), {})
-        dtype = common_dtype([features])
+        dtype = xp.common_dtype([features])
         x, weight, bias = (
-            jnp.asarray(a, working_dtype(dtype)) for a in (x, self.weight, self.bias)
+            jnp.asarray(a, xp.working_dtype(dtype)) for a in (x, self.weight, self.bias)
         )
         linear = jnp.matmul(x, weight.T, precision="highest")
         return (linear + jnp.broadcast_to(bias, linear.shape)).astype(dtype)
@@ -94,8 +86,7 @@ class RotationHead(_Head):
         With a symmetry `group`, as in `losses.symmetric`, the target is its copy nearest
         to the prediction.
         """
-        elements = group_elements("nn.RotationHead.loss", group)
-        return rotation_loss(self.raw(features), target, self.representation, elements)
+        return rotation_loss(self.raw(features), target, self.representation, group)
 
 
 class PoseHead(_Head):
@@ -116,6 +107,5 @@ class PoseHead(_Head):
         translation_weight: ArrayLike = 1.0,
     ) -> Array:
         """`RotationHead.loss`, plus the weighted distance between the translations."""
-        elements = group_elements("nn.PoseHead.loss", group)
         raw = self.raw(features)
-        return pose_loss(raw, target, translation_weight, self.representation, elements)
+        return pose_loss(raw, target, translation_weight, self.representation, group)

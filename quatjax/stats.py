@@ -6,18 +6,14 @@ Samples run along axis 0 of `q`, `(N, ..., 4)`. Weights are `(N,)`, or have the 
 
 from typing import Generic, NamedTuple, TypeVar
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
-
+from quatjax._backends import Array, Need, xp
 from quatjax._ground.components import (
     Matrix,
-    Vector,
     basis,
     best,
     dot,
     epsilon,
-    nan_unless,
+    handicapped,
     select,
     times,
     total,
@@ -35,21 +31,20 @@ from quatjax._ground.inputs import (
     batch_shape,
     broadcast_batches,
     checked_batch,
-    common_dtype,
     require_length,
     sequence_axis,
-    working_dtype,
 )
 from quatjax._ground.layout import join, join_matrix, split, split_matrix
 from quatjax._ground.lengths import largest, unit
 from quatjax._ground.linear import solve_semidefinite
+from quatjax._ground.vector import Vector
+from quatjax._ground.weights import second_moment, shares, weighted_sum
 from quatjax._maps.algebra import body_part, body_tangent, conjugated
 from quatjax._maps.differentials import log_step
 from quatjax._maps.eigen import top_eigenvector
 from quatjax._maps.exponential import logarithm
 from quatjax._maps.geodesics import relative, stepped
 from quatjax._maps.matrices import flattened
-from quatjax._methods.weights import second_moment, shares, weighted_sum
 
 __all__ = [
     "PrincipalGeodesics",
@@ -76,24 +71,24 @@ def _samples(
     function: str, q: ArrayLike, weights: ArrayLike | None, axis: int = 0
 ) -> tuple[Vector, Array]:
     """Unit samples and their shares, of one shape, along axis 0."""
-    q = jnp.asarray(q)
+    q = xp.asarray(q)
     axis = sequence_axis(function, axis, q)
     count = q.shape[axis]
     require_length(function, "q", count, 1)
-    samples = jnp.moveaxis(q, axis, 0)
-    w = jnp.ones_like(samples[..., 0]) if weights is None else jnp.asarray(weights)
+    samples = xp.moveaxis(q, axis, 0)
+    w = xp.ones_like(samples[..., 0]) if weights is None else xp.asarray(weights)
     if weights is not None and w.ndim == q.ndim - 1:
-        w = jnp.moveaxis(w, axis, 0)
+        w = xp.moveaxis(w, axis, 0)
     if w.shape[:1] != (count,):
         raise ValueError(
-            f"{function}: `weights` must have shape ({count},) or {q.shape[:-1]}, got "
-            f"{jnp.shape(jnp.asarray(weights))}"
+            f"{function}: `weights` must have shape ({count},) or {tuple(q.shape[:-1])}, "
+            f"got {tuple(xp.asarray(weights).shape)}"
         )
     batch = broadcast_batches(function, {"q": samples.shape[1:-1], "weights": w.shape[1:]})
 
     def spread(x: Array) -> Array:
         missing = tuple(range(1, len(batch) + 2 - x.ndim))
-        return jnp.broadcast_to(jnp.expand_dims(x, missing), (count, *batch))
+        return xp.broadcast_to(xp.expand_dims(x, missing), (count, *batch))
 
     return unit(split(samples).map(spread)), shares(spread(w), 0)
 
@@ -106,7 +101,7 @@ def _seen_from(centre: Vector, u: Vector) -> Vector:
     return relative(centre.map(lambda x: x[None]), u)
 
 
-@jax.custom_jvp
+@Need.TRUTH
 def _karcher_mean(u: Vector, w: Array) -> Vector:
     def unsettled(state: tuple[Vector, Array, int]) -> Array:
         _, moved, count = state
@@ -118,7 +113,7 @@ def _karcher_mean(u: Vector, w: Array) -> Vector:
         return unit(stepped(centre, step)), largest(step), count + 1
 
     start = _eigenvector_mean(u, w)
-    centre, _, _ = lax.while_loop(unsettled, improve, (start, jnp.ones_like(start.w), 0))
+    centre, _, _ = xp.while_loop(unsettled, improve, (start, xp.ones_like(start.w), 0))
     return unit(centre, canonical=True)
 
 
@@ -150,7 +145,8 @@ def mean(q: ArrayLike, weights: ArrayLike | None = None, *, axis: int = 0) -> Ar
 
     This is the Karcher mean, found by descent from `chordal_mean`. It is unique for
     samples within 90° of some rotation; for wider ones it is a local minimum. Its
-    derivative comes from the optimality condition. `axis` counts the axes of `q`.
+    derivative comes from the optimality condition. `axis` counts the axes of `q`. In
+    PyTorch each step of the descent reads a flag back to the host.
 
     Examples:
         >>> q = qj.from_euler([[170], [190]], "z", degrees=True)
@@ -178,7 +174,8 @@ def chordal_mean(q: ArrayLike, weights: ArrayLike | None = None, *, axis: int = 
 def covariance(q: ArrayLike, weights: ArrayLike | None = None) -> Array:
     """The `(..., 3, 3)` spread of `difference(mean, q)`, in full radians squared.
 
-    It is in the mean's body frame, and is divided by the sum of the weights.
+    It is in the mean's body frame, and is divided by the sum of the weights. In PyTorch
+    it reads flags back to the host, as `mean` does.
 
     Examples:
         >>> q = qj.from_rotvec([[0, 0, 0.5], [0, 0, -0.5]])
@@ -188,13 +185,13 @@ def covariance(q: ArrayLike, weights: ArrayLike | None = None) -> Array:
     return _mean_and_covariance(*_samples("stats.covariance", q, weights))[1]
 
 
-@jax.custom_jvp
+@Need.TRUTH
 def _principal_axes(m: Array) -> tuple[Array, Array]:
     """Eigenvectors as rows, each with its largest entry positive, and falling values."""
-    values, vectors = jnp.linalg.eigh(m)
-    rows = split(vectors.mT[..., ::-1, :])
-    leading = best([abs(x) * (1 - k / 37) for k, x in enumerate(rows)], rows.parts)
-    return join(select(leading < 0, -rows, rows)), jnp.maximum(values[..., ::-1], 0)
+    values, vectors = xp.eigh(m)
+    rows = split(xp.flip(vectors.mT, -2))
+    leading = best(handicapped(abs(rows)), rows.parts)
+    return join(select(leading < 0, -rows, rows)), xp.maximum(xp.flip(values, -1), 0)
 
 
 @_principal_axes.defjvp
@@ -208,7 +205,7 @@ def _principal_axes_jvp(
     def mixing(i: int, j: int) -> Vector:
         gap = values[i] - values[j]
         tied = abs(gap) <= 32 * epsilon(gap) * values[0]
-        gain = jnp.where(tied, 0, 1 / jnp.where(tied, 1, gap))
+        gain = xp.where(tied, 0, 1 / xp.where(tied, 1, gap))
         return rows[j] * (dot(rows[j], times(dm, rows[i])) * gain)
 
     turning = join_matrix(mixing(i, i - 1) + mixing(i, i - 2) for i in range(3))
@@ -223,7 +220,8 @@ def principal_geodesics(
 
     Geodesic k is `retract(mean, s * directions[..., k, :])`, and the variances, in full
     radians squared, come largest first. Directions with equal variances are open: their
-    derivative leaves out the turn among them.
+    derivative leaves out the turn among them. In PyTorch it reads flags back to the host,
+    as `mean` does.
 
     Examples:
         >>> result = qj.stats.principal_geodesics(qj.from_rotvec([[0, 0, 1], [0, 0, -1]]))
@@ -241,17 +239,17 @@ def _cholesky_times(m: Matrix, z: Vector) -> Vector:
     rest, terms = m, []
     for k in range(3):
         flat = rest[k][k] <= 32 * eps * m[k][k]
-        column = rest[k] * jnp.where(flat, 0, lax.rsqrt(jnp.where(flat, 1, rest[k][k])))
+        column = rest[k] * xp.where(flat, 0, xp.rsqrt(xp.where(flat, 1, rest[k][k])))
         rest = tuple(row - column * x for row, x in zip(rest, column, strict=True))
         terms.append(column * z[k])
     # What is left is rounding, at worst amplified to its square root by a small pivot.
     allowed = (32 * eps) ** 0.5 * largest(flattened(m))
-    return total(terms) * nan_unless(largest(flattened(rest)) <= allowed, allowed)
+    return total(terms) * xp.nan_unless(largest(flattened(rest)) <= allowed, allowed)
 
 
 @array_function("stats.sample_normal", mean=QUATERNION, covariance=MATRIX, noise=VECTOR)
 def _perturbed(mean: ArrayLike, covariance: ArrayLike, noise: ArrayLike) -> Array:
-    m = jnp.asarray(covariance)
+    m = xp.asarray(covariance)
     step = _cholesky_times(split_matrix(0.5 * (m + m.mT)), split(noise))
     return join(stepped(unit(split(mean)), step * 0.5))
 
@@ -277,6 +275,6 @@ def sample_normal(
         for argument, (x, rule) in given.items()
     }
     full = (*batch_shape(name, shape), *broadcast_batches(name, batches), 3)
-    dtype = common_dtype([mean, covariance])
-    noise = jax.random.normal(key, full, working_dtype(dtype))
-    return _perturbed(mean, covariance, noise).astype(dtype)
+    dtype = xp.common_dtype([mean, covariance])
+    noise = xp.normal(key, full, xp.working_dtype(dtype), [mean, covariance])
+    return xp.astype(_perturbed(mean, covariance, noise), dtype)

@@ -1,6 +1,6 @@
 """Every public array function, with the kinds of its arguments.
 
-The tests of the conventions, of sharding and of the PyTorch bridge run over this list.
+The tests of the conventions, on JAX and on PyTorch, run over this list.
 """
 
 import dataclasses

@@ -33,6 +33,7 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("quatjax")
+pytest.register_assert_rewrite("rules")
 _tests_run = itertools.count()
 
 

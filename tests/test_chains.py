@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 import quatjax as qj
-from quatjax._ground import fusion
+from quatjax._backends import Role
+from quatjax._backends import jax_fusion as fusion
 
 import workloads
 from assertions import close, units
@@ -150,7 +151,7 @@ def test_an_export_for_several_platforms_runs(rng):
     close(exported.call(q), wobbled(q, 2), 1e-6)
 
 
-@pytest.mark.parametrize("role", fusion.Role)
+@pytest.mark.parametrize("role", Role)
 @pytest.mark.parametrize("dtype", ["float32", "bfloat16"])
 def test_storing_changes_no_number(role, dtype):
     limits = jnp.finfo(dtype)

@@ -89,6 +89,16 @@ def test_torch_regression(run):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("scan", [False, True])
+def test_torch_registration(run, scan, request):
+    pytest.importorskip("torch")
+    files = [request.getfixturevalue("data") / "scans/ycb_power_drill.obj"] if scan else []
+    output = run("torch_registration", *files)
+    assert figures(output, "rotation")[0] < 0.1
+    assert figures(output, "translation")[0] < 0.002
+
+
+@pytest.mark.slow
 def test_object_pose_learns_the_made_up_shape(run):
     assert figures(run("object_pose", "--steps", 200), "mean")[0] < 20  # chance is 126°
 

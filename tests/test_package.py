@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
@@ -32,3 +33,18 @@ assert jax.device_count("cpu") == 3
 def test_a_missing_extra_is_named(module, package):
     result = run(f"import sys, quatjax; sys.modules['{package}'] = None; quatjax.{module}")
     assert f"quatjax[{module}]" in result.stderr
+
+
+def test_released_results_and_functions_unpickle():
+    file = Path(__file__).parent / "released" / "results.pickle"
+    result = run(
+        f"""
+import pickle, pathlib
+alignment, axes, *functions = pickle.loads(pathlib.Path({str(file)!r}).read_bytes())
+import quatjax as qj
+assert type(alignment) is qj.Alignment and alignment.pose.tolist() == list(range(7))
+assert type(axes) is qj.stats.PrincipalGeodesics and axes.variances.tolist() == [1, 1, 1]
+assert functions == [qj.align_points, qj.nearest_symmetric]
+"""
+    )
+    assert result.returncode == 0, result.stderr

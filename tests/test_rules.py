@@ -1,6 +1,5 @@
-"""Every public function against the conventions in docs/conventions.md."""
+"""Every public function against the conventions in docs/conventions.md, on JAX."""
 
-import inspect
 import itertools
 
 import jax
@@ -11,8 +10,8 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from assertions import all_finite, close, difference_quotient
 from catalogue import CASES, NOT_ON_ARRAYS, public_functions
+from rules import BATCH, Rules
 
-BATCH = 4  # easily mistaken for the components
 COLLECTIVES = (
     "all-reduce",
     "all-gather",
@@ -28,21 +27,12 @@ def test_every_public_function_is_listed():
     assert set(public_functions()) == {case.name for case in CASES} | NOT_ON_ARRAYS
 
 
-@pytest.fixture(scope="class", params=CASES, ids=str)
-def case(request):
-    return request.param
-
-
 def along(axis):
     return PartitionSpec() if axis is None else PartitionSpec(*[None] * axis, "batch")
 
 
 def sharded(x, axis):
     return jax.device_put(x, NamedSharding(MESH, along(axis)))
-
-
-def element(x, index, axis):
-    return x if axis is None else np.take(x, index, axis)
 
 
 def real_parts(case):
@@ -55,20 +45,11 @@ def real_parts(case):
     return function
 
 
-def rotation_content(case, results):
-    """The results, with the signs of the quaternions in them removed."""
-    first, *rest = map(np.asarray, leaves(results))
-    if not case.unit:
-        return first, *rest
-    signed = 8 if case.name == "se3.to_dual" else 4
-    return (
-        first[..., :1] * first[..., :signed],
-        first[..., signed:],
-        *rest[case.name == "swing_twist" :],
-    )
+class TestRules(Rules):
+    @pytest.fixture
+    def function(self, case):
+        return case.bound()
 
-
-class TestRules:
     def test_batches_broadcast_and_match_vmap(self, case):
         function, arguments = case.bound(), case.batch(BATCH)
         axes = [kind.axis for kind in case.kinds]
@@ -111,75 +92,6 @@ class TestRules:
             typed = [jax.ShapeDtypeStruct(x.shape, jnp.dtype(given)) for x in arguments]
             for got in leaves(jax.eval_shape(function, *typed)):
                 assert got.dtype == kept or not jnp.issubdtype(got.dtype, jnp.floating)
-
-    def test_length_and_sign(self, case):
-        function = case.bound()
-        arguments = [x.astype("float32") for x in case.batch(BATCH)]
-        results = function(*arguments)
-        if case.unit:
-            close(np.linalg.norm(leaves(results)[0][..., :4], axis=-1), 1, 1e-6)
-        for factor in (1e-15, 1e15, -1):
-            changed = [x.copy() for x in arguments]
-            for x, kind in zip(changed, case.kinds, strict=True):
-                if kind.scaled and (factor > 0 or kind.signless):
-                    x[..., kind.scaled] *= factor
-            content = (
-                (lambda r: tuple(leaves(r)))
-                if factor > 0
-                else (lambda r: rotation_content(case, r))
-            )
-            for got, wanted in zip(
-                content(function(*changed)), content(results), strict=True
-            ):
-                close(
-                    np.asarray(got),
-                    np.asarray(wanted),
-                    3e-5 * np.abs(wanted).max(initial=1),
-                )
-
-    def test_bad_values_spoil_their_own_element_alone(self, case):
-        function, arguments = case.bound(), case.batch(BATCH)
-        good = leaves(function(*arguments))
-        for k, kind in enumerate(case.kinds):
-            if kind.axis is None or case.name == "se3.from_parts":
-                continue
-            for value in (np.nan, 0) if kind.scaled else (np.nan,):
-                spoilt = [x.copy() for x in arguments]
-                part = (..., kind.scaled) if kind.scaled else ()
-                np.moveaxis(spoilt[k], kind.axis, 0)[1, *part] = value
-                results = leaves(function(*spoilt))
-                for got, wanted in zip(results, good, strict=True):
-                    close(
-                        element(got, [0, 2, 3], case.axis),
-                        element(wanted, [0, 2, 3], case.axis),
-                    )
-                bad = element(np.asarray(results[0]), 1, case.axis)
-                assert not bad.any() if bad.dtype == bool else np.isnan(bad).any()
-                if case.unit and kind.scaled:
-                    assert np.isnan(bad[..., :4]).all()
-
-    def test_bad_arguments_are_named(self, case):
-        function, arguments = case.bound(), case.batch(BATCH)
-        names = list(inspect.signature(function.func).parameters)
-        for k, x in enumerate(arguments):
-            misshapen = np.zeros((*x.shape[:-1], 11))
-            wrong = {ValueError: misshapen, TypeError: x * 1j}
-            if case.name == "from_su2":
-                wrong[TypeError] = "text"
-            if case.kinds[k].axis is None and names[k] == "t":
-                del wrong[ValueError]  # a curve takes times of any shape
-            for error, value in wrong.items():
-                with pytest.raises(error, match=f"{case.name}: (?=.*`).*got"):
-                    jax.eval_shape(
-                        lambda v=value, k=k: function(
-                            *arguments[:k], v, *arguments[k + 1 :]
-                        )
-                    )
-        for option in {"frame", "method", "shortest", "degrees", "seq", "degree"} & set(
-            names
-        ):
-            with pytest.raises(ValueError, match=f"{case.name}: `{option}`.*'other'"):
-                function(*arguments, **{option: "other"})
 
     def test_lowers_for_accelerators_at_any_batch_size(self, case):
         (size,) = jax.export.symbolic_shape("size")

@@ -1,7 +1,12 @@
-"""The PyTorch bridge."""
+"""`quatjax.torch` in the programs and habits of PyTorch's users."""
 
 import gc
+import io
 import operator
+import pickle
+import subprocess
+import sys
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -14,6 +19,7 @@ from catalogue import CASES, public_functions
 
 torch = pytest.importorskip("torch")
 qt = qj.torch
+RELEASED = Path(__file__).parent / "released"
 # PyTorch's forward mode and compiler warn about their own use of torch.jit.
 pytestmark = pytest.mark.filterwarnings("ignore:`torch.jit.script.*:DeprecationWarning")
 
@@ -23,42 +29,11 @@ def _as_users_have_it(jax_defaults):
     torch.manual_seed(0)
 
 
-def tensor(x):
-    return torch.tensor(np.array(x), requires_grad=True)
-
-
 def test_every_function_is_mirrored():
     for name in public_functions():
         assert (
             operator.attrgetter(name)(qt).__doc__ == operator.attrgetter(name)(qj).__doc__
         )
-
-
-# The bridge sees only signatures, so one function stands for each.
-SIGNATURES = {(case.kinds, *case.options): case for case in CASES if case.per_element}
-
-
-@pytest.mark.parametrize("case", list(SIGNATURES.values()), ids=str)
-def test_results_match_jax(case):
-    arguments = case.batch(2)
-    got = case.bound(qt)(*map(torch.tensor, arguments))
-    with jax.enable_x64(True):
-        wanted = case.bound()(*arguments)
-    assert jax.tree.structure(got) == jax.tree.structure(wanted)
-    for a, b in zip(jax.tree.leaves(got), jax.tree.leaves(wanted), strict=True):
-        assert a.numpy().dtype == b.dtype
-        close(a.numpy(), np.asarray(b))
-    assert not jax.config.jax_enable_x64
-
-
-@pytest.mark.parametrize(
-    "name", ["from_rotvec", "rotate", "to_su2", "se3.to_parts", "nearest_rotation"]
-)
-def test_gradcheck_at_ordinary_and_hard_inputs(name):
-    case = next(case for case in CASES if case.name == name)
-    arguments = tuple(map(tensor, case.batch(2)))
-    assert torch.autograd.gradcheck(case.bound(qt), arguments, check_forward_ad=True)
-    assert torch.autograd.gradgradcheck(case.bound(qt), arguments)
 
 
 def test_function_transforms(rng):
@@ -97,7 +72,11 @@ def test_layouts_and_types():
     with pytest.raises(ValueError, match=r"rotate: `points` must have shape"):
         qt.rotate(q, q)
     with pytest.raises(ValueError, match="cannot reach the device meta"):
-        qt.exp(torch.zeros(3, device="meta"))
+        qt.wrap(qj.exp)(torch.zeros(3, device="meta"))
+    with pytest.raises(ValueError, match="rotate: the tensors must be on one device"):
+        qt.rotate(q, torch.zeros(3, device="meta"))
+    w = torch.tensor(2.0, requires_grad=True)
+    close(torch.autograd.grad(qt.norm([w, 0, 0, 0]), w)[0], 1, 0)
 
 
 def test_in_place_changes_reach_neither_results_nor_gradients():
@@ -106,11 +85,14 @@ def test_in_place_changes_reach_neither_results_nor_gradients():
     x.zero_()
     results[2].zero_()
     assert results[0].abs().min() == results[1].min() == 1
-    v = torch.ones(3, requires_grad=True) * 1
-    q = qt.exp(v)
+    leaf = torch.ones(3, requires_grad=True)
+    v = leaf * 1
+    wanted = torch.autograd.grad(qt.exp(v).sum(), v)[0]
+    q, wrapped = qt.exp(v), qt.wrap(qj.exp)(v)
     v.zero_()
+    close(torch.autograd.grad(q.sum(), leaf, retain_graph=True)[0], wanted, 0)
     with pytest.raises(RuntimeError, match="modified by an inplace operation"):
-        q.sum().backward()
+        wrapped.sum().backward()
 
 
 def test_a_loop_neither_compiles_again_nor_keeps_arrays():
@@ -138,6 +120,8 @@ def test_functions_of_keys_names_and_curves(rng):
     assert torch.equal(
         qt.random(3, (2,)), qt.random(torch.Generator().manual_seed(3), (2,))
     )
+    assert torch.equal(qt.random(np.int64(3)), qt.random(3))
+    assert qt.random(None, device="meta").is_meta
     assert not torch.equal(qt.random(None), qt.random(None))
     samples = qt.stats.sample_normal(0, qt.identity(), 0.01 * torch.eye(3), (5000,))
     close(qt.to_rotvec(samples).std(0), 0.1, 5e-3)
@@ -172,7 +156,6 @@ def test_heads_have_the_same_losses(name, rng):
     )
 
 
-@pytest.mark.filterwarnings("ignore:The .grad attribute")  # from any graph break
 def test_a_model_under_compile_no_grad_and_autocast():
     model = torch.nn.Sequential(torch.nn.Linear(3, 8), qt.nn.RotationHead(8, "6d"))
     x = torch.randn(5, 3)
@@ -180,7 +163,11 @@ def test_a_model_under_compile_no_grad_and_autocast():
     def gradient(run):
         return torch.autograd.grad(run(x)[:, 1].sum(), model[0].weight)[0]
 
-    close(gradient(torch.compile(model, backend="aot_eager")), gradient(model), 1e-6)
+    close(
+        gradient(torch.compile(model, backend="aot_eager", fullgraph=True)),
+        gradient(model),
+        1e-6,
+    )
     with torch.no_grad():
         exact = model(x)
         assert not exact.requires_grad
@@ -228,3 +215,140 @@ def test_agreement_with_roma(rng):
         qt.to_matrix(qt.align_vectors(source, target)),
         roma.rigid_vectors_registration(source, target),
     )
+
+
+def test_nothing_but_wrap_imports_jax():
+    code = """
+import sys
+sys.modules["jax"] = None
+import pickle, torch, quatjax.torch as qt
+for function, arguments in pickle.load(sys.stdin.buffer):
+    function(*map(torch.tensor, arguments))
+q = qt.stats.sample_normal(0, qt.random(1), torch.eye(3))
+qt.kinematics.angular_velocity(lambda t: qt.slerp(qt.identity(), q, t), 0.5)
+qt.nn.PoseHead(3).loss(torch.ones(3), qt.nn.PoseParameter(qt.se3.identity())(), group="T")
+qt.check.assert_gradients(qt.to_rotvec, qt.symmetry_group("C1"))
+assert qt.check.sweep(qt.exp, "rotvec", order=1).ok
+"""
+    calls = pickle.dumps([(case.bound(qt), case.batch(2)) for case in CASES])
+    result = subprocess.run([sys.executable, "-c", code], input=calls, capture_output=True)
+    assert result.returncode == 0, result.stderr.decode()
+
+
+def test_functions_and_the_models_that_hold_them_can_be_saved():
+    for name in public_functions():
+        function = operator.attrgetter(name)(qt)
+        assert pickle.loads(pickle.dumps(function)) is function
+    model, file = qt.nn.RotationHead(3), io.BytesIO()
+    model.criterion = qt.losses.geodesic
+    torch.save(model, file)
+    file.seek(0)
+    assert torch.load(file, weights_only=False).criterion is qt.losses.geodesic
+
+
+def test_released_heads_load_unchanged():
+    stored = torch.load(RELEASED / "checkpoints.pt")
+    features, pickled = (
+        stored["features"],
+        torch.load(RELEASED / "heads.pt", weights_only=False),
+    )
+    for name, wanted in stored["heads"].items():
+        kind, representation = name.split()
+        restored = getattr(qt.nn, kind)(4, representation)
+        restored.load_state_dict(wanted["state"])
+        for head in (restored, pickled[name]):
+            close(head(features).detach(), wanted["result"], 1e-5)
+            loss = head.loss(features, wanted["result"].flip(0), group="D2")
+            close(loss.detach(), wanted["loss"], 1e-5)
+
+
+@pytest.mark.parametrize("start", ["fork", "spawn"])
+def test_data_loader_workers(start):
+    # In a process of its own, for JAX's threads in this one make forking unsafe.
+    code = f"""
+import torch, quatjax.torch as qt
+wanted = qt.from_rotvec(torch.eye(3))
+loader = torch.utils.data.DataLoader(
+    torch.eye(3), None, collate_fn=qt.from_rotvec, num_workers=1, timeout=60,
+    multiprocessing_context={start!r},
+)
+torch.testing.assert_close(torch.stack(list(loader)), wanted)
+"""
+    result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert result.returncode == 0, result.stderr
+
+
+@pytest.mark.parametrize("name", ["SGD", "AdamW", "LBFGS"])
+def test_a_parameter_follows_its_target_through_two_turns(name):
+    pose = qt.nn.PoseParameter(qt.se3.identity(2, torch.float64))
+    rate = {"SGD": 0.1, "AdamW": 0.03, "LBFGS": 0.5}[name]
+    optimizer = getattr(torch.optim, name)(pose.parameters(), rate)
+    for angle in np.r_[np.linspace(0, 4 * np.pi, 25), [4 * np.pi] * 10]:
+        target = qt.from_rotvec(np.array([0.6, 0, 0.8]) * angle)
+
+        if name == "LBFGS":  # its history holds for one objective
+            optimizer.state.clear()
+
+        def loss(target=target):
+            optimizer.zero_grad()
+            now = pose()
+            value = qt.losses.squared_geodesic(now[:, :4], target).sum()
+            value = value + (now[:, 4:] - 1).square().sum()
+            value.backward()
+            return value
+
+        for _ in range(1 if name == "LBFGS" else 12):
+            optimizer.step(loss)
+        assert (pose()[:, :4] @ target).min() > 0.98
+    close(pose().detach(), np.tile([1, 0, 0, 0, 1, 1, 1], (2, 1)), 0.01)
+
+
+def test_a_parameter_starts_as_given_and_decay_does_not_turn_it(rng):
+    q = torch.tensor(units(rng, 2, 3, 4))
+    rotation = qt.nn.RotationParameter(3 * q)
+    optimizer = torch.optim.AdamW(rotation.parameters(), 0.1, weight_decay=1)
+    for _ in range(100):
+        (0 * rotation().sum()).backward()
+        optimizer.step()
+    restored = qt.nn.RotationParameter(qt.identity((2, 3), torch.float64))
+    restored.load_state_dict(rotation.state_dict())
+    close(restored().detach(), q)
+    with pytest.raises(ValueError, match="PoseParameter: `wxyz_xyz` must have shape"):
+        qt.nn.PoseParameter(q)
+    with pytest.raises(ValueError, match="no zero quaternion"):
+        qt.nn.RotationParameter(0 * q)
+
+
+@pytest.mark.parametrize("name", ["RotationHead", "PoseHead"])
+def test_heads_run_on_meta_and_avoid_reduced_matrix_products(name):
+    head = getattr(qt.nn, name)(8, device="meta")
+    features = torch.ones(5, 8, device="meta")
+    head.loss(features, head(features), group="T").sum().backward()
+    assert head.weight.grad.is_meta
+
+    head, features = getattr(qt.nn, name)(8), torch.randn(5, 8)
+    wanted = head(features).detach()
+    torch.set_float32_matmul_precision("medium")
+    try:
+        with torch.profiler.profile() as profile:
+            close(head(features).detach(), wanted, 1e-6)
+    finally:
+        torch.set_float32_matmul_precision("highest")
+    operators = {event.name for event in profile.events()}
+    assert "aten::mul" in operators
+    assert not {"aten::addmm", "aten::mm", "aten::bmm"} & operators
+
+
+def test_constants_outlive_the_mode_that_made_them():
+    code = """
+import torch, quatjax.torch as qt
+q = torch.tensor([1.0, 0, 0, 0])
+with torch.inference_mode():
+    qt.to_matrix(q)
+torch.func.grad(lambda q: qt.to_rotvec(q).sum())(q)
+q.requires_grad_()
+(qt.to_matrix(q)[1, 0] + qt.to_rotvec(q)[0]).backward()
+assert q.grad.tolist() == [0, 2, 0, 2], q.grad
+"""
+    result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert result.returncode == 0, result.stderr

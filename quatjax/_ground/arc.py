@@ -8,9 +8,7 @@ import functools
 import math
 from fractions import Fraction
 
-import jax
-from jax import Array
-
+from quatjax._backends import Array, Need
 from quatjax._ground.components import epsilon
 from quatjax._ground.polynomials import economized, horner
 
@@ -28,7 +26,7 @@ def coefficients(order: int, eps: float) -> tuple[float, ...]:
     )
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+@Need.SCALAR
 def arc_ratio(w: Array, order: int) -> Array:
     """The derivative of this order of θ / sin θ, at w = cos θ in [0, 1]."""
     at_one, *rest = coefficients(order, epsilon(w))

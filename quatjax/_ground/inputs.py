@@ -4,16 +4,21 @@ import dataclasses
 import functools
 import inspect
 from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
-from typing import Any, Literal, ParamSpec, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Any, Literal, ParamSpec, TypeAlias, TypeVar
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from quatjax._ground.fusion import Role, stored
+from quatjax._backends import Array, Role, active, xp
+from quatjax._ground.components import mapped
 
-ArrayLike: TypeAlias = jax.typing.ArrayLike | Sequence[Any]
+if TYPE_CHECKING:
+    import jax
+
+    DTypeLike: TypeAlias = jax.typing.DTypeLike
+    ArrayLike: TypeAlias = jax.typing.ArrayLike | Sequence[Any]
+else:
+    DTypeLike = Any
+    ArrayLike = Array | np.ndarray | float | Sequence[Any]
 Shape: TypeAlias = int | Sequence[int]
 Frame: TypeAlias = Literal["body", "spatial"]
 
@@ -34,6 +39,10 @@ class Argument:
     core: tuple[int | str | tuple[int, ...], ...]
     layout: Literal["batch", "sequence", "free", "single"] = "batch"
     is_complex: bool = False
+
+    @functools.cached_property
+    def is_fixed(self) -> bool:
+        return all(isinstance(size, int) for size in self.core)
 
     def __str__(self) -> str:
         lead = {"sequence": ["N", "..."], "single": []}.get(self.layout, ["..."])
@@ -80,21 +89,9 @@ def sequence_axis(function: str, axis: int, q: Array) -> int:
     ):
         raise ValueError(
             f"{function}: `axis` must be an axis of `q` other than the last, got "
-            f"{axis!r} for shape {q.shape}"
+            f"{axis!r} for shape {tuple(q.shape)}"
         )
     return int(axis) % q.ndim
-
-
-def float_dtype(function: str, dtype: Any) -> np.dtype[Any]:
-    """The float type that a `dtype` option asks for; JAX's default for None."""
-    chosen = np.dtype(jax.dtypes.canonicalize_dtype(float if dtype is None else dtype))
-    if not jnp.issubdtype(chosen, jnp.floating):
-        raise TypeError(f"{function}: `dtype` must be a float type, got {chosen}")
-    return chosen
-
-
-def working_dtype(dtype: np.dtype[Any]) -> np.dtype[Any]:
-    return dtype if dtype.itemsize >= 4 else np.dtype(np.float32)
 
 
 def batch_shape(function: str, shape: Shape) -> tuple[int, ...]:
@@ -105,19 +102,18 @@ def batch_shape(function: str, shape: Shape) -> tuple[int, ...]:
 
 
 def as_array(function: str, name: str, value: Any, *, is_complex: bool = False) -> Any:
-    """`value` as a JAX array or, if it is on the host, as an unrounded NumPy one."""
+    """`value` as the framework's array or, if it is on the host, an unrounded NumPy one."""
     array = value
-    if not isinstance(value, Array):
-        holds_jax = any(isinstance(leaf, Array) for leaf in jax.tree.leaves(value))
+    if not xp.is_array(value):
         try:
-            array = jnp.asarray(value) if holds_jax else np.asarray(value)
+            array = xp.from_nested(value)
         except (TypeError, ValueError) as error:
             raise TypeError(
                 f"{function}: `{name}` must be an array of numbers, got a "
                 f"{type(value).__name__} that is not one"
             ) from error
-    kinds = [jnp.floating, jnp.integer, jnp.bool_] + [jnp.complexfloating] * is_complex
-    if not any(jnp.issubdtype(array.dtype, kind) for kind in kinds):
+    kind = xp.kind(array.dtype)
+    if kind is None or (kind == "complex" and not is_complex):
         raise TypeError(
             f"{function}: `{name}` must hold real numbers, got "
             f"{type(value).__name__} of type {array.dtype}"
@@ -125,24 +121,15 @@ def as_array(function: str, name: str, value: Any, *, is_complex: bool = False) 
     return array
 
 
-def common_dtype(values: Collection[Any]) -> np.dtype[Any]:
-    """The widest float type among `values`. Python numbers and integers have no say."""
-    found = {
-        np.dtype(jax.dtypes.canonicalize_dtype(jnp.finfo(leaf.dtype).dtype))
-        for leaf in jax.tree.leaves(list(values))
-        if hasattr(leaf, "dtype")
-        and jnp.issubdtype(leaf.dtype, jnp.inexact)
-        and not getattr(leaf, "weak_type", False)
-    }
-    if len(found) > 1:
-        return working_dtype(max(found, key=lambda dtype: dtype.itemsize))
-    return found.pop() if found else float_dtype("", None)
-
-
 def checked_batch(
     function: str, name: str, x: Any, argument: Argument, sizes: dict[str, Any]
 ) -> tuple[Any, ...]:
     """The batch shape of `x`. Its named sizes are held against, and put in, `sizes`."""
+    shape, core = tuple(x.shape), argument.core
+    if argument.layout == "batch" and argument.is_fixed:  # the usual case, quickly
+        spare = len(shape) - len(core)
+        if spare >= 0 and shape[spare:] == core:
+            return shape[:spare]
     lead = ("N",) if argument.layout == "sequence" else ()
     spare = x.ndim - len(lead) - len(argument.core)
     fits = spare == 0 if argument.layout == "single" else spare >= 0
@@ -155,7 +142,7 @@ def checked_batch(
     if not fits:
         known = "".join(f" with {k} = {n}" for k, n in sizes.items() if k in f"{argument}")
         raise ValueError(
-            f"{function}: `{name}` must have shape {argument}{known}, got {x.shape}"
+            f"{function}: `{name}` must have shape {argument}{known}, got {tuple(x.shape)}"
         )
     return tuple(x.shape[len(lead) : len(lead) + spare])
 
@@ -170,12 +157,15 @@ def _with_equal_ranks(
         batch = checked_batch(function, name, x, arguments[name], sizes)
         if arguments[name].layout in ("batch", "sequence"):
             batches[name] = batch
+    if len(batches) < 2:
+        return arrays
     rank = len(broadcast_batches(function, batches))
     padded = dict(arrays)
     for name, batch in batches.items():
-        start = int(arguments[name].layout == "sequence")
-        missing = range(start, start + rank - len(batch))
-        padded[name] = jnp.expand_dims(arrays[name], tuple(missing))
+        if len(batch) < rank:
+            start = int(arguments[name].layout == "sequence")
+            missing = range(start, start + rank - len(batch))
+            padded[name] = xp.expand_dims(arrays[name], tuple(missing))
     return padded
 
 
@@ -183,24 +173,12 @@ def broadcast_batches(
     function: str, batches: Mapping[str, tuple[Any, ...]]
 ) -> tuple[int, ...]:
     try:
-        return tuple(jnp.broadcast_shapes(*batches.values()))
+        return tuple(xp.broadcast_shapes(*batches.values()))
     except ValueError:
         got = ", ".join(f"`{name}` {batch}" for name, batch in batches.items())
         raise ValueError(
             f"{function}: the batch shapes must broadcast, got {got}"
         ) from None
-
-
-def _cast(x: Any, dtype: np.dtype[Any]) -> Any:
-    if jnp.issubdtype(x.dtype, jnp.complexfloating):
-        dtype = np.result_type(dtype, np.complex64)
-    return x if x.dtype == dtype else x.astype(dtype)
-
-
-def _needs_no_conversion(x: Any) -> bool:
-    return isinstance(x, (Array, float)) or (
-        type(x) is np.ndarray and x.dtype == np.float32
-    )
 
 
 def array_function(
@@ -209,7 +187,7 @@ def array_function(
     """Make a function obey the conventions on types, batches and bad input.
 
     `rules` gives an `Argument` for each array and the allowed values for each option.
-    The body is jitted, with all but the arrays static. It sees arrays of one float
+    On JAX the body is jitted, with all but the arrays static. It sees arrays of one float
     type, at least float32, whose batch axes have equal rank. `role` is the result's.
     """
     arguments = {k: rule for k, rule in rules.items() if isinstance(rule, Argument)}
@@ -223,18 +201,20 @@ def array_function(
         takes_only_arrays = all(name in arguments for name in names)
 
         def run(given: dict[str, Any], options: Any = (), dtype: Any = None) -> Any:
-            dtype = common_dtype(given.values()) if dtype is None else dtype
+            dtype = xp.common_dtype(given.values()) if dtype is None else dtype
+            working = xp.working_dtype(dtype)
             arrays = {
-                name: _cast(convert(name, given[name]), working_dtype(dtype))
+                name: xp.cast(convert(name, given[name]), working)
                 for name in arguments
                 if name in given
             }
             arrays = _with_equal_ranks(label, arrays, arguments)
             call: Callable[..., Any] = body
             result = call(**arrays, **{name: value for name, value, _ in options})
-            return jax.tree.map(
-                lambda x: _cast(x, dtype) if jnp.issubdtype(x.dtype, jnp.floating) else x,
-                result,
+            if dtype == working:
+                return result
+            return mapped(
+                lambda x: xp.cast(x, dtype) if xp.kind(x.dtype) == "float" else x, result
             )
 
         def run_positional(*arrays: Array) -> Any:
@@ -244,8 +224,10 @@ def array_function(
             return as_array(label, name, value, is_complex=arguments[name].is_complex)
 
         run.__name__ = run_positional.__name__ = body.__name__
-        compiled = jax.jit(run, static_argnums=(1, 2))
-        compiled_positional = jax.jit(run_positional)
+
+        @functools.cache
+        def compiled(backend: Any) -> tuple[Callable[..., Any], Callable[..., Any]]:
+            return backend.jit(run_positional), backend.jit(run, static_argnums=(1, 2))
 
         def call_generally(*args: Any, **kwargs: Any) -> Any:
             try:
@@ -265,29 +247,23 @@ def array_function(
                 elif value is not None or name not in optional:
                     given[name] = value
             arrays = {name: convert(name, value) for name, value in given.items()}
-            dtype = common_dtype(given.values())
-            for name, x in arrays.items():
-                if not isinstance(x, Array):
-                    arrays[name] = _cast(x, working_dtype(dtype))
-            arrays = {name: stored(x) for name, x in arrays.items()}
-            return compiled(arrays, tuple(options), dtype)
+            dtype = xp.common_dtype(given.values())
+            arrays = xp.gathered(label, arrays, xp.working_dtype(dtype))
+            return compiled(active())[1](arrays, tuple(options), dtype)
 
         @functools.wraps(body)
         def public(*args: Any, **kwargs: Any) -> Any:
             # The usual call goes straight to the compiled function.
+            backend = active()
             is_plain = takes_only_arrays and not kwargs and len(args) == len(names)
-            if is_plain and all(map(_needs_no_conversion, args)):
-                result = compiled_positional(*map(stored, args))
+            if is_plain and backend.are_ready(args):
+                result = compiled(backend)[0](*map(backend.stored, args))
             else:
                 result = call_generally(*args, **kwargs)
             if isinstance(result, tuple):
-                return jax.tree.map(lambda x: stored(x, role), result)
-            return stored(result, role)
+                return mapped(lambda x: backend.stored(x, role), result)
+            return backend.stored(result, role)
 
         return public
 
     return decorate
-
-
-def is_traced(tree: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))

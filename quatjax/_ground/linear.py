@@ -1,20 +1,17 @@
 """Small linear systems, solved on components."""
 
-import jax.numpy as jnp
-from jax import Array
-
+from quatjax._backends import Array, xp
 from quatjax._ground.components import (
     Matrix,
-    Vector,
     basis,
     cross,
     dot,
     select,
-    settled,
     times,
     total,
     transposed,
 )
+from quatjax._ground.vector import Vector
 
 
 def determinant(m: Matrix) -> Array:
@@ -33,9 +30,9 @@ def eliminated(m: Matrix, floor: float) -> tuple[list[Array], dict[tuple[int, in
     rest = {(i, j): m[i][j] for i in range(size) for j in range(i + 1)}
     pivots, factor = [], {}
     for k in range(size):
-        pivots.append(jnp.maximum(rest[k, k], floor))
+        pivots.append(xp.maximum(rest[k, k], floor))
         # Past a pivot that has failed, only overflow is left to avoid.
-        gain = jnp.where(rest[k, k] > 0, 1 / pivots[k], 0)
+        gain = xp.where(rest[k, k] > 0, 1 / pivots[k], 0)
         for i in range(k + 1, size):
             factor[i, k] = rest[i, k] * gain
             for j in range(k + 1, i + 1):
@@ -64,12 +61,12 @@ def solve_semidefinite(m: Matrix, rhs: Vector, floor: float) -> Vector:
     while remaining:
         for k in range(1, len(remaining)):
             first, other = remaining[0], remaining[k]
-            swap = settled(dot(*other) - dot(*first)) > 0
+            swap = xp.settled(dot(*other) - dot(*first)) > 0
             remaining[0], remaining[k] = select(swap, (other, first), (first, other))
         pivot, image = remaining.pop(0)
         curvature = dot(pivot, image)
         flat = curvature <= floor
-        gain = jnp.where(flat, 0, 1 / jnp.where(flat, 1, curvature))
+        gain = xp.where(flat, 0, 1 / xp.where(flat, 1, curvature))
         terms.append(pivot * (dot(pivot, rhs) * gain))
         conjugate = [p - pivot * (dot(p, image) * gain) for p, _ in remaining]
         remaining = [(p, times(m, p)) for p in conjugate]

@@ -6,8 +6,7 @@ There is no table of coefficients, so there is no highest order of derivative.
 from collections.abc import Callable, Sequence
 from fractions import Fraction
 
-import jax.numpy as jnp
-from jax import Array
+from quatjax._backends import Array, xp
 
 _ONE = 1 << 160  # fixed point, far finer than float64
 
@@ -59,7 +58,7 @@ def economized(
 
 
 def horner(coefficients: Sequence[float], x: Array) -> Array:
-    result = jnp.full_like(x, coefficients[-1])
+    result = xp.full_like(x, coefficients[-1])
     for coefficient in coefficients[-2::-1]:
-        result = result * x + coefficient
+        result = xp.multiply_add(result, x, coefficient)
     return result

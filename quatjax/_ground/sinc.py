@@ -10,11 +10,8 @@ import functools
 import math
 from fractions import Fraction
 
-import jax
-import jax.numpy as jnp
-from jax import Array
-
-from quatjax._ground.components import epsilon
+from quatjax._backends import Array, Need, xp
+from quatjax._ground.components import epsilon, signs
 from quatjax._ground.polynomials import economized, horner
 
 # π/2 in pieces whose products with a count of quadrants are exact (Cody and Waite).
@@ -40,34 +37,36 @@ def coefficients(k: int, eps: float) -> tuple[float, ...]:
 
 
 def _cos_and_sinc(u: Array) -> tuple[Array, Array]:
-    """s₀ and s₁ by range reduction: XLA's own sine and cosine do not vectorise."""
-    angle = jnp.sqrt(u)
-    quadrants = jnp.rint(angle * (2 / math.pi))
+    """s₀ and s₁, by range reduction where the framework's own sine is slow."""
+    angle = xp.sqrt(u)
+    if xp.HAS_QUICK_SINE:
+        return xp.cos(angle), xp.where(u == 0, 1, xp.sin(angle) / angle)
+    quadrants = xp.rint(angle * (2 / math.pi))
     rest = angle
     for piece in _HALF_PI[u.dtype.itemsize]:
         rest = rest - quadrants * piece
     # This bound acts only where the spacing of floats has left θ without meaning.
-    rest = jnp.clip(rest, -0.89, 0.89)
+    rest = xp.clip(rest, -0.89, 0.89)
     near = quadrants == 0
-    square = jnp.where(near, u, rest * rest)
+    square = xp.where(near, u, rest * rest)
     cos, sinc = (horner(coefficients(k, epsilon(u)), square) for k in (0, 1))
-    quadrant = quadrants - 4 * jnp.floor(quadrants * 0.25)
+    quadrant = quadrants - 4 * xp.floor(quadrants * 0.25)
     odd = (quadrant == 1) | (quadrant == 3)
     sin = rest * sinc
-    cos, sin = jnp.where(odd, -sin, cos), jnp.where(odd, cos, sin)
-    sign = jnp.where(quadrant >= 2, -1, 1).astype(u.dtype)
-    return sign * cos, jnp.where(near, sinc, sign * sin) / jnp.where(near, 1, angle)
+    cos, sin = xp.where(odd, -sin, cos), xp.where(odd, cos, sin)
+    sign = signs(quadrant >= 2, u)
+    return sign * cos, xp.where(near, sinc, sign * sin) / xp.where(near, 1, angle)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+@Need.SCALAR
 def sinc_family(u: Array, last: int) -> tuple[Array, ...]:
     """s₀ to s_last at u ≥ 0, for last ≥ 1."""
     family = list(_cos_and_sinc(u))
     for k in range(2, last + 1):
         near = u < series_limit(k)
-        series = horner(coefficients(k, epsilon(u)), jnp.where(near, u, 0))
+        series = horner(coefficients(k, epsilon(u)), xp.where(near, u, 0))
         recurrence = (2 * k - 3) * family[-1] - family[-2]
-        family.append(jnp.where(near, series, recurrence) / jnp.where(near, 1, u))
+        family.append(xp.where(near, series, recurrence) / xp.where(near, 1, u))
     return tuple(family)
 
 

@@ -1,16 +1,16 @@
 """How a quaternion acts on space: its rotation matrix, and points turned by it."""
 
-import jax
-from jax import Array
-
-from quatjax._ground.components import Matrix, Vector, cross, dot
-from quatjax._ground.fusion import Role
+from quatjax._backends import Array, Need, Role
+from quatjax._ground.components import Matrix, cross, dot
 from quatjax._ground.inputs import QUATERNION, VECTOR, ArrayLike, array_function
 from quatjax._ground.layout import join, split, stack_matrix
 from quatjax._ground.lengths import unit, unit_and_gain
+from quatjax._ground.tables import quadratic
+from quatjax._ground.vector import Vector
 from quatjax._maps.algebra import body_part, spatial_part
 
 
+@quadratic
 def _sandwich(q: Vector) -> Matrix:
     """The matrix of x ↦ q x q̄."""
     w, x, y, z = q
@@ -23,7 +23,7 @@ def _sandwich(q: Vector) -> Matrix:
     )
 
 
-@jax.custom_jvp
+@Need.SPEED
 def rotation_matrix(q: Vector) -> Matrix:
     square = dot(q, q)
     return tuple(row / square for row in _sandwich(q))
@@ -46,7 +46,7 @@ def turned(u: Vector, point: Vector) -> Vector:
     return point + twice * u.w + cross(u.v, twice)
 
 
-@jax.custom_jvp
+@Need.SPEED
 def rotated(q: Vector, point: Vector) -> Vector:
     return turned(unit(q), point)
 

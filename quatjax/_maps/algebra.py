@@ -1,10 +1,7 @@
 """The quaternion product and what follows from it."""
 
-import jax
-import jax.numpy as jnp
-from jax import Array
-
-from quatjax._ground.components import Vector, cross, dot, imaginary, matrix_of, quaternion
+from quatjax._backends import Array, xp
+from quatjax._ground.components import cross, dot, imaginary, matrix_of, quaternion
 from quatjax._ground.inputs import QUATERNION, VECTOR, Argument, ArrayLike, array_function
 from quatjax._ground.layout import join, join_matrix, split, split_matrix
 from quatjax._ground.lengths import (
@@ -15,8 +12,11 @@ from quatjax._ground.lengths import (
     rescaled,
     unit_and_gain,
 )
+from quatjax._ground.tables import bilinear
+from quatjax._ground.vector import Vector
 
 
+@bilinear
 def product(a: Vector, b: Vector) -> Vector:
     return quaternion(a.w * b.w - dot(a.v, b.v), b.v * a.w + a.v * b.w + cross(a.v, b.v))
 
@@ -30,21 +30,25 @@ def reciprocal(q: Vector) -> Vector:
     return conjugated(u) * (gain / largest(q))
 
 
+@bilinear
 def body_part(q: Vector, dq: Vector) -> Vector:
     """vec(q̄ dq): for a unit `q`, the sphere step of `dq` in the body frame."""
     return dq.v * q.w - q.v * dq.w - cross(q.v, dq.v)
 
 
+@bilinear
 def spatial_part(q: Vector, dq: Vector) -> Vector:
     """vec(dq q̄): for a unit `q`, the sphere step of `dq` in the spatial frame."""
     return dq.v * q.w - q.v * dq.w + cross(q.v, dq.v)
 
 
+@bilinear
 def body_tangent(q: Vector, b: Vector) -> Vector:
     """q b: the tangent at `q` with the sphere step `b` in the body frame."""
     return quaternion(-dot(q.v, b), b * q.w + cross(q.v, b))
 
 
+@bilinear
 def spatial_tangent(q: Vector, s: Vector) -> Vector:
     """s q: the tangent at `q` with the sphere step `s` in the spatial frame."""
     return quaternion(-dot(q.v, s), s * q.w - cross(q.v, s))
@@ -191,8 +195,8 @@ def to_su2(q: ArrayLike) -> Array:
         [1.+2.j 3.+4.j]
     """
     w, x, y, z = split(q)
-    first, second = jax.lax.complex(w, x), jax.lax.complex(y, z)
-    return join_matrix((Vector((first, second)), Vector((-second.conj(), first.conj()))))
+    real, imag = (Vector((w, y)), Vector((-y, w))), (Vector((x, z)), Vector((z, -x)))
+    return xp.complex(join_matrix(real), join_matrix(imag))
 
 
 @array_function("from_su2", m=Argument((2, 2), is_complex=True))
@@ -206,5 +210,7 @@ def from_su2(m: ArrayLike) -> Array:
         [0. 1. 0. 0.]
     """
     (a, b), (c, d) = split_matrix(m)
-    first, second = a + jnp.conj(d), b - jnp.conj(c)
+    first, second = a + d.conj(), b - c.conj()
+    if xp.kind(a.dtype) != "complex":
+        return join(Vector((first, 0 * first, second, 0 * second)) * 0.5)
     return join(Vector((first.real, first.imag, second.real, second.imag)) * 0.5)

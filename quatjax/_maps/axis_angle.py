@@ -2,10 +2,7 @@
 
 import math
 
-import jax.numpy as jnp
-from jax import Array
-
-from quatjax._ground.components import Vector
+from quatjax._backends import Array, xp
 from quatjax._ground.inputs import (
     FLAG,
     QUATERNION,
@@ -16,14 +13,16 @@ from quatjax._ground.inputs import (
 )
 from quatjax._ground.layout import join, split
 from quatjax._ground.lengths import axis_of, direction, unit
+from quatjax._ground.vector import Vector
+from quatjax._maps.exponential import half_radians
 from quatjax._maps.geodesics import arc_length
 from quatjax._maps.projections import about
 
 
 def half_angle(angle: Array, degrees: bool) -> Vector:
     """(cos, sin) of half of `angle`."""
-    half = angle * (math.pi / 360 if degrees else 0.5)
-    return Vector((jnp.cos(half), jnp.sin(half)))
+    half = angle * half_radians(degrees)
+    return Vector((xp.cos(half), xp.sin(half)))
 
 
 def in_units(angle: Array, degrees: bool) -> Array:
@@ -56,7 +55,7 @@ def from_axis_angle(axis: ArrayLike, angle: ArrayLike, degrees: bool = False) ->
         [0.7071 0.     0.     0.7071]
     """
     n = direction(split(axis))
-    return join(about(n, half_angle(jnp.asarray(angle) + 0 * n[0], degrees)))
+    return join(about(n, half_angle(xp.asarray(angle) + 0 * n[0], degrees)))
 
 
 @array_function("to_axis_angle", q=QUATERNION, degrees=FLAG)

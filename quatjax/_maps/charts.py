@@ -1,13 +1,11 @@
 """Rational charts of the sphere: gnomonic, Cayley and modified Rodrigues."""
 
-import jax
-import jax.numpy as jnp
-from jax import Array
-
-from quatjax._ground.components import Vector, cross, dot, quaternion, select
+from quatjax._backends import Array, Need, xp
+from quatjax._ground.components import cross, dot, quaternion, select
 from quatjax._ground.inputs import QUATERNION, VECTOR, ArrayLike, array_function
 from quatjax._ground.layout import join, split
 from quatjax._ground.lengths import direction, length, unit, unit_and_gain
+from quatjax._ground.vector import Vector, each
 from quatjax._maps.algebra import body_part
 
 
@@ -16,7 +14,7 @@ def gnomonic_step(g: Vector, b: Vector) -> Vector:
     return b + cross(g, b) + g * dot(g, b)
 
 
-@jax.custom_jvp
+@Need.SPEED
 def gnomonic_point(q: Vector) -> Vector:
     return q.v / q.w
 
@@ -32,7 +30,7 @@ def _gnomonic_point_jvp(
 
 
 def lifted(g: Vector) -> Vector:
-    return direction(quaternion(jnp.ones_like(g[0]), g))
+    return direction(quaternion(xp.ones_like(g[0]), g))
 
 
 def _from_stereographic(p: Vector) -> Vector:
@@ -90,9 +88,9 @@ def cayley_inverse(q: ArrayLike) -> Array:
     u = unit(split(q))
     far = u.w < 0
     # Towards −1, 1 + w cancels; it equals ‖v‖² / (1 − w).
-    v = u.v.map(lambda part: jnp.where(far, part, 1))
+    v = each(xp.where, far, u.v, 1)
     far_side = direction(v) * ((u.w - 1) / length(v))
-    return join(select(far, far_side, u.v / (-1 - jnp.where(far, 0, u.w))))
+    return join(select(far, far_side, u.v / (-1 - xp.where(far, 0, u.w))))
 
 
 @array_function("from_mrp", mrp=VECTOR)

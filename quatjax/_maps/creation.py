@@ -1,17 +1,13 @@
 """Rotations made from nothing: the identity and uniform samples."""
 
-import jax
-import jax.numpy as jnp
-from jax import Array
-from jax.typing import DTypeLike
-
-from quatjax._ground.inputs import Shape, batch_shape, float_dtype, working_dtype
+from quatjax._backends import Array, xp
+from quatjax._ground.inputs import DTypeLike, Shape, batch_shape
 from quatjax._maps.algebra import normalize
 
 
 def identities(function: str, shape: Shape, size: int, dtype: DTypeLike | None) -> Array:
-    one = jnp.asarray([1] + [0] * (size - 1), float_dtype(function, dtype))
-    return jnp.broadcast_to(one, (*batch_shape(function, shape), size))
+    one = xp.asarray([1] + [0] * (size - 1), xp.float_dtype(function, dtype))
+    return xp.copied(xp.broadcast_to(one, (*batch_shape(function, shape), size)))
 
 
 def identity(shape: Shape = (), dtype: DTypeLike | None = None) -> Array:
@@ -31,6 +27,6 @@ def random(key: Array, shape: Shape = (), dtype: DTypeLike | None = None) -> Arr
         >>> qj.random(jax.random.key(0), (5,)).shape
         (5, 4)
     """
-    chosen = float_dtype("random", dtype)
+    chosen = xp.float_dtype("random", dtype)
     full = (*batch_shape("random", shape), 4)
-    return normalize(jax.random.normal(key, full, working_dtype(chosen))).astype(chosen)
+    return xp.astype(normalize(xp.normal(key, full, xp.working_dtype(chosen))), chosen)

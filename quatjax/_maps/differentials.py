@@ -4,11 +4,11 @@ JVP rules and the public Jacobians are both made of these. They are written in t
 spatial frame; the body frame is the same map at −x, or at the conjugate.
 """
 
-from jax import Array
-
+from quatjax._backends import Array
 from quatjax._ground.arc import arc_ratio
-from quatjax._ground.components import Vector, cross, dot
+from quatjax._ground.components import cross, dot
 from quatjax._ground.sinc import sinc_family
+from quatjax._ground.vector import Vector
 
 
 def _combined(x: Vector, y: Vector, same: Array, across: Array, along: Array) -> Vector:

@@ -1,12 +1,11 @@
 """Dual quaternions `(q, ½ t q)`, and the blending of poses that they give."""
 
-import jax.numpy as jnp
-from jax import Array, lax
-
-from quatjax._ground.components import Vector
+from quatjax._backends import Array, xp
+from quatjax._ground.components import stop_gradient
 from quatjax._ground.inputs import POSE, Argument, ArrayLike, array_function, require_length
 from quatjax._ground.layout import join, split
 from quatjax._ground.lengths import branch_sign, unit, unit_and_gain
+from quatjax._ground.vector import Vector
 from quatjax._maps.algebra import spatial_part, spatial_tangent
 from quatjax._maps.geodesics import relative
 from quatjax._maps.rigid import Motion, join_pose, split_pose
@@ -42,8 +41,7 @@ def from_dual(dual: ArrayLike) -> Array:
         >>> print(qj.se3.from_dual([2, 0, 0, 0, 0, 1, 2, 3]))
         [1. 0. 0. 0. 1. 2. 3.]
     """
-    parts = split(dual).parts
-    return join_pose(_from_dual(Vector(parts[:4]), Vector(parts[4:])))
+    return join_pose(_from_dual(*split(dual).cut(4)))
 
 
 @array_function("se3.blend", poses=Argument(("N", 7)), weights=Argument(("N",)))
@@ -58,13 +56,12 @@ def blend(poses: ArrayLike, weights: ArrayLike) -> Array:
         >>> print(qj.se3.blend(poses, [3, 1]))
         [1. 0. 0. 0. 1. 0. 0.]
     """
-    shares = jnp.asarray(weights)
+    shares = xp.asarray(weights)
     require_length("se3.blend", "poses", shares.shape[-1], 1)
     real, dual = _to_dual(split_pose(poses))
-    heaviest = jnp.argmax(shares, axis=-1, keepdims=True)
-    chosen = lax.broadcasted_iota(heaviest.dtype, shares.shape, shares.ndim - 1) == heaviest
-    pivot = real.map(lambda x: jnp.where(chosen, x, 0).sum(-1, keepdims=True))
-    shares = shares / lax.stop_gradient(abs(shares).max(-1, keepdims=True))
+    chosen = xp.is_first_largest(shares)
+    pivot = real.map(lambda x: xp.where(chosen, x, 0).sum(-1, keepdims=True))
+    shares = shares / stop_gradient(xp.amax(abs(shares), -1, keepdims=True))
     signed = shares * branch_sign(relative(pivot, real))
     sums = ((part * signed).map(lambda x: x.sum(-1)) for part in (real, dual))
     return join_pose(_from_dual(*sums))

@@ -2,16 +2,15 @@
 
 import functools
 import itertools
+import math
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
-
-from quatjax._ground.components import Matrix, Vector, basis, dot, epsilon, times, total
+from quatjax._backends import Array, Need, xp
+from quatjax._ground.components import Matrix, basis, dot, epsilon, times, total
 from quatjax._ground.inputs import MATRIX, Argument, ArrayLike, array_function
-from quatjax._ground.layout import join, split, split_matrix
+from quatjax._ground.layout import join, rows_first, split, split_matrix
 from quatjax._ground.lengths import rescaled, rescaled_output, unit
 from quatjax._ground.linear import definite_inverse, eliminated, solve_semidefinite
+from quatjax._ground.vector import Packed, Vector
 from quatjax._maps.algebra import body_part, body_tangent
 from quatjax._maps.matrices import flattened, strongest_row, trace_form, unflattened
 
@@ -31,36 +30,55 @@ def _trace(m: Matrix) -> Array:
     return total(row[k] for k, row in enumerate(m))
 
 
-def _shifted(m: Matrix, shift: Array) -> Matrix:
+def _shifted(m: Matrix, shift: Array | float) -> Matrix:
     return tuple(
         Vector(x + shift if i == j else x for j, x in enumerate(row))
         for i, row in enumerate(m)
     )
 
 
-@jax.custom_jvp
-def top_eigenvector(m: Matrix) -> Vector:
-    """The canonical unit q with the largest qᵀ m q, for a symmetric 4×4 of size about 1.
+def _by_bisection(m: Matrix, bits: int) -> Matrix:
+    """The least arithmetic, in a loop of a thousand small operations.
 
     λ is above every eigenvalue exactly if λ − m has positive pivots, so bisection finds
-    the top one to rounding, one bit a step, however close the others are. Inverse
-    iteration then leaves only the top eigenspace. There are no special cases.
+    the top one, a bit a step. The inverse of λ − m then holds only its eigenspace.
     """
-    centred = _shifted(m, -0.25 * _trace(m))
-    size = jnp.sqrt(total(dot(row, row) for row in centred))
-    eps, bits = epsilon(size), jnp.finfo(size.dtype).nmant + 1
-    negated = tuple(row / -jnp.where(size == 0, 1, size) for row in centred)
+    negated, floor = tuple(-row for row in m), epsilon(m[0].w) / 4
 
     def lower(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
         bound, step = state
-        pivots, _factor = eliminated(_shifted(negated, bound - step), eps / 4)
-        above = functools.reduce(jnp.minimum, pivots) > eps / 4
-        return (jnp.where(above, bound - step, bound), step / 2), None
+        pivots, _factor = eliminated(_shifted(negated, bound - step), floor)
+        above = functools.reduce(xp.minimum, pivots) > floor
+        return (xp.where(above, bound - step, bound), step / 2), None
 
-    start = jnp.ones_like(size), jnp.asarray(0.5, size.dtype)
-    (bound, _), _ = lax.scan(lower, start, length=bits)
-    inverse = definite_inverse(_shifted(negated, bound), eps / 4)
-    return unit(rescaled(times(inverse, strongest_row(inverse))), canonical=True)
+    start = xp.ones_like(m[0].w), xp.constant(0.5, m[0].w)
+    (bound, _), _ = xp.scan(lower, start, length=bits)
+    return definite_inverse(_shifted(negated, bound), floor)
+
+
+def _by_squaring(m: Matrix, bits: int) -> Matrix:
+    """The fewest operators: each squaring of 1 + m doubles the gap below the top."""
+    power = rows_first(_shifted(m, 1.0))
+    for step in range(1, bits + 1):
+        power = (power[:, :, None] * power).sum(1)
+        if step % 4 == 0:  # the top eigenvalue goes back to between 1 and 4
+            power = power / xp.amax(power, (0, 1))
+    return tuple(map(Packed.of if xp.PACKS else Vector, power))
+
+
+@Need.TRUTH
+def top_eigenvector(m: Matrix) -> Vector:
+    """The canonical unit q with the largest qᵀ m q, for a symmetric 4×4 of size about 1.
+
+    Either method gives a multiple of the projector on the top eigenspace, to rounding,
+    however close the other eigenvalues are. There are no special cases.
+    """
+    centred = _shifted(m, -0.25 * _trace(m))
+    size = xp.sqrt(total(dot(row, row) for row in centred))
+    scaled = tuple(row / xp.where(size == 0, 1, size) for row in centred)
+    method = _by_bisection if xp.LOOPS_ARE_CHEAP else _by_squaring
+    top = method(scaled, 1 - round(math.log2(epsilon(size))))
+    return unit(rescaled(times(top, strongest_row(top))), canonical=True)
 
 
 @top_eigenvector.defjvp

@@ -10,22 +10,21 @@ import itertools
 from collections.abc import Sequence
 from typing import Any
 
-import jax.numpy as jnp
-from jax import Array, lax
-
+from quatjax._backends import Array, xp
 from quatjax._ground.components import (
     Matrix,
-    Vector,
     basis,
     cross,
     dot,
     epsilon,
-    nan_unless,
     select,
+    signs,
+    stop_gradient,
 )
 from quatjax._ground.inputs import FLAG, QUATERNION, Argument, ArrayLike, array_function
 from quatjax._ground.layout import join, join_matrix, split, split_matrix
 from quatjax._ground.lengths import across, direction, largest, length, rescaled, unit
+from quatjax._ground.vector import Vector
 from quatjax._maps.action import turned
 from quatjax._maps.algebra import conjugated, product
 from quatjax._maps.axis_angle import half_angle, in_units
@@ -59,7 +58,7 @@ def _turns(u: Vector, axes: Sequence[Vector], intrinsic: bool) -> list[Vector]:
     sizes = length(total_turn), length(gap_turn)
     no_total, no_gap = (size <= 4 * epsilon(u.w) for size in sizes)
     sin = 2 * sizes[0] * sizes[1]
-    sin = jnp.where(no_total | no_gap, lax.stop_gradient(sin), sin)
+    sin = xp.where(no_total | no_gap, stop_gradient(sin), sin)
     copy = (lambda turn: turn) if intrinsic else _mirrored
     total_turn, gap_turn = (
         select(no_total, copy(gap_turn), total_turn),
@@ -67,7 +66,7 @@ def _turns(u: Vector, axes: Sequence[Vector], intrinsic: bool) -> list[Vector]:
     )
 
     # Of the two solutions take the one whose middle angle is nearer to 0.
-    sign = jnp.where(offset[1] < -4 * epsilon(sin), -1, 1).astype(sin.dtype)
+    sign = signs(offset[1] < -4 * epsilon(sin), sin)
     tilt = Vector((dot(first, turned(u, last)), sign * sin))
     gap_turn = select(no_total | no_gap, gap_turn, gap_turn * sign)
     outer = [_circle_product(total_turn, turn) for turn in (gap_turn, _mirrored(gap_turn))]
@@ -78,7 +77,7 @@ def _turns(u: Vector, axes: Sequence[Vector], intrinsic: bool) -> list[Vector]:
 def _angles(turns: Sequence[Vector], degrees: bool) -> Array:
     # At unit size, so that derivatives near gimbal lock do not underflow.
     pairs = (rescaled(turn) for turn in turns)
-    return join(in_units(jnp.arctan2(sin, cos), degrees) for cos, sin in pairs)
+    return join(in_units(xp.arctan2(sin, cos), degrees) for cos, sin in pairs)
 
 
 def _chain(angles: Vector, axes: Sequence[Vector], intrinsic: bool, degrees: bool) -> Array:
@@ -110,7 +109,7 @@ def _orthogonal_axes(axes: ArrayLike, *, outer_too: bool = False) -> Matrix:
     first, middle, last = (direction(row) for row in split_matrix(axes))
     pairs = [(first, middle), (middle, last)] + [(first, last)] * outer_too
     worst = largest(Vector(dot(a, b) for a, b in pairs))
-    middle = middle * nan_unless(worst < _ORTHOGONAL, worst)
+    middle = middle * xp.nan_unless(worst < _ORTHOGONAL, worst)
     return unit(across(middle, first)), middle, unit(across(middle, last))
 
 
@@ -130,7 +129,7 @@ def from_euler(angles: ArrayLike, seq: str, degrees: bool = False) -> Array:
     if len(parts) != len(seq):
         raise ValueError(
             f"from_euler: `angles` must have shape (..., {len(seq)}) for seq {seq!r}, "
-            f"got {jnp.asarray(angles).shape}"
+            f"got {tuple(xp.asarray(angles).shape)}"
         )
     return _chain(parts, axes, seq.isupper(), degrees)
 

@@ -2,13 +2,11 @@
 
 import math
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
+from quatjax._backends import Array, Need, xp
 from quatjax._ground.arc import arc_ratio
-from quatjax._ground.components import Vector, dot, quaternion, select
+from quatjax._ground.components import dot, quaternion, select, stop_gradient
 from quatjax._ground.inputs import (
     FLAG,
     QUATERNION,
@@ -29,10 +27,11 @@ from quatjax._ground.lengths import (
     unit_and_gain,
 )
 from quatjax._ground.sinc import sinc_family
+from quatjax._ground.vector import Vector, each
 from quatjax._maps.algebra import product, reciprocal
 
 
-@jax.custom_jvp
+@Need.SPEED
 def exponential(x: Vector) -> Vector:
     cos, sinc = sinc_family(dot(x, x), 1)
     return quaternion(cos, x * sinc)
@@ -52,7 +51,7 @@ def _exponential_jvp(
     return exponential(*primals), exponential_tangent(*primals, *tangents)
 
 
-@jax.custom_jvp
+@Need.SPEED
 def logarithm(q: Vector) -> Vector:
     """The shortest logarithm, of a quaternion of any length."""
     u = unit(q, canonical=True)
@@ -80,9 +79,9 @@ def sphere_logarithm(q: Vector) -> Vector:
     """The logarithm that sees the sign: for w < 0 it is that of −q, plus π n."""
     near, far = unit(q, canonical=True), branch_sign(q) < 0
     short = near.v * arc_ratio(near.w, 0)
-    short = select(far & (largest(near.v) == 0), lax.stop_gradient(short), short)
+    short = select(far & (largest(near.v) == 0), stop_gradient(short), short)
     # Where it is not needed, the axis of a tiny v must not reach the derivative.
-    axis = axis_of(near.v.map(lambda part: jnp.where(far, -part, 0)))
+    axis = axis_of(each(xp.where, far, -near.v, 0))
     return select(far, short + axis * math.pi, short)
 
 
@@ -90,13 +89,18 @@ def logarithm_on_branch(q: Vector, shortest: bool) -> Vector:
     return logarithm(q) if shortest else sphere_logarithm(q)
 
 
+def half_radians(degrees: bool) -> float:
+    """The angle on S³ of a turn by one degree, or by one radian."""
+    return math.pi / 360 if degrees else 0.5
+
+
 def _general_exponential(q: Vector) -> Vector:
-    return exponential(q.v) * jnp.exp(q.w)
+    return exponential(q.v) * xp.exp(q.w)
 
 
 def _general_logarithm(q: Vector) -> Vector:
     scaled = rescaled(q)
-    size = jnp.log(length(scaled)) + jnp.log(largest(q))
+    size = xp.log(length(scaled)) + xp.log(largest(q))
     return quaternion(size, sphere_logarithm(scaled))
 
 
@@ -138,7 +142,7 @@ def from_rotvec(v: ArrayLike, *, degrees: bool = False) -> Array:
         >>> print(qj.from_rotvec([1, 0, 0]))
         [0.8776 0.4794 0.     0.    ]
     """
-    return join(exponential(split(v) * (math.pi / 360 if degrees else 0.5)))
+    return join(exponential(split(v) * half_radians(degrees)))
 
 
 @array_function("to_rotvec", q=QUATERNION, degrees=FLAG)
@@ -180,7 +184,7 @@ def general_log(q: ArrayLike) -> Array:
 
 @array_function("power", q=QUATERNION, t=SCALAR)
 def _real_power(q: ArrayLike, t: ArrayLike) -> Array:
-    return join(_general_exponential(_general_logarithm(split(q)) * jnp.asarray(t)))
+    return join(_general_exponential(_general_logarithm(split(q)) * xp.asarray(t)))
 
 
 @array_function("power", q=QUATERNION)

@@ -2,12 +2,9 @@
 
 import math
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
-
+from quatjax._backends import Array, Need, xp
 from quatjax._ground.arc import arc_ratio
-from quatjax._ground.components import Vector, dot, quaternion, select
+from quatjax._ground.components import dot, quaternion, select, stop_gradient
 from quatjax._ground.inputs import (
     FLAG,
     FREE_QUATERNION,
@@ -27,6 +24,7 @@ from quatjax._ground.lengths import (
     unit,
     unit_and_gain,
 )
+from quatjax._ground.vector import Vector
 from quatjax._maps.action import turned
 from quatjax._maps.algebra import body_part, body_tangent, conjugated, product
 from quatjax._maps.differentials import exp_step, log_step
@@ -45,7 +43,7 @@ def relative(a: Vector, b: Vector) -> Vector:
     rotations, where the plain product would leave rounding noise as the whole answer.
     The scale is held constant, so the result may only be read as a rotation.
     """
-    a_gain, b_gain = (unit_and_gain(lax.stop_gradient(q), False)[1] for q in (a, b))
+    a_gain, b_gain = (unit_and_gain(stop_gradient(q), False)[1] for q in (a, b))
     start = a * a_gain
     return quaternion(dot(start, b * b_gain), body_part(start, reduced_by(b, a) * b_gain))
 
@@ -53,11 +51,11 @@ def relative(a: Vector, b: Vector) -> Vector:
 def arc_length(q: Vector, shortest: bool = True) -> Array:
     """The distance from 1 on the sphere; rounding never takes it past its range."""
     arc = length(logarithm_on_branch(q, shortest))
-    excess = jnp.maximum(arc - (math.pi / 2 if shortest else math.pi), 0)
-    return arc - lax.stop_gradient(excess)
+    excess = xp.maximum(arc - (math.pi / 2 if shortest else math.pi), 0)
+    return arc - stop_gradient(excess)
 
 
-@jax.custom_jvp
+@Need.TRUTH
 def squared_arc_length(q: Vector) -> Array:
     z = logarithm(q)
     return dot(z, z)
@@ -78,7 +76,7 @@ def stepped(q: Vector, x: Vector) -> Vector:
     return product(q, exponential(x))
 
 
-@jax.custom_jvp
+@Need.SPEED
 def shortest_slerp(a: Vector, b: Vector, t: Array) -> Vector:
     start = unit(a)
     return stepped(start, logarithm(product(conjugated(start), b)) * t)
@@ -115,9 +113,9 @@ def neighbour_turns(q: Vector) -> Vector:
 
 def unwrapped(q: Vector) -> Vector:
     """A sequence along axis 0, signed so that each step is its shortest logarithm's."""
-    turn = neighbour_turns(lax.stop_gradient(q))
-    flips = jnp.cumsum(branch_sign(turn) < 0, axis=0, dtype=jnp.int32)
-    flipped = jnp.concatenate([jnp.zeros_like(q.w[:1], bool), flips % 2 == 1])
+    turn = neighbour_turns(stop_gradient(q))
+    flips = xp.cumsum(branch_sign(turn) < 0, 0, dtype=xp.int32)
+    flipped = xp.concatenate([xp.zeros_like(q.w[:1]) > 0, flips % 2 == 1])
     return select(flipped, -q, q)
 
 
@@ -134,7 +132,7 @@ def slerp(a: ArrayLike, b: ArrayLike, t: ArrayLike, *, shortest: bool = True) ->
         [0.7071 0.     0.     0.7071]
     """
     path = shortest_slerp if shortest else sphere_slerp
-    return join(path(split(a), split(b), jnp.asarray(t)))
+    return join(path(split(a), split(b), xp.asarray(t)))
 
 
 @array_function("nlerp", a=QUATERNION, b=QUATERNION, t=SCALAR)
@@ -149,7 +147,7 @@ def nlerp(a: ArrayLike, b: ArrayLike, t: ArrayLike) -> Array:
     """
     first, second = split(a), split(b)
     start, end = unit(first), unit(second) * branch_sign(relative(first, second))
-    return join(direction(start + (end - start) * jnp.asarray(t)))
+    return join(direction(start + (end - start) * xp.asarray(t)))
 
 
 @array_function("retract", q=QUATERNION, step=VECTOR)
@@ -226,6 +224,6 @@ def unwrap(q: ArrayLike, axis: int = 0) -> Array:
         >>> print(qj.unwrap([[1, 0, 0, 0], [-2, 0, 0, -1]])[1])
         [2. 0. 0. 1.]
     """
-    axis = sequence_axis("unwrap", axis, jnp.asarray(q))
-    parts = split(q).map(lambda x: jnp.moveaxis(x, axis, 0))
-    return join(unwrapped(parts).map(lambda x: jnp.moveaxis(x, 0, axis)))
+    axis = sequence_axis("unwrap", axis, xp.asarray(q))
+    parts = split(q).map(lambda x: xp.moveaxis(x, axis, 0))
+    return join(unwrapped(parts).map(lambda x: xp.moveaxis(x, 0, axis)))

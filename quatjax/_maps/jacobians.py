@@ -2,18 +2,8 @@
 
 import functools
 
-import jax.numpy as jnp
-from jax import Array
-
-from quatjax._ground.components import (
-    Matrix,
-    Vector,
-    basis,
-    cross,
-    dot,
-    matrix_of,
-    quaternion,
-)
+from quatjax._backends import Array, xp
+from quatjax._ground.components import Matrix, basis, cross, dot, matrix_of, quaternion
 from quatjax._ground.inputs import (
     FLAG,
     FRAME,
@@ -27,6 +17,7 @@ from quatjax._ground.inputs import (
 from quatjax._ground.layout import join, join_matrix, split
 from quatjax._ground.lengths import across, axis_of, length, unit
 from quatjax._ground.sinc import sinc_family
+from quatjax._ground.vector import Vector
 from quatjax._maps.charts import gnomonic_point, gnomonic_step
 from quatjax._maps.differentials import (
     exp_step,
@@ -108,8 +99,8 @@ def polar_jacobian(q: ArrayLike, *, frame: Frame = "body") -> tuple[Array, Array
     """
     u = unit(split(q))
     sin = length(u.v)
-    n = axis_of(u.v) * jnp.where(sin == 0, 0, 1).astype(sin.dtype)
-    cot = jnp.where(sin == 0, 0, u.w / jnp.where(sin == 0, 1, sin))
+    n = axis_of(u.v) * xp.astype(sin != 0, sin.dtype)
+    cot = xp.where(sin == 0, 0, u.w / xp.where(sin == 0, 1, sin))
     spin = -_in_frame(n, frame)
     rows = matrix_of(lambda b: across(n, b) * cot + cross(spin, b), n)
     return join(n), join_matrix(rows)
@@ -166,7 +157,7 @@ def exp_hessian(x: ArrayLike) -> Array:
 
     entries = [[second(a, b) for b in basis(at)] for a in basis(at)]
     blocks = [join_matrix(Vector(q[k] for q in row) for row in entries) for k in range(4)]
-    return jnp.stack(blocks, axis=-3)
+    return xp.stack(blocks, -3)
 
 
 @array_function("geometric_stiffness", point=VECTOR, force=VECTOR)

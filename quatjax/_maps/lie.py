@@ -1,16 +1,15 @@
 """The Lie algebra of the unit quaternions, as 3-vectors and skew matrices."""
 
-import jax.numpy as jnp
-from jax import Array
-
-from quatjax._ground.components import Matrix, Vector, cross, dot
+from quatjax._backends import Array, xp
+from quatjax._ground.components import Matrix, cross, dot
 from quatjax._ground.inputs import MATRIX, VECTOR, ArrayLike, array_function
 from quatjax._ground.layout import join, join_matrix, split, split_matrix
+from quatjax._ground.vector import Vector
 
 
 def skew(x: Vector) -> Matrix:
     a, b, c = x
-    zero = jnp.zeros_like(a)
+    zero = xp.zeros_like(a)
     return Vector((zero, -c, b)), Vector((c, zero, -a)), Vector((-b, a, zero))
 
 

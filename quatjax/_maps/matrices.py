@@ -2,21 +2,15 @@
 
 import math
 
-import jax
-import jax.numpy as jnp
-from jax import Array
-
+from quatjax._backends import Array, Need, xp
 from quatjax._ground.components import (
     Matrix,
-    Vector,
     best,
     cross,
     dot,
     epsilon,
-    nan_unless,
+    handicapped,
     select,
-    settled,
-    total,
     transposed,
 )
 from quatjax._ground.inputs import MATRIX, QUATERNION, Argument, ArrayLike, array_function
@@ -25,7 +19,6 @@ from quatjax._ground.lengths import (
     across,
     axis_of,
     careful_cross,
-    fused_inverse_root,
     largest,
     leading_sign,
     perpendicular,
@@ -34,6 +27,8 @@ from quatjax._ground.lengths import (
     unit_and_gain,
 )
 from quatjax._ground.linear import determinant
+from quatjax._ground.tables import linear
+from quatjax._ground.vector import Vector
 from quatjax._maps.action import rotation_matrix
 
 
@@ -42,7 +37,15 @@ def trace_form(m: Matrix, shift: Array | float) -> Matrix:
 
     For the matrix of a unit q and a shift of 1, K is 4 q qᵀ.
     """
-    (xx, xy, xz), (yx, yy, yz), (zx, zy, zz) = m
+    entries = flattened(m)
+    if isinstance(shift, float):
+        shift = xp.full_like(m[0].w, shift)
+    return _trace_form(entries.after(shift))
+
+
+@linear
+def _trace_form(entries: Vector) -> Matrix:
+    shift, xx, xy, xz, yx, yy, yz, zx, zy, zz = entries
     wx, wy, wz = zy - yz, xz - zx, yx - xy
     xy, xz, yz = xy + yx, xz + zx, yz + zy
     return (
@@ -54,40 +57,40 @@ def trace_form(m: Matrix, shift: Array | float) -> Matrix:
 
 
 def _strengths(outer: Matrix) -> list[Array]:
-    """How little rounding each row of a multiple of q qᵀ has, as a copy of q.
-
-    The small handicaps keep the seams between rows away from quarter turns and other
-    rotations with equal components, which people use and test.
-    """
-    return [row[k] * (1 - k / 37) for k, row in enumerate(outer)]
+    """How little rounding each row of a multiple of q qᵀ has, as a copy of q."""
+    return handicapped(row[k] for k, row in enumerate(outer))
 
 
 def strongest_row(outer: Matrix) -> Vector:
-    return best([settled(x) for x in _strengths(outer)], outer)
+    return best([xp.settled(x) for x in _strengths(outer)], outer)
 
 
 def _row_scores(m: Matrix) -> list[Array]:
     """`_strengths` for a scaled rotation, by sums, which every kernel rounds alike."""
-    return _strengths(trace_form(m, total(m[0].map(jnp.abs))))
+    return _strengths(trace_form(m, abs(m[0]).sum()))
 
 
 def flattened(m: Matrix) -> Vector:
-    return Vector(entry for row in m for entry in row)
+    return m[0].followed_by(*m[1:])
 
 
 def unflattened(x: Vector) -> Matrix:
-    return tuple(Vector(x.parts[k : k + 3]) for k in (0, 3, 6))
+    first, rest = x.cut(3)
+    return first, *rest.cut(3)
 
 
-@jax.custom_jvp
+@Need.SPEED
 def matrix_quaternion(m: Matrix) -> Vector:
     """The rotation in a positive multiple of a rotation matrix; NaN if det ≤ 0."""
-    square = dot(flattened(m), flattened(m)) / 3
-    gain = fused_inverse_root(square)
+    entries = flattened(m)
+    square = dot(entries, entries) / 3
+    gain = xp.fused_inverse_root(square)
     # A smaller determinant is rounding noise.
     proper = determinant((m[0] * gain, m[1], m[2])) > 4 * epsilon(gain) * square
     q = best(_row_scores(m), trace_form(m, square * gain))
-    return q * (fused_inverse_root(dot(q, q)) * leading_sign(q) * nan_unless(proper, gain))
+    return q * (
+        xp.fused_inverse_root(dot(q, q)) * leading_sign(q) * xp.nan_unless(proper, gain)
+    )
 
 
 @matrix_quaternion.defjvp
@@ -130,8 +133,7 @@ def from_6d(x: ArrayLike) -> Array:
         >>> print(qj.from_6d([0, 2, 0, -1, 5, 0]))
         [0.7071 0.     0.     0.7071]
     """
-    parts = split(x).parts
-    first, second = (rescaled_output(Vector(p)) for p in (parts[:3], parts[3:]))
+    first, second = map(rescaled_output, split(x).cut(3))
     first = select(largest(first) == 0, axis_of(first), first)
     normal = careful_cross(first, second)
     parallel = largest(normal) < epsilon(normal[0]) ** 2

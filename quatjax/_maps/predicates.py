@@ -2,18 +2,9 @@
 
 from typing import Any
 
-import jax.numpy as jnp
-from jax import Array
-
+from quatjax._backends import Array, xp
 from quatjax._ground.components import basis, times
-from quatjax._ground.inputs import (
-    MATRIX,
-    QUATERNION,
-    SCALAR,
-    ArrayLike,
-    array_function,
-    common_dtype,
-)
+from quatjax._ground.inputs import MATRIX, QUATERNION, SCALAR, ArrayLike, array_function
 from quatjax._ground.layout import split, split_matrix
 from quatjax._ground.lengths import largest, length
 from quatjax._ground.linear import determinant
@@ -25,25 +16,25 @@ def _tolerance(atol: ArrayLike | None, *arrays: Any) -> ArrayLike:
     """The default comes from the callers' own types, before halves are widened."""
     if atol is not None:
         return atol
-    eps = max(float(jnp.finfo(common_dtype([x])).eps) for x in arrays)
+    eps = max(float(xp.finfo(xp.common_dtype([x])).eps) for x in arrays)
     return 4 * eps if eps > 1e-4 else max(64 * eps, 1e-6)
 
 
 @array_function("is_unit", q=QUATERNION, atol=SCALAR)
 def _is_unit(q: ArrayLike, atol: ArrayLike) -> Array:
-    return abs(length(split(q)) - 1) <= jnp.asarray(atol)
+    return abs(length(split(q)) - 1) <= xp.asarray(atol)
 
 
 @array_function("is_rotation_matrix", m=MATRIX, atol=SCALAR)
 def _is_rotation_matrix(m: ArrayLike, atol: ArrayLike) -> Array:
     rows = split_matrix(m)
     gaps = [times(rows, row) - axis for row, axis in zip(rows, basis(rows[0]), strict=True)]
-    return (largest(flattened(tuple(gaps))) <= jnp.asarray(atol)) & (determinant(rows) > 0)
+    return (largest(flattened(tuple(gaps))) <= xp.asarray(atol)) & (determinant(rows) > 0)
 
 
 @array_function("is_close", a=QUATERNION, b=QUATERNION, atol=SCALAR)
 def _is_close(a: ArrayLike, b: ArrayLike, atol: ArrayLike) -> Array:
-    return 2 * arc_length(relative(split(a), split(b))) <= jnp.asarray(atol)
+    return 2 * arc_length(relative(split(a), split(b))) <= xp.asarray(atol)
 
 
 def is_unit(q: ArrayLike, atol: ArrayLike | None = None) -> Array:

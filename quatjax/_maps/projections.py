@@ -1,13 +1,12 @@
 """Mirrors and projections: of points in space, and of rotations onto a geodesic."""
 
-import jax.numpy as jnp
-from jax import Array
-
+from quatjax._backends import Array, xp
 from quatjax._ground import lengths
-from quatjax._ground.components import Vector, basis, dot, quaternion, select
+from quatjax._ground.components import basis, dot, quaternion, select
 from quatjax._ground.inputs import QUATERNION, VECTOR, ArrayLike, array_function
 from quatjax._ground.layout import join, split
 from quatjax._ground.lengths import across, largest, rescaled, unit
+from quatjax._ground.vector import Vector
 from quatjax._maps.algebra import conjugated, product
 from quatjax._maps.geodesics import relative
 
@@ -80,7 +79,7 @@ def project_to_geodesic(
     nearest = about(axis, twist)
     if base is not None:
         nearest = product(unit(split(base)), nearest)
-    return join(nearest), jnp.arctan2(twist[1], twist[0])
+    return join(nearest), xp.arctan2(twist[1], twist[0])
 
 
 @array_function("swing_twist", q=QUATERNION, axis=VECTOR)

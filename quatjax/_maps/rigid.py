@@ -1,13 +1,10 @@
 """Rigid motions: the group SE(3), its exponential and its logarithm."""
 
+import operator
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import Array
-from jax.typing import DTypeLike
-
-from quatjax._ground.components import Matrix, Vector, basis, cross, nan_unless, transposed
+from quatjax._backends import Array, Need, xp
+from quatjax._ground.components import Matrix, basis, cross, transposed
 from quatjax._ground.inputs import (
     POSE,
     QUATERNION,
@@ -16,11 +13,13 @@ from quatjax._ground.inputs import (
     VECTOR,
     Argument,
     ArrayLike,
+    DTypeLike,
     Shape,
     array_function,
 )
 from quatjax._ground.layout import join, join_matrix, split, split_matrix
 from quatjax._ground.lengths import across, largest, unit, unit_and_gain
+from quatjax._ground.vector import Vector, each
 from quatjax._maps.action import rotated, rotation_matrix
 from quatjax._maps.algebra import conjugated, product
 from quatjax._maps.creation import identities
@@ -48,27 +47,25 @@ class Screw(NamedTuple):
 
 
 def split_pose(pose: ArrayLike) -> Motion:
-    parts = split(pose).parts
-    return Motion(Vector(parts[:4]), Vector(parts[4:]))
+    return Motion(*split(pose).cut(4))
 
 
 def join_pose(motion: Motion) -> Array:
-    return join((*motion.q, *motion.t))
+    return join(motion.q.followed_by(motion.t))
 
 
 def split_twist(twist: ArrayLike) -> Screw:
-    parts = split(twist).parts
-    return Screw(Vector(parts[:3]), Vector(parts[3:]) * 0.5)
+    shift, turn = split(twist).cut(3)
+    return Screw(shift, turn * 0.5)
 
 
 def join_twist(screw: Screw) -> Array:
-    return join((*screw.shift, *(screw.half_turn * 2)))
+    return join(screw.shift.followed_by(screw.half_turn * 2))
 
 
 def void_without_rotation(q: Vector, t: Vector) -> Motion:
     """A motion that is NaN throughout if its rotation is."""
-    void = 0 * q.w
-    return Motion(q, t.map(lambda part: part + void))
+    return Motion(q, each(operator.add, t, 0 * q.w))
 
 
 def block_triangular(diagonal: Matrix, corner: Matrix) -> Array:
@@ -85,7 +82,7 @@ def relative_motion(a: Motion, b: Motion) -> Motion:
     return Motion(relative(a.q, b.q), rotated(conjugated(a.q), b.t - a.t))
 
 
-@jax.custom_jvp
+@Need.SPEED
 def screw_exponential(screw: Screw) -> Motion:
     shift, x = screw
     return Motion(exponential(x), exp_step(x, shift))
@@ -101,7 +98,7 @@ def _screw_exponential_jvp(
     return screw_exponential(primals[0]), Motion(exponential_tangent(x, dx), dt)
 
 
-@jax.custom_jvp
+@Need.SPEED
 def screw_logarithm(motion: Motion) -> Screw:
     return Screw(log_step(unit(motion.q, canonical=True), motion.t), logarithm(motion.q))
 
@@ -147,8 +144,7 @@ def to_parts(pose: ArrayLike) -> tuple[Array, Array]:
         >>> print(*qj.se3.to_parts([1, 0, 0, 0, 1, 2, 3]))
         [1. 0. 0. 0.] [1. 2. 3.]
     """
-    q, translation = jnp.split(jnp.asarray(pose), [4], axis=-1)
-    return q, translation
+    return xp.cut(xp.asarray(pose), 4)
 
 
 @array_function("se3.compose", a=POSE, b=POSE)
@@ -260,7 +256,7 @@ def interpolate(a: ArrayLike, b: ArrayLike, t: ArrayLike) -> Array:
     """
     start = split_pose(a)
     whole = screw_logarithm(relative_motion(start, split_pose(b)))
-    part = Screw(*(x * jnp.asarray(t) for x in whole))
+    part = Screw(*(x * xp.asarray(t) for x in whole))
     return join_pose(composed(start, screw_exponential(part)))
 
 
@@ -279,7 +275,7 @@ def from_matrix(m: ArrayLike) -> Array:
     *columns, t = transposed(rows[:3])
     q = matrix_quaternion(transposed(columns))
     for last in rows[3:]:
-        q = q * nan_unless(largest(Vector(last.parts[:3])) < 0.01, q.w)
+        q = q * xp.nan_unless(largest(Vector(last.parts[:3])) < 0.01, q.w)
     return join_pose(void_without_rotation(q, t))
 
 

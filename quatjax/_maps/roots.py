@@ -1,10 +1,7 @@
 """The square root, and the rotation between two vectors that it gives."""
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
-
-from quatjax._ground.components import Vector, dot, quaternion, select
+from quatjax._backends import Array, Need, xp
+from quatjax._ground.components import dot, quaternion, select, stop_gradient
 from quatjax._ground.inputs import QUATERNION, VECTOR, ArrayLike, array_function
 from quatjax._ground.layout import join, split
 from quatjax._ground.lengths import (
@@ -17,13 +14,14 @@ from quatjax._ground.lengths import (
     rescaled,
     unit,
 )
+from quatjax._ground.vector import Vector
 
 
-@jax.custom_jvp
+@Need.TRUTH
 def square_root(q: Vector) -> Vector:
     # √‖q‖ · normalize(q + ‖q‖). Its larger part is found first, so nothing cancels.
-    larger = jnp.sqrt(0.5 * length(q) + 0.5 * abs(q.w))
-    over = q.v / jnp.where(larger == 0, 1, 2 * larger)
+    larger = xp.sqrt(0.5 * length(q) + 0.5 * abs(q.w))
+    over = q.v / xp.where(larger == 0, 1, 2 * larger)
     return select(
         q.w < 0, quaternion(length(over), axis_of(q.v) * larger), quaternion(larger, over)
     )
@@ -37,10 +35,10 @@ def _square_root_jvp(
     (q,), (dq,) = primals, tangents
     r = square_root(q)
     size = length(q)
-    scaled = r / jnp.where(size == 0, 1, 2 * size)
+    scaled = r / xp.where(size == 0, 1, 2 * size)
     dw = dot(scaled, dq)
     open_axis = r.w == 0
-    dv = (dq.v * 0.5 - r.v * dw) / jnp.where(open_axis, 1, r.w)
+    dv = (dq.v * 0.5 - r.v * dw) / xp.where(open_axis, 1, r.w)
     # On the negative reals only the length moves.
     return r, select(open_axis, scaled * -dq.w, quaternion(dw, dv))
 
@@ -56,7 +54,7 @@ def shortest_turn(u: Vector, v: Vector) -> Vector:
     u, v = rescaled(u), rescaled(v)
     cos, normal = dot(u, v), careful_cross(u, v)
     opposite = (cos < 0) & (largest(normal) == 0)
-    half_turn = lax.stop_gradient(quaternion(0 * cos, perpendicular(u)))
+    half_turn = stop_gradient(quaternion(0 * cos, perpendicular(u)))
     return direction(select(opposite, half_turn, square_root(quaternion(cos, normal))))
 
 

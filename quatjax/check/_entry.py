@@ -5,12 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from quatjax.check._compare import Comparison, check_points, report
-from quatjax.check._hard_inputs import Kind, hard_inputs
-from quatjax.check._jax_subject import JaxSubject
+from quatjax.check._compare import Comparison, report
+from quatjax.check._hard_inputs import Kind
+from quatjax.check._procedures import GIVEN, at_given_input, at_hard_inputs, require_ok
 from quatjax.check._report import Finding, Report
 
-GIVEN = "the given input"
+
+def _subject(*args: Any, **kwargs: Any) -> Any:
+    # `quatjax.torch.check` shares this package, and must not load JAX.
+    from quatjax.check._jax_subject import JaxSubject
+
+    return JaxSubject(*args, **kwargs)
 
 
 def gradients(f: Callable[..., Any], *args: Any, order: int = 2) -> Report:
@@ -24,8 +29,7 @@ def gradients(f: Callable[..., Any], *args: Any, order: int = 2) -> Report:
         >>> qj.check.gradients(qj.from_rotvec, jnp.zeros(3))
         ok at 1 input
     """
-    subject = JaxSubject("check.gradients", f, args)
-    return check_points("check.gradients", order, [(subject, GIVEN, None)])
+    return at_given_input(_subject("check.gradients", f, args), order)
 
 
 def assert_gradients(f: Callable[..., Any], *args: Any, order: int = 2) -> None:
@@ -35,8 +39,7 @@ def assert_gradients(f: Callable[..., Any], *args: Any, order: int = 2) -> None:
         >>> qj.check.assert_gradients(jnp.tanh, 0.5)
     """
     __tracebackhide__ = True
-    if not (result := gradients(f, *args, order=order)):
-        raise AssertionError(str(result))
+    require_ok(gradients(f, *args, order=order))
 
 
 def sweep(f: Callable[[Any], Any], kind: Kind, *, order: int = 2) -> Report:
@@ -51,11 +54,7 @@ def sweep(f: Callable[[Any], Any], kind: Kind, *, order: int = 2) -> Report:
         >>> qj.check.sweep(jnp.linalg.norm, "rotvec", order=1).failures[0].where
         'zero rotation'
     """
-    inputs = list(hard_inputs("check.sweep", kind))
-    subject = JaxSubject("check.sweep", f, [inputs[-1].value])
-    return check_points(
-        "check.sweep", order, ((subject.at(x.value), x.where, x.angle) for x in inputs)
-    )
+    return at_hard_inputs(lambda x: _subject("check.sweep", f, [x]), kind, order)
 
 
 def jacobian(f: Callable[..., Any], jacobian: Callable[..., Any], *args: Any) -> Report:
@@ -73,7 +72,7 @@ def jacobian(f: Callable[..., Any], jacobian: Callable[..., Any], *args: Any) ->
         raise TypeError(
             "check.jacobian: `args` must hold the argument to differentiate in, got none"
         )
-    subject = JaxSubject(
+    subject = _subject(
         "check.jacobian", lambda x: f(x, *args[1:]), args[:1], steps_out=True
     )
     matrix = subject.evaluate(lambda x: jacobian(x, *args[1:]))

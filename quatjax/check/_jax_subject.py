@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from quatjax._backends import xp
 from quatjax._ground.components import epsilon
 from quatjax._ground.host import Floats
-from quatjax._ground.inputs import common_dtype, working_dtype
 from quatjax._groups import chart_of, is_on_group
 from quatjax.check._subject import Block, Subject
 
@@ -75,7 +75,7 @@ class JaxSubject(Subject):
                 f"{function}: the arguments must hold real floats to differentiate, "
                 "got none or complex ones"
             )
-        self._own = [working_dtype(common_dtype([x])) for x in arrays]
+        self._own = [xp.working_dtype(xp.common_dtype([x])) for x in arrays]
         self.is_narrow = any(dtype != np.float64 for dtype in self._own)
         self._move_to(arrays)
         self.inputs = [

@@ -8,7 +8,8 @@ import numpy as np
 from jax import Array
 
 from quatjax import se3
-from quatjax._ground.host import Floats, in_float64, require_poses, require_rows
+from quatjax._backends.jax_host import in_float64
+from quatjax._ground.host import Floats, require_poses, require_rows
 from quatjax._ground.inputs import (
     Argument,
     as_array,

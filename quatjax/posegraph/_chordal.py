@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from quatjax._ground.host import Floats, in_float64
+from quatjax._backends.jax_host import in_float64
+from quatjax._ground.host import Floats
 from quatjax._maps.action import to_matrix
 from quatjax._maps.eigen import nearest_rotation
 from quatjax.posegraph._problem import Problem

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from quatjax._backends import xp
 from quatjax._ground.components import dot, times
 from quatjax._ground.host import require_poses, require_rows
 from quatjax._ground.inputs import (
@@ -16,10 +17,7 @@ from quatjax._ground.inputs import (
     ArrayLike,
     as_array,
     checked_batch,
-    common_dtype,
-    is_traced,
     require_option,
-    working_dtype,
 )
 from quatjax._ground.layout import split, split_matrix
 from quatjax._groups import Pose
@@ -91,7 +89,7 @@ def checked_graph(function: str, graph: PoseGraph, poses: Any = None) -> PoseGra
             raise TypeError(
                 f"{function}: `{name}` must hold integers, got {fields[name].dtype}"
             )
-    if not is_traced(fields["edges"]):
+    if not xp.is_traced(fields["edges"]):
         edges = fields["edges"] = np.asarray(fields["edges"], np.int64)
         outside = (edges < 0) | (edges >= sizes["N"])
         if outside.any():
@@ -165,7 +163,7 @@ jitted_cost = jax.jit(_total_cost, static_argnums=(1, 2))
 def on_device(graph: PoseGraph) -> PoseGraph:
     """`graph` with JAX arrays of one float type, and without its 64-bit ids."""
     floats = graph.poses, graph.measurements, graph.information
-    dtype = working_dtype(common_dtype(floats))
+    dtype = xp.working_dtype(xp.common_dtype(floats))
     poses, measurements, information = (jnp.asarray(x, dtype) for x in floats)
     edges = jnp.asarray(graph.edges, jnp.int32)
     return PoseGraph(None, poses, edges, measurements, information, None)

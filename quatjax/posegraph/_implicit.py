@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array, lax
 
 from quatjax import se3
+from quatjax._backends import xp
 from quatjax._ground.host import Floats
-from quatjax._ground.inputs import is_traced
 from quatjax._maps.algebra import normalize
 from quatjax.posegraph._graph import Loss, PoseGraph, jitted_cost, on_device, require_finite
 from quatjax.posegraph._problem import Problem
@@ -25,8 +25,8 @@ def on_host(
     Fields that are known go around JAX, and so keep their float64. A graph with values
     that are not valid gives NaN, and zero in results that are not floats.
     """
-    fields = {k: x for k, x in vars(graph).items() if is_traced(x) and k != "ids"}
-    known = PoseGraph(**{k: None if is_traced(x) else x for k, x in vars(graph).items()})
+    fields = {k: x for k, x in vars(graph).items() if xp.is_traced(x) and k != "ids"}
+    known = PoseGraph(**{k: None if xp.is_traced(x) else x for k, x in vars(graph).items()})
     specs = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), like)
 
     def call(fields: dict[str, Any], extra: tuple[Any, ...]) -> Any:
@@ -113,7 +113,7 @@ def traced_minimum(
             symmetric=True,
         )
 
-    constant = jax.tree.map(lambda x: lax.stop_gradient(x) if is_traced(x) else x, graph)
+    constant = jax.tree.map(lambda x: lax.stop_gradient(x) if xp.is_traced(x) else x, graph)
     steps = lax.custom_root(
         optimality, jnp.zeros_like(poses[:, :6]), lambda _, zero: zero, tangent_solve
     )

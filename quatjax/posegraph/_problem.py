@@ -11,7 +11,8 @@ import numpy as np
 from jax import Array
 
 from quatjax import se3
-from quatjax._ground.host import Floats, in_float64
+from quatjax._backends.jax_host import in_float64
+from quatjax._ground.host import Floats
 from quatjax._maps.rigid import join_pose, relative_motion, split_pose
 from quatjax.posegraph._graph import (
     Loss,

@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from quatjax._backends import xp
 from quatjax._ground.host import Floats
-from quatjax._ground.inputs import ArrayLike, is_traced
+from quatjax._ground.inputs import ArrayLike
 from quatjax._groups import Pose
 from quatjax.posegraph._chordal import chordal_poses
 from quatjax.posegraph._graph import (
@@ -62,7 +63,7 @@ def initialize(graph: PoseGraph) -> Any:
         [1. 0. 0. 0. 2. 0. 0.]
     """
     graph = checked_graph("posegraph.initialize", graph)
-    if is_traced(graph):
+    if xp.is_traced(graph):
         return on_host(lambda g: chordal_poses(Problem(g)), on_device(graph).poses, graph)
     require_finite("posegraph.initialize", graph)
     return chordal_poses(Problem(graph))
@@ -124,7 +125,7 @@ def solve(
         start = _best_start(problem) if chooses_start else problem.linearized(problem.poses)
         return problem, minimized(problem, start, max_iterations, tolerance, progress)
 
-    if is_traced(graph):
+    if xp.is_traced(graph):
         return Solution(*traced_minimum(graph, loss, loss_scale, run))
     require_finite(name, graph)
     return Solution(*run(graph)[1])

@@ -1,119 +1,149 @@
 """The rates at the keys that make a cubic in the sphere step twice differentiable."""
 
 import functools
-from collections.abc import Callable
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
-
-from quatjax._ground.components import Vector, epsilon, nan_unless
+from quatjax._backends import Array, Need, xp
+from quatjax._ground.components import basis, epsilon, stop_gradient, transposed
 from quatjax._ground.layout import join, join_matrix, split, split_matrix
 from quatjax._ground.lengths import length
 from quatjax._ground.linear import inverted
+from quatjax._ground.vector import Vector
 from quatjax._maps.differentials import exp_step, exp_step_change, exp_step_inverse
 
 _MOST_STEPS = 200
 State = tuple[Array, Array, int]  # the rates, their last change, the steps taken
 
 
+def _earlier(x: Vector) -> Vector:
+    return x.map(lambda part: part[:-1])
+
+
+def _later(x: Vector) -> Vector:
+    return x.map(lambda part: part[1:])
+
+
 def with_end_rates(inner: Vector, means: Vector) -> Vector:
     """The rates at all keys: at the ends, the end segments' mean rates."""
     return Vector(
-        jnp.concatenate([mean[:1], rates, mean[-1:]])
+        xp.concatenate([mean[:1], rates, mean[-1:]])
         for mean, rates in zip(means, inner, strict=True)
     )
 
 
-def _acceleration_jumps(rates: Array, steps: Vector, spans: Array) -> Array:
-    """The jump in angular acceleration at each inner key, scaled to a rate."""
+def _segments(rates: Array, steps: Vector, spans: Array) -> tuple[Vector, Vector, Vector]:
+    """Each segment's mean rate, and the slope of its step at its start and at its end."""
     means = steps / spans
     every = with_end_rates(split(rates), means)
-    first, last = every.map(lambda x: x[:-1]), every.map(lambda x: x[1:])
-    slope = exp_step_inverse(-steps, last)
+    return means, _earlier(every), exp_step_inverse(-steps, _later(every))
+
+
+def _per_key(change: Vector, spans: Array) -> Vector:
+    """An acceleration at each inner key, scaled to a rate."""
+    return change / (4 / spans[:-1] + 4 / spans[1:])
+
+
+def _acceleration_jumps(rates: Array, steps: Vector, spans: Array) -> Array:
+    means, first, slope = _segments(rates, steps, spans)
     leaving = (means * 6 - first * 4 - slope * 2) / spans
     bending = (first * 2 + slope * 4 - means * 6) / spans
     arriving = exp_step(-steps, bending) - exp_step_change(-steps, slope, slope)
-    jump = arriving.map(lambda x: x[:-1]) - leaving.map(lambda x: x[1:])
-    return join(jump / (4 / spans[:-1] + 4 / spans[1:]))
+    return join(_per_key(_earlier(arriving) - _later(leaving), spans))
 
 
-def _solve_banded(linear: Callable[[Array], Array], rhs: Array) -> Array:
-    """Solve `linear(x) = rhs` for a map in which each key feels only its neighbours."""
-    # Keys three apart do not interact, so nine probes show all the 3×3 blocks.
-    count = rhs.shape[0]
-    phase = jnp.arange(count) % 3
-    on = (phase[None] == jnp.arange(3)[:, None]).astype(rhs.dtype)
-    probes = on[:, None, :, None] * jnp.eye(3, dtype=rhs.dtype)[None, :, None, :]
-    probes = probes + jnp.zeros_like(rhs)[None, None]  # takes on its sharding
-    images = jax.vmap(jax.vmap(linear))(probes).transpose(2, 0, 3, 1)
-    blocks = [images[jnp.arange(count), (phase + shift) % 3] for shift in (-1, 0, 1)]
+def _jump_slopes(rates: Array, steps: Vector, spans: Array) -> list[Array]:
+    """The 3×3 derivatives of a key's jump in the rates before it, at it and after it."""
+    slope, back = _segments(rates, steps, spans)[2], -steps
 
-    def apply(m: Array, x: Array) -> Array:
-        return (m * x[None]).sum(-1)
+    def columns(axis: Vector) -> tuple[Vector, ...]:
+        turned = exp_step_inverse(back, axis)
+        bent = exp_step_change(back, turned, slope) + exp_step_change(back, slope, turned)
+        own = axis * (4 / spans)
+        changes = (
+            _earlier(exp_step(back, axis) * (2 / spans)),
+            _earlier(own - bent) + _later(own),
+            _later(turned * (2 / spans)),
+        )
+        return tuple(_per_key(change, spans) for change in changes)
 
-    def multiply(a: Array, b: Array) -> Array:
-        return jax.vmap(apply, (None, 1), 1)(a, b)
+    blocks = zip(*map(columns, basis(steps)), strict=True)
+    return [join_matrix(transposed(block)) for block in blocks]
+
+
+def _apply(m: Array, x: Array) -> Array:
+    return (m * x[..., None, :]).sum(-1)
+
+
+def _multiply(a: Array, b: Array) -> Array:
+    return (a[..., None] * b[..., None, :, :]).sum(-2)
+
+
+def _solve_banded(blocks: list[Array], rhs: Array) -> Array:
+    """Solve a system in which each key, along axis 0, feels only its neighbours."""
 
     def factor(upper: Array, row: list[Array]) -> tuple[Array, tuple[Array, Array]]:
         below, diagonal, above = row
-        pivot = join_matrix(inverted(split_matrix(diagonal - multiply(below, upper))))
-        upper = multiply(pivot, above)
+        pivot = join_matrix(inverted(split_matrix(diagonal - _multiply(below, upper))))
+        upper = _multiply(pivot, above)
         return upper, (pivot, upper)
 
     def sweep(couplings: Array, values: Array, reverse: bool) -> Array:
         def substitute(x: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-            x = row[1] - apply(row[0], x)
+            x = row[1] - _apply(row[0], x)
             return x, x
 
-        start = jnp.zeros_like(values[0])
-        return lax.scan(substitute, start, (couplings, values), reverse=reverse)[1]
+        start = xp.zeros_like(values[0])
+        return xp.scan(substitute, start, (couplings, values), reverse=reverse)[1]
 
     factors: tuple[Array, Array]
-    _, factors = lax.scan(factor, jnp.zeros_like(blocks[1][0]), blocks)
+    _, factors = xp.scan(factor, xp.zeros_like(blocks[1][0]), blocks)
     pivots, uppers = factors
-    lowers = jax.vmap(multiply)(pivots, blocks[0])
-    return sweep(uppers, sweep(lowers, jax.vmap(apply)(pivots, rhs), False), True)
+    lowers = _multiply(pivots, blocks[0])
+    return sweep(uppers, sweep(lowers, _apply(pivots, rhs), False), True)
 
 
-def _newton(residual: Callable[[Array], Array], guess: Array, reach: Array) -> Array:
-    """A root by Newton's method, or NaN. A step moves no rate far past its `reach`.
+@Need.TRUTH
+def _rates_without_jumps(guess: Array, steps: Vector, spans: Array) -> Array:
+    """A root by Newton's method, or NaN. A step moves no rate far past its reach.
 
     A line search would stall at minima of the residual that are not roots.
     """
     close_enough = epsilon(guess) ** 0.6  # the step that shows it then squares the error
+    # Half a radian on the sphere, over the shorter of a key's two spans.
+    reach = 0.5 / xp.minimum(spans[:-1], spans[1:])
 
     def unsettled(state: State) -> Array:
         _, change, count = state
-        return jnp.logical_and(change > close_enough, count < _MOST_STEPS)
+        more: Array = (change > close_enough).any() & (count < _MOST_STEPS)
+        return more
 
     def improve(state: State) -> State:
         x, _, count = state
-        value, linear = jax.linearize(residual, x)
-        step = _solve_banded(linear, value)
+        step = _solve_banded(
+            _jump_slopes(x, steps, spans), _acceleration_jumps(x, steps, spans)
+        )
         change = length(split(step)) / (reach + length(split(x)) / 4)
-        return x - step / jnp.maximum(change, 1)[:, None], change.max(), count + 1
+        return x - step / xp.maximum(change, 1)[..., None], xp.amax(change, 0), count + 1
 
-    x, change, _ = lax.while_loop(unsettled, improve, (guess, jnp.ones_like(reach[0]), 0))
-    root: Array = x * nan_unless(change <= close_enough, x)
+    x, change, _ = xp.while_loop(
+        unsettled, improve, (guess, xp.ones_like(guess[0, ..., 0]), 0)
+    )
+    root: Array = x * xp.nan_unless(change <= close_enough, x)[None, ..., None]
     return root
 
 
+@_rates_without_jumps.defjvp
+def _rates_without_jumps_jvp(
+    primals: tuple[Array, Vector, Array], tangents: tuple[Array, Vector, Array]
+) -> tuple[Array, Array]:
+    # The jumps stay zero.
+    rates = _rates_without_jumps(*primals)
+    jumps = functools.partial(_acceleration_jumps, rates)
+    _, change = xp.inner_jvp(jumps, primals[1:], tangents[1:])
+    return rates, -_solve_banded(_jump_slopes(rates, *primals[1:]), change)
+
+
 def smooth_rates(guess: Vector, steps: Vector, spans: Array) -> Vector:
-    """Body rates on S³ at the inner keys, for `(N − 1, ...)` steps and `(N − 1,)` spans."""
-    unit_time = lax.stop_gradient(spans.mean())  # keeps the squares in range
-
-    def for_one_curve(guess: Vector, steps: Vector) -> Vector:
-        def residual(rates: Array) -> Array:
-            return _acceleration_jumps(rates, steps, spans / unit_time)
-
-        start = lax.stop_gradient(join(guess * unit_time))
-        # Half a radian on the sphere, over the shorter of a key's two spans.
-        reach = lax.stop_gradient(0.5 * unit_time / jnp.minimum(spans[:-1], spans[1:]))
-        newton = functools.partial(_newton, reach=reach + 0 * start[:, 0])
-        return split(lax.custom_root(residual, start, newton, _solve_banded)) / unit_time
-
-    solve: Callable[[Vector, Vector], Vector] = for_one_curve
-    for _ in range(steps[0].ndim - 1):
-        solve = jax.vmap(solve, 1, 1)
-    return solve(guess, steps)
+    """Body rates on S³ at the inner keys, for `(N − 1, ...)` steps and spans."""
+    unit_time = stop_gradient(spans.mean())  # keeps the squares in range
+    start = stop_gradient(join(guess * unit_time))
+    return split(_rates_without_jumps(start, steps, spans / unit_time)) / unit_time

@@ -3,10 +3,7 @@
 import math
 import numbers
 
-import jax.numpy as jnp
-from jax import Array, lax
-
-from quatjax._ground.components import Vector
+from quatjax._backends import Array, xp
 from quatjax._ground.inputs import (
     FREE_SCALAR,
     QUATERNION_SEQUENCE,
@@ -17,17 +14,18 @@ from quatjax._ground.inputs import (
 from quatjax._ground.layout import join, split
 from quatjax._ground.lengths import unit
 from quatjax._ground.polynomials import horner
+from quatjax._ground.vector import Vector
 from quatjax._maps.exponential import logarithm
 from quatjax._maps.geodesics import neighbour_turns, stepped, unwrapped
 
 
 def take(sequence: Vector, index: Array) -> Vector:
-    return sequence.map(lambda x: x[index])
+    return sequence.map(lambda x: xp.take(x, index))
 
 
 def over_batch(x: Array, sequence: Vector) -> Array:
     """`x` with an axis of size 1 behind it for each batch axis of `sequence`."""
-    return x.reshape(x.shape + (1,) * (sequence[0].ndim - 1))
+    return x.reshape((*x.shape, *(1,) * (sequence[0].ndim - 1)))
 
 
 def points_and_steps(sequence: ArrayLike) -> tuple[Vector, Vector]:
@@ -65,12 +63,12 @@ def bspline(controls: ArrayLike, t: ArrayLike, *, degree: int = 3) -> Array:
         raise ValueError(
             f"spline.bspline: `degree` must be an integer from 1 up, got {degree!r}"
         )
-    count = jnp.asarray(controls).shape[0]
+    count = xp.asarray(controls).shape[0]
     require_length("spline.bspline", "controls", count, degree + 1)
     points, steps = points_and_steps(controls)
-    position = jnp.asarray(t) * (count - degree)
-    segment = jnp.clip(jnp.floor(position).astype(jnp.int32), 0, count - degree - 1)
-    fraction = over_batch(position - segment.astype(position.dtype), points)
+    position = xp.asarray(t) * (count - degree)
+    segment = xp.clip(xp.astype(xp.floor(position), xp.int32), 0, count - degree - 1)
+    fraction = over_batch(position - xp.astype(segment, position.dtype), points)
     q = take(points, segment)
     for j in range(1, degree + 1):
         weight = horner(_cumulative_basis(int(degree), j), fraction)
@@ -89,21 +87,24 @@ def bezier(controls: ArrayLike, t: ArrayLike) -> Array:
         >>> print(qj.to_rotvec(qj.spline.bezier(controls, 0.5)))
         [0.  0.  1.5]
     """
-    count, t = jnp.asarray(controls).shape[0], jnp.asarray(t)
+    count, t = xp.asarray(controls).shape[0], xp.asarray(t)
     require_length("spline.bezier", "controls", count, 1)
     points, steps = points_and_steps(controls)
 
-    def raise_degree(_: int, tail: Array) -> Array:
+    def raise_degree(tail: Array, _: None) -> tuple[Array, None]:
         # B̃ⱼ is the chance of at least j successes; this adds one trial.
-        before = jnp.concatenate([tail[:1], tail[:-1]])
-        return tail + t[None] * (before - tail)
+        before = xp.concatenate([tail[:1], tail[:-1]])
+        return tail + t[None] * (before - tail), None
 
-    certain = jnp.broadcast_to(jnp.zeros_like(t), (count, *t.shape)).at[0].set(1)
-    weights = over_batch(lax.fori_loop(1, count, raise_degree, certain)[1:], points)
+    never = xp.broadcast_to(xp.zeros_like(t), (count - 1, *t.shape))
+    certain = xp.concatenate([xp.ones_like(t)[None], never])
+    weights = over_batch(xp.scan(raise_degree, certain, length=count - 1)[0][1:], points)
 
-    def advance(q: Vector, term: tuple[Vector, Array]) -> tuple[Vector, None]:
+    def advance(q: Vector, term: tuple[tuple[Array, ...], Array]) -> tuple[Vector, None]:
         step, weight = term
-        return stepped(q, step.map(lambda x: jnp.broadcast_to(x, q.w.shape)) * weight), None
+        return stepped(
+            q, Vector(xp.broadcast_to(x, q.w.shape) for x in step) * weight
+        ), None
 
-    start = take(points, jnp.zeros_like(t, jnp.int32)) * over_batch(1 + 0 * t, points)
-    return join(unit(lax.scan(advance, start, (steps, weights))[0]))
+    start = take(points, xp.zeros_like(t, dtype=xp.int32)) * over_batch(1 + 0 * t, points)
+    return join(unit(xp.scan(advance, start, (steps.parts, weights))[0]))

@@ -2,12 +2,9 @@
 
 from typing import Any, Literal
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from quatjax._ground.components import Vector, nan_unless
+from quatjax._backends import Array, xp
 from quatjax._ground.inputs import (
     FREE_SCALAR,
     QUATERNION_SEQUENCE,
@@ -15,12 +12,10 @@ from quatjax._ground.inputs import (
     ArrayLike,
     array_function,
     as_array,
-    common_dtype,
-    is_traced,
     require_length,
-    working_dtype,
 )
 from quatjax._ground.layout import join
+from quatjax._ground.vector import Vector
 from quatjax._maps.differentials import exp_step_inverse
 from quatjax._maps.geodesics import sphere_slerp, stepped
 from quatjax.spline._cubic import smooth_rates, with_end_rates
@@ -35,7 +30,7 @@ def _key_rates(steps: Vector, spans: Array, smooth: bool) -> Vector:
     means = steps / widths
     inner = steps.map(lambda x: x[:-1] + x[1:]) / (widths[:-1] + widths[1:])
     if smooth and spans.shape[0] > 1:
-        inner = smooth_rates(inner, steps, spans)
+        inner = smooth_rates(inner, steps, widths)
     return with_end_rates(inner, means)
 
 
@@ -62,29 +57,26 @@ def _cubic(start: Vector, step: Vector, first: Vector, last: Vector, u: Array) -
     method=("slerp", "squad", "cubic"),
 )
 def _interpolate(times: ArrayLike, keys: ArrayLike, t: ArrayLike, method: str) -> Array:
-    times, t = jnp.asarray(times), jnp.asarray(t)
+    times, t = xp.asarray(times), xp.asarray(t)
     require_length(_NAME, "keys", times.shape[0], 1)
     points, steps = points_and_steps(keys)
     if times.shape[0] == 1:
         return join(
-            take(points, jnp.zeros_like(t, jnp.int32)) * over_batch(1 + 0 * t, points)
+            take(points, xp.zeros_like(t, dtype=xp.int32)) * over_batch(1 + 0 * t, points)
         )
-    spans = jnp.diff(times)
-    spans = spans * nan_unless((spans > 0).all(), spans)
-    segment = jnp.clip(jnp.searchsorted(times, t, side="right") - 1, 0, spans.shape[0] - 1)
+    spans = times[1:] - times[:-1]
+    spans = spans * xp.nan_unless((spans > 0).all(), spans)
+    segment = xp.clip(xp.searchsorted(times, t, side="right") - 1, 0, spans.shape[0] - 1)
+    begins, span = xp.take(times, segment), xp.take(spans, segment)
     # Unlike a clip, this keeps the whole derivative at the end keys themselves.
-    inside = jnp.where((t < times[0]) | (t > times[-1]), times[segment], t)
-    u = jnp.where(
-        t > times[-1], 1 + 0 * spans[0], (inside - times[segment]) / spans[segment]
-    )
+    inside = xp.where((t < times[0]) | (t > times[-1]), begins, t)
+    u = xp.where(t > times[-1], 1 + 0 * spans[0], (inside - begins) / span)
     u = over_batch(u, points)
     start, step = take(points, segment), take(steps, segment)
     if method == "slerp":
         return join(stepped(start, step * u))
     rates = _key_rates(steps, spans, smooth=method == "cubic")
-    first, last = (
-        take(rates, segment + k) * over_batch(spans[segment], points) for k in (0, 1)
-    )
+    first, last = (take(rates, segment + k) * over_batch(span, points) for k in (0, 1))
     return join((_squad if method == "squad" else _cubic)(start, step, first, last, u))
 
 
@@ -101,23 +93,21 @@ def _from_first_key(times: Any, t: Any, dtype: np.dtype[Any]) -> tuple[Any, Any]
             f"{_NAME}: `times` must increase, in {dtype} too, got {times[k]} and then "
             f"{times[k + 1]} at index {k + 1}. Pass large times as NumPy float64."
         )
-    if jnp.issubdtype(t.dtype, jnp.floating) and spans.size:
-        resolution = float(jnp.finfo(t.dtype).eps) * abs(origin)
+    if xp.kind(t.dtype) == "float" and spans.size:
+        resolution = float(xp.finfo(t.dtype).eps) * abs(origin)
         if resolution > spans.min():
             raise ValueError(
                 f"{_NAME}: `t` must resolve the keys' spacing of {spans.min():.3g}, got "
                 f"{t.dtype}, whose step near {origin} is about {resolution:.3g}. Pass it "
                 "as NumPy float64, or subtract the first time from both."
             )
-    if not isinstance(t, Array):
+    if not xp.is_array(t):
         wide = t.astype(np.int64 if t.dtype.kind in "iub" else np.float64)
         return shifted, (wide - origin).astype(dtype)
-    if jnp.issubdtype(t.dtype, jnp.integer) and isinstance(origin, int):
+    if xp.kind(t.dtype) == "whole" and isinstance(origin, int):
         return shifted, (t - origin).astype(dtype)
     rounded = float(dtype.type(origin))
-    return shifted, jax.lax.optimization_barrier(t.astype(dtype) - rounded) - (
-        origin - rounded
-    )
+    return shifted, xp.rounded(t.astype(dtype) - rounded) - (origin - rounded)
 
 
 def interpolate(
@@ -136,15 +126,16 @@ def interpolate(
 
     Pass Unix times as NumPy float64 or integers, outside `jit`: the first is subtracted
     before they are rounded. Times that do not increase raise a `ValueError`, or give
-    NaN if they are traced. So does a cubic for keys so wild that none is found.
+    NaN if they are traced. So does a cubic for keys so wild that none is found. In
+    PyTorch the search for a cubic reads a flag back to the host at each step.
 
     Examples:
         >>> keys = qj.from_rotvec([[0, 0, 0], [0, 0, 1], [0, 0, 2]])
         >>> print(qj.to_rotvec(qj.spline.interpolate([0, 1, 5], keys, 2)))
         [0.   0.   1.25]
     """
-    dtype = common_dtype([times, keys, t])
+    dtype = xp.common_dtype([times, keys, t])
     stamps, queries = as_array(_NAME, "times", times), as_array(_NAME, "t", t)
-    if not is_traced(stamps) and stamps.ndim == 1 and stamps.size:
-        times, t = _from_first_key(stamps, queries, working_dtype(dtype))
-    return _interpolate(times, keys, t, method).astype(dtype)
+    if not xp.is_traced(stamps) and stamps.ndim == 1 and stamps.size:
+        times, t = _from_first_key(stamps, queries, xp.working_dtype(dtype))
+    return xp.astype(_interpolate(times, keys, t, method), dtype)

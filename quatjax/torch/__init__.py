@@ -1,7 +1,7 @@
 """Every array function of quatjax on PyTorch tensors, with autograd.
 
-`qt.slerp`, `qt.se3.exp`, `qt.losses.geodesic` and the rest call the jitted JAX functions
-through DLPack, so their values and derivatives are the same. See `docs/pytorch.md`.
+`qt.slerp`, `qt.se3.exp`, `qt.losses.geodesic` and the rest run the same source as their
+JAX twins, on PyTorch's own operators. See `docs/pytorch.md`.
 """
 
 import importlib.util
@@ -15,14 +15,18 @@ if importlib.util.find_spec("torch") is None:
 
 import quatjax
 from quatjax.torch import check, nn
-from quatjax.torch._bridge import wrap
 from quatjax.torch._mirror import mirrored_members
 
-_members = mirrored_members(quatjax)
+_members = mirrored_members(quatjax, __name__)
 globals().update(_members)
 __all__ = ["check", "nn", "wrap"]
 __all__ += list(_members)
 
 if TYPE_CHECKING:
+    from quatjax.torch._bridge import wrap
 
-    def __getattr__(name: str) -> Any: ...
+
+def __getattr__(name: str) -> Any:
+    if name == "wrap":  # it alone needs JAX
+        return importlib.import_module("quatjax.torch._bridge").wrap
+    raise AttributeError(f"module 'quatjax.torch' has no attribute {name!r}")

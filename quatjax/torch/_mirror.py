@@ -1,185 +1,120 @@
-"""The library's functions on tensors, and the few whose arguments need translating."""
+"""The library's own functions, set to run on the PyTorch back end."""
 
 import functools
 import inspect
-import itertools
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from types import ModuleType
 from typing import Any
 
-import jax
 import numpy as np
 import torch
 from torch import Tensor
 
-from quatjax import identity, kinematics, power, random, se3, spline, stats, symmetry_group
-from quatjax._ground.inputs import FRAME, require_option
-from quatjax.torch._bridge import wrap
+from quatjax import identity, kinematics, random, se3, spline, stats, symmetry_group
+from quatjax._backends import call_on, on_torch
+from quatjax._backends.torch_private import is_intercepted
+from quatjax._ground.inputs import as_array
 
 
-def _tensor(value: Any, others: Sequence[Tensor]) -> Any:
-    """Numbers as a tensor like `others`, so that new values do not compile again."""
-    if isinstance(value, Tensor | str | None) or any(
-        isinstance(x, Tensor) for x in jax.tree.leaves(value)
-    ):
-        return value
-    if (array := np.asarray(value)).dtype.kind not in "fiub":
-        return value  # for the function to refuse in its own words
-    types = [x.dtype for x in others if x.is_floating_point()]
-    if types and array.ndim == 0:
-        return float(array)  # weakly typed, so that half precision does not round it
-    own = (
-        torch.float64
-        if getattr(value, "dtype", None) == np.float64
-        else torch.get_default_dtype()
-    )
-    dtype = functools.reduce(torch.promote_types, types or [own])
-    return torch.tensor(
-        array.copy(), dtype=dtype, device=others[0].device if others else None
-    )
+def _variant(**changes: Any) -> ModuleType:
+    backend = ModuleType(on_torch.__name__)
+    vars(backend).update(vars(on_torch), **changes)
+    return backend
 
 
-def mirrored(function: Callable[..., Any]) -> Callable[..., Any]:
-    wrapped, parameters = wrap(function), inspect.signature(function).parameters
-    is_array = {k: "Array" in str(p.annotation) for k, p in parameters.items()}
+_FOR_LARGE_BATCHES = _variant(PACKS=False, LOOPS_ARE_CHEAP=True)
+_FOR_INDUCTOR = _variant(PACKS=False)
+_LARGE = 16_384  # numbers in one argument; about where the two forms take equal time
 
+
+def _backend_for(args: tuple[Any, ...]) -> ModuleType:
+    """Packed vectors need the fewest operators, and separate components the least work."""
+    if is_intercepted():
+        fuses = torch.compiler.is_compiling() and not torch.compiler.is_exporting()
+        return _FOR_INDUCTOR if fuses else on_torch
+    for x in args:
+        if isinstance(x, Tensor) and x.is_cpu and x.numel() > _LARGE:
+            return _FOR_LARGE_BATCHES
+    return on_torch
+
+
+def on_tensors(function: Callable[..., Any]) -> Callable[..., Any]:
     @functools.wraps(function)
-    def on_tensors(*args: Any, **kwargs: Any) -> Any:
-        given = [x for x in (*args, *kwargs.values()) if isinstance(x, Tensor)]
+    def mirror(*args: Any, **kwargs: Any) -> Any:
+        return call_on(_backend_for(args), function, *args, **kwargs)
 
-        def converted(name: str, value: Any) -> Any:
-            is_exponent = function is power and isinstance(value, int | np.integer)
-            return (
-                _tensor(value, given) if is_array.get(name) and not is_exponent else value
-            )
-
-        named = zip(itertools.chain(parameters, itertools.repeat("")), args, strict=False)
-        return wrapped(
-            *(converted(*pair) for pair in named),
-            **{k: converted(k, x) for k, x in kwargs.items()},
-        )
-
-    outside_graphs: Callable[..., Any] = torch.compiler.disable(on_tensors)
-    return outside_graphs
+    # `make_fx` would follow `__wrapped__`, and demand the optional arguments too.
+    vars(mirror)["__signature__"] = inspect.signature(vars(mirror).pop("__wrapped__"))
+    return mirror
 
 
-def _key_bits(key: Any) -> Any:
-    """A JAX key's data, from a `torch.Generator`, None for the global one, or a seed."""
-    if isinstance(key, jax.Array):
-        return np.asarray(jax.random.key_data(key))
-    generator = torch.Generator().manual_seed(key) if isinstance(key, int) else key
-    device = None if generator is None else generator.device
-    return (
-        torch.randint(2**32, (2,), generator=generator, device=device)
-        .cpu()
-        .numpy()
-        .astype(np.uint32)
-    )
+def in_graphs(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`on_tensors`. `torch.compile` traces its operators, and need not read its Python."""
+    allowed: Callable[..., Any] = torch.compiler.allow_in_graph(on_tensors(function))
+    return allowed
 
 
-def _with_key(function: Callable[..., Any]) -> Callable[..., Any]:
-    def keyed(bits: Any, *args: Any, **kwargs: Any) -> Any:
-        return function(
-            jax.random.wrap_key_data(bits, impl="threefry2x32"), *args, **kwargs
-        )
-
-    return keyed
+def _outside_graphs(function: Callable[..., Any]) -> Callable[..., Any]:
+    """For a function whose argument, a generator or a curve, no graph can hold."""
+    disabled: Callable[..., Any] = torch.compiler.disable(on_tensors(function))
+    return disabled
 
 
-def _creator(function: Callable[..., Any]) -> Callable[..., Tensor]:
-    """For functions that take no tensor, but a `dtype` and also a `device`."""
-    signature = inspect.signature(function)
-
+def _with_device(function: Callable[..., Any]) -> Callable[..., Any]:
     @functools.wraps(function)
-    def create(*args: Any, device: Any = None, **kwargs: Any) -> Tensor:
-        given = signature.bind(*args, **kwargs).arguments
-        dtype = given.pop("dtype", None) or torch.get_default_dtype()
-        if not (isinstance(dtype, torch.dtype) and dtype.is_floating_point):
-            raise TypeError(
-                f"{function.__name__}: `dtype` must be a torch float type, got {dtype}"
-            )
-        with jax.enable_x64(True):
-            if "key" in given:
-                array = _with_key(function)(_key_bits(given.pop("key")), **given)
-            else:
-                array = function(**given)
-            return torch.tensor(np.asarray(array), dtype=dtype, device=device)
+    def create(*args: Any, device: Any = None, **kwargs: Any) -> Any:
+        if device is None:
+            return function(*args, **kwargs)
+        with torch.device(device):
+            return function(*args, **kwargs)
 
-    outside_graphs: Callable[..., Tensor] = torch.compiler.disable(create)
-    return outside_graphs
-
-
-_sample, _interpolate = wrap(_with_key(stats.sample_normal)), mirrored(spline.interpolate)
-_rate = wrap(kinematics.rate_of_change)
-
-
-@functools.wraps(stats.sample_normal)
-def _sample_normal(key: Any, mean: Any, covariance: Any, shape: Any = ()) -> Any:
-    given = [x for x in (mean, covariance) if isinstance(x, Tensor)]
-    return _sample(_key_bits(key), _tensor(mean, given), _tensor(covariance, given), shape)
+    return create
 
 
 @functools.wraps(spline.interpolate)
-def _interpolate_from_zero(times: Any, keys: Any, t: Any, *, method: str = "slerp") -> Any:
-    # Across the bridge the times are traced, so large ones are shifted on this side.
-    keys = _tensor(keys, [x for x in (times, t) if isinstance(x, Tensor)])
-    times, t = (
-        x if isinstance(x, Tensor) else torch.tensor(np.asarray(x), device=keys.device)
-        for x in (times, t)
+def _interpolate_from_zero(times: Any, keys: Any, t: Any, *, method: Any = "slerp") -> Any:
+    """Times that are tensors stay out of the host's reach, so they are shifted in place."""
+    given = {"times": times, "keys": keys, "t": t}
+    device = on_torch.device_of("spline.interpolate", given.values())
+    dtype = on_torch.common_dtype([keys] if on_torch.is_traced(keys) else given.values())
+    times, keys, t = (
+        x if isinstance(x, Tensor) else torch.tensor(np.array(x), device=device)
+        for x in (as_array("spline.interpolate", *pair) for pair in given.items())
     )
-    if times.ndim == 1 and len(times) and not (times.is_complex() or t.is_complex()):
-        origin = times[0].detach()
-        if times.is_floating_point() or t.is_floating_point():
+    if times.ndim == 1 and times.shape[0]:
+        if times.dtype != t.dtype and (times.is_floating_point() or t.is_floating_point()):
             times, t = times.double(), t.double()
-        dtype = torch.promote_types(keys.dtype, torch.float32)
-        times, t = (times - origin).to(dtype), (t - origin).to(dtype)
-    return _interpolate(times, keys, t, method=method)
-
-
-def _along_curve(original: Callable[..., Any], order: int) -> Callable[..., Any]:
-    @functools.wraps(original)
-    def at_times(curve: Callable[[Tensor], Tensor], t: Any, *, frame: str = "body") -> Any:
-        require_option(f"kinematics.{original.__name__}", "frame", frame, FRAME)
-
-        def changing(f: Callable[[Tensor], Tensor], time: Tensor) -> Any:
-            return torch.func.jvp(f, (time,), (torch.ones_like(time),))
-
-        def rate(time: Tensor) -> Any:
-            return _rate(*changing(curve, time), frame)
-
-        mapped: Callable[[Tensor], Any] = (
-            rate if order == 1 else lambda time: changing(rate, time)[1]
-        )
-        times = _tensor(t, []) * 1.0
-        for _ in range(times.ndim):
-            mapped = torch.func.vmap(mapped)
-        return mapped(times)
-
-    return at_times
+        origin, working = times[0].detach(), on_torch.working_dtype(dtype)
+        times, t = (times - origin).to(working), (t - origin).to(working)
+    curve: Any = spline.interpolate(times, keys.to(dtype), t, method=method)
+    return curve.to(dtype)
 
 
 _TRANSLATED: dict[Any, Callable[..., Any]] = {
-    **{f: _creator(f) for f in (identity, random, symmetry_group, se3.identity)},
-    stats.sample_normal: _sample_normal,
-    spline.interpolate: _interpolate_from_zero,
-    kinematics.angular_velocity: _along_curve(kinematics.angular_velocity, 1),
-    kinematics.angular_acceleration: _along_curve(kinematics.angular_acceleration, 2),
+    **{f: in_graphs(_with_device(f)) for f in (identity, symmetry_group, se3.identity)},
+    random: _outside_graphs(_with_device(random)),
+    stats.sample_normal: _outside_graphs(stats.sample_normal),
+    spline.interpolate: in_graphs(_interpolate_from_zero),
+    kinematics.angular_velocity: _outside_graphs(kinematics.angular_velocity),
+    kinematics.angular_acceleration: _outside_graphs(kinematics.angular_acceleration),
 }
 
 
-def mirrored_members(module: ModuleType) -> dict[str, Any]:
-    """The module's public functions on tensors, with its submodules and result types."""
+def mirrored_members(module: ModuleType, home: str) -> dict[str, Any]:
+    """The module's functions, submodules and result types, for the module named `home`."""
     members: dict[str, Any] = {}
     for name in module.__all__:
-        member = getattr(module, name)
+        member = vars(module).get(name)  # `Rotation` and `Pose` would load JAX
         if isinstance(member, ModuleType):
-            mirror = ModuleType(f"quatjax.torch.{name}", member.__doc__)
-            contents = mirrored_members(member)
+            mirror = ModuleType(f"{home}.{name}", member.__doc__)
+            contents = mirrored_members(member, mirror.__name__)
             vars(mirror).update(contents, __all__=list(contents))
             members[name] = sys.modules[mirror.__name__] = mirror
-        elif not isinstance(member, type):
-            members[name] = _TRANSLATED.get(member) or mirrored(member)
-        elif issubclass(member, tuple):
-            members[name] = member
+        elif isinstance(member, type):
+            if issubclass(member, tuple):
+                members[name] = member
+        elif member is not None:
+            members[name] = _TRANSLATED.get(member) or in_graphs(member)
+            members[name].__module__ = home  # where pickle will look for it
     return members

@@ -5,13 +5,13 @@ import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
-import jax
 import numpy as np
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 from torch.overrides import TorchFunctionMode
 
+from quatjax._backends.torch_private import pytree
 from quatjax._ground.host import Floats
 from quatjax.check._subject import Block, Subject
 
@@ -26,12 +26,12 @@ class _Widened(TorchFunctionMode):
     def __torch_function__(
         self, func: Any, types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
-        leaves, structure = jax.tree.flatten((args, kwargs or {}))
+        leaves, structure = pytree.tree_flatten((args, kwargs or {}))
         name = getattr(func, "__name__", "")
         mixes = {x.dtype for x in leaves if _is_float(x)} > {torch.float64}
         if mixes and not name.endswith("_") and name not in ("to", "type_as", "grad"):
-            args, kwargs = jax.tree.unflatten(
-                structure, [x.double() if _is_float(x) else x for x in leaves]
+            args, kwargs = structure.unflatten(
+                [x.double() if _is_float(x) else x for x in leaves]
             )
         return func(*args, **(kwargs or {}))
 
@@ -48,7 +48,7 @@ class TorchSubject(Subject):
     def __init__(self, function: str, f: Callable[..., Any], args: Sequence[Any]) -> None:
         self.modes = {1: ("reverse mode", "forward mode"), 2: ("reverse mode",)}
         self._f = f
-        named, self._tree = jax.tree.flatten_with_path(tuple(args))
+        named, self._tree = pytree.tree_flatten_with_path(tuple(args))
         self._nodes = [node for _, node in named]
         self._moving = [k for k, x in enumerate(self._nodes) if _is_float(x) and x.numel()]
         if not self._moving:
@@ -58,7 +58,7 @@ class TorchSubject(Subject):
             )
         tensors = [self._nodes[k] for k in self._moving]
         self.inputs = [
-            Block(f"args{jax.tree_util.keystr(named[k][0])}", tuple(self._nodes[k].shape))
+            Block(f"args{pytree.keystr(named[k][0])}", tuple(self._nodes[k].shape))
             for k in self._moving
         ]
         self.is_narrow = any(x.dtype != torch.float64 for x in tensors)
@@ -92,12 +92,8 @@ class TorchSubject(Subject):
                 nodes[k].dtype if narrow else x.dtype, copy=True
             )
         with _Widened():
-            named, _ = jax.tree.flatten_with_path(
-                self._f(*jax.tree.unflatten(self._tree, nodes))
-            )
-        return [
-            (f"result{jax.tree_util.keystr(path)}", y) for path, y in named if _is_float(y)
-        ]
+            named, _ = pytree.tree_flatten_with_path(self._f(*self._tree.unflatten(nodes)))
+        return [(f"result{pytree.keystr(path)}", y) for path, y in named if _is_float(y)]
 
     def _flat(self, x: Tensor, narrow: bool = False) -> Tensor:
         return torch.cat([y.reshape(-1).double() for _, y in self._results(x, narrow)])
@@ -107,7 +103,7 @@ class TorchSubject(Subject):
         with torch.no_grad(), warnings.catch_warnings():
             warnings.simplefilter("error")  # vmap warns of a loop of its own
             try:
-                # Padded, so that a function that compiles sees few shapes.
+                # Padded, so that a wrapped JAX function sees few shapes.
                 padded = torch.cat([points, points[:1].expand(-len(points) % 128, -1)])
                 return (
                     torch.func.vmap(self._flat, chunk_size=128)(padded)[: len(points)]

@@ -5,9 +5,8 @@ from typing import Any
 
 import torch
 
-from quatjax.check._compare import check_points
-from quatjax.check._entry import GIVEN
-from quatjax.check._hard_inputs import Kind, hard_inputs
+from quatjax.check._hard_inputs import Kind
+from quatjax.check._procedures import at_given_input, at_hard_inputs, require_ok
 from quatjax.check._report import Report
 from quatjax.torch._subject import TorchSubject
 
@@ -23,8 +22,7 @@ def gradients(f: Callable[..., Any], *args: Any, order: int = 2) -> Report:
         >>> qt.check.gradients(qt.from_rotvec, torch.zeros(3))
         ok at 1 input
     """
-    subject = TorchSubject("check.gradients", f, args)
-    return check_points("check.gradients", order, [(subject, GIVEN, None)])
+    return at_given_input(TorchSubject("check.gradients", f, args), order)
 
 
 def assert_gradients(f: Callable[..., Any], *args: Any, order: int = 2) -> None:
@@ -34,8 +32,7 @@ def assert_gradients(f: Callable[..., Any], *args: Any, order: int = 2) -> None:
         >>> qt.check.assert_gradients(torch.tanh, torch.tensor(0.5))
     """
     __tracebackhide__ = True
-    if not (result := gradients(f, *args, order=order)):
-        raise AssertionError(str(result))
+    require_ok(gradients(f, *args, order=order))
 
 
 def sweep(f: Callable[[torch.Tensor], Any], kind: Kind, *, order: int = 2) -> Report:
@@ -45,9 +42,10 @@ def sweep(f: Callable[[torch.Tensor], Any], kind: Kind, *, order: int = 2) -> Re
         >>> qt.check.sweep(lambda q: q[0].acos(), "quaternion", order=1).ok
         False
     """
-    inputs = list(hard_inputs("check.sweep", kind))
-    example = torch.tensor(inputs[-1].value, dtype=torch.get_default_dtype())
-    subject = TorchSubject("check.sweep", f, [example])
-    return check_points(
-        "check.sweep", order, ((subject.at(x.value), x.where, x.angle) for x in inputs)
+    return at_hard_inputs(
+        lambda x: TorchSubject(
+            "check.sweep", f, [torch.tensor(x, dtype=torch.get_default_dtype())]
+        ),
+        kind,
+        order,
     )

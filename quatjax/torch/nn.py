@@ -1,21 +1,37 @@
-"""PyTorch output layers for rotations and poses, as in `quatjax.nn`."""
+"""PyTorch modules: the output layers of `quatjax.nn`, and learnt rotations and poses."""
 
+import contextlib
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from quatjax import _representations
 from quatjax._ground.inputs import Argument, checked_batch
-from quatjax._methods import representations
-from quatjax._methods.representations import RepresentationName, initial_parameters
-from quatjax._methods.symmetry import group_elements
-from quatjax.torch._mirror import mirrored
+from quatjax._representations import RepresentationName, initial_parameters
+from quatjax.torch._mirror import in_graphs
+from quatjax.torch._parameters import PoseParameter, RotationParameter
 
-__all__ = ["PoseHead", "RotationHead"]
+__all__ = ["PoseHead", "PoseParameter", "RotationHead", "RotationParameter"]
 
-_decode = mirrored(representations.decode)
-_rotation_loss = mirrored(representations.rotation_loss)
-_pose_loss = mirrored(representations.pose_loss)
+_decode = in_graphs(_representations.decode)
+_rotation_loss = in_graphs(_representations.rotation_loss)
+_pose_loss = in_graphs(_representations.pose_loss)
+
+
+@in_graphs
+def _linear(features: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
+    """A linear layer that neither autocast nor TF32 rounds."""
+    dtype = torch.promote_types(features.dtype, weight.dtype)
+    features, weight, bias = (x.to(dtype) for x in (features, weight, bias))
+    device = features.device.type
+    settings: Any = torch.backends.mkldnn if device == "cpu" else torch.backends.cuda
+    if settings.matmul.fp32_precision not in ("none", "ieee"):
+        return (features[..., None, :] * weight).sum(-1) + bias
+    has_autocast = torch.amp.autocast_mode.is_autocast_available(device)
+    narrows = has_autocast and torch.is_autocast_enabled(device)
+    with torch.autocast(device, enabled=False) if narrows else contextlib.nullcontext():
+        return torch.nn.functional.linear(features, weight, bias)
 
 
 class _Head(torch.nn.Module):
@@ -52,14 +68,14 @@ class _Head(torch.nn.Module):
     def raw(self, features: Tensor) -> Tensor:
         """The output of the linear layer, before it is made a rotation.
 
-        Autocast does not narrow it: bfloat16 holds a rotation to about half a degree.
+        Neither autocast nor TF32 narrows it: bfloat16 holds a rotation to half a degree.
         """
-        checked_batch(self._name, "features", features, Argument((self.in_features,)), {})
-        dtype = torch.promote_types(features.dtype, self.weight.dtype)
-        with torch.autocast(features.device.type, enabled=False):
-            return torch.nn.functional.linear(
-                features.to(dtype), self.weight.to(dtype), self.bias.to(dtype)
+        if features.shape[-1:] != (self.in_features,):
+            checked_batch(
+                self._name, "features", features, Argument((self.in_features,)), {}
             )
+        raw: Tensor = _linear(features, self.weight, self.bias)
+        return raw
 
     def forward(self, features: Tensor) -> Tensor:
         """The prediction for `(..., in_features)`."""
@@ -78,9 +94,8 @@ class RotationHead(_Head):
 
     def loss(self, features: Tensor, target: Any, *, group: Any = None) -> Tensor:
         """The training loss `(...)` against `(..., 4)` targets, for a symmetry `group`."""
-        elements = group_elements(f"{self._name}.loss", group)
         loss: Tensor = _rotation_loss(
-            self.raw(features), target, self.representation, elements
+            self.raw(features), target, self.representation, group
         )
         return loss
 
@@ -102,8 +117,7 @@ class PoseHead(_Head):
         translation_weight: Any = 1.0,
     ) -> Tensor:
         """`RotationHead.loss`, plus the weighted distance between the translations."""
-        elements = group_elements(f"{self._name}.loss", group)
         loss: Tensor = _pose_loss(
-            self.raw(features), target, translation_weight, self.representation, elements
+            self.raw(features), target, translation_weight, self.representation, group
         )
         return loss

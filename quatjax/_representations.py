@@ -3,12 +3,10 @@
 import math
 import numbers
 from collections.abc import Callable, Sequence
-from typing import Literal, NamedTuple, TypeAlias
+from typing import Any, Literal, NamedTuple, TypeAlias
 
-import jax.numpy as jnp
-from jax import Array, lax
-
-from quatjax._ground.components import Vector, basis, epsilon, select, transposed
+from quatjax._backends import Array, xp
+from quatjax._ground.components import basis, epsilon, select, stop_gradient, transposed
 from quatjax._ground.inputs import (
     POSE,
     QUATERNION,
@@ -28,13 +26,14 @@ from quatjax._ground.lengths import (
     rescaled_output,
     unit,
 )
+from quatjax._ground.vector import Vector
 from quatjax._maps.action import rotation_matrix
 from quatjax._maps.eigen import from_symmetric, nearest_rotation, upper_triangle
 from quatjax._maps.exponential import exponential, logarithm
 from quatjax._maps.geodesics import arc_length, relative
 from quatjax._maps.matrices import flattened, from_6d
 from quatjax._maps.rigid import split_pose
-from quatjax._methods.symmetry import GROUP, nearest_copy
+from quatjax._symmetry import GROUP, group_elements, nearest_copy
 
 RepresentationName: TypeAlias = Literal["9d", "6d", "10d", "quaternion", "rotvec"]
 _INITIAL_TURN = 0.03  # a fresh head turns by a few degrees for features of size 1
@@ -120,36 +119,44 @@ def initial_parameters(
 def decode(raw: ArrayLike, name: str) -> Array:
     """The quaternion of a raw output, followed by whatever else the output holds."""
     kind = REPRESENTATIONS[name]
-    turn, rest = jnp.split(jnp.asarray(raw), [len(kind.identity)], axis=-1)
-    return jnp.concatenate([kind.decode(turn), rest], axis=-1)
+    turn, rest = xp.cut(xp.asarray(raw), len(kind.identity))
+    return xp.concatenate([kind.decode(turn), rest], -1)
 
 
 def _turn_loss(raw: Array, target: Vector, group: ArrayLike | None, name: str) -> Array:
     kind = REPRESENTATIONS[name]
     if group is not None:
-        predicted = split(kind.decode(lax.stop_gradient(raw)))
+        predicted = split(kind.decode(stop_gradient(raw)))
         target = nearest_copy("head.loss", predicted, target, group)
     return kind.loss(raw, unit(target, canonical=True))
 
 
 @array_function("nn.RotationHead.loss", features=_RAW, target=QUATERNION, group=GROUP)
-def rotation_loss(
+def _rotation_loss(
     features: ArrayLike, target: ArrayLike, name: str, group: ArrayLike | None = None
 ) -> Array:
     """`features` is the raw output, under the name that errors should give it."""
-    return _turn_loss(jnp.asarray(features), split(target), group, name)
+    return _turn_loss(xp.asarray(features), split(target), group, name)
 
 
 @array_function("nn.PoseHead.loss", features=_RAW, target=POSE, group=GROUP, weight=SCALAR)
-def pose_loss(
+def _pose_loss(
     features: ArrayLike,
     target: ArrayLike,
     weight: ArrayLike,
     name: str,
     group: ArrayLike | None = None,
 ) -> Array:
-    turn, shift = jnp.split(
-        jnp.asarray(features), [len(REPRESENTATIONS[name].identity)], axis=-1
-    )
+    turn, shift = xp.cut(xp.asarray(features), len(REPRESENTATIONS[name].identity))
     q, t = split_pose(target)
-    return _turn_loss(turn, q, group, name) + jnp.asarray(weight) * length(split(shift) - t)
+    return _turn_loss(turn, q, group, name) + xp.asarray(weight) * length(split(shift) - t)
+
+
+def rotation_loss(raw: ArrayLike, target: ArrayLike, name: str, group: Any) -> Array:
+    return _rotation_loss(raw, target, name, group_elements("nn.RotationHead.loss", group))
+
+
+def pose_loss(
+    raw: ArrayLike, target: ArrayLike, weight: ArrayLike, name: str, group: Any
+) -> Array:
+    return _pose_loss(raw, target, weight, name, group_elements("nn.PoseHead.loss", group))

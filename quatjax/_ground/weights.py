@@ -1,20 +1,19 @@
 """Weights over a set of samples."""
 
-import jax.numpy as jnp
-from jax import Array, lax
-
-from quatjax._ground.components import Matrix, Vector, nan_unless
+from quatjax._backends import Array, xp
+from quatjax._ground.components import Matrix, stop_gradient
+from quatjax._ground.vector import Vector
 
 
 def shares(weights: Array, axis: int) -> Array:
     """Weights that sum to 1 along `axis`; NaN if one is negative or all are zero."""
-    scaled = weights / lax.stop_gradient(weights.max(axis, keepdims=True))
+    scaled = weights / stop_gradient(xp.amax(weights, axis, keepdims=True))
     valid = (weights >= 0).all(axis, keepdims=True)
-    return scaled * (nan_unless(valid, scaled) / scaled.sum(axis, keepdims=True))
+    return scaled * (xp.nan_unless(valid, scaled) / scaled.sum(axis, keepdims=True))
 
 
 def weighted_sum(x: Vector, weights: Array, axis: int, keepdims: bool = False) -> Vector:
-    return (x * weights).map(lambda part: jnp.sum(part, axis, keepdims=keepdims))
+    return (x * weights).map(lambda part: part.sum(axis, keepdims=keepdims))
 
 
 def second_moment(a: Vector, b: Vector, weights: Array, axis: int) -> Matrix:

@@ -1,30 +1,29 @@
 """The rotation, pose or similarity that takes one set of vectors onto another."""
 
+import math
 from typing import Generic, NamedTuple, TypeVar
 
-import jax.numpy as jnp
-from jax import Array, lax
-
+from quatjax._backends import Array, xp
 from quatjax._ground.components import (
     Matrix,
-    Vector,
     basis,
     dot,
     epsilon,
-    nan_unless,
     select,
+    stop_gradient,
     times,
 )
 from quatjax._ground.inputs import FLAG, Argument, ArrayLike, array_function, require_length
 from quatjax._ground.layout import join, split
 from quatjax._ground.lengths import direction, largest, unit
+from quatjax._ground.vector import Vector
+from quatjax._ground.weights import second_moment, shares, weighted_sum
 from quatjax._maps.action import rotation_matrix, turned
 from quatjax._maps.algebra import spatial_tangent
 from quatjax._maps.eigen import nearest_quaternion
 from quatjax._maps.matrices import flattened, trace_form
 from quatjax._maps.rigid import Motion, join_pose
 from quatjax._maps.roots import halved, shortest_turn
-from quatjax._methods.weights import second_moment, shares, weighted_sum
 
 _SET, _WEIGHTS = Argument(("N", 3)), Argument(("N",))
 Values = TypeVar("Values")
@@ -39,18 +38,18 @@ class Alignment(NamedTuple, Generic[Values]):
 
 def _weights_for(function: str, source: Vector, weights: ArrayLike | None) -> Array:
     require_length(function, "source", source[0].shape[-1], 1)
-    return jnp.ones_like(source[0]) if weights is None else jnp.asarray(weights)
+    return xp.ones_like(source[0]) if weights is None else xp.asarray(weights)
 
 
 def _extent(points: Vector, weights: Array) -> Array:
     """The size of the weighted points, by which to divide so that squares stay in range."""
-    size = jnp.where(weights > 0, largest(points), 0).max(-1, keepdims=True)
-    return jnp.where(size == 0, 1, size)
+    size = xp.amax(xp.where(weights > 0, largest(points), 0), -1, keepdims=True)
+    return xp.where(size == 0, 1, size)
 
 
 def _centred(points: Vector, weights: Array) -> tuple[Vector, Vector]:
     """The centroid, and the points about it. The second pass mends the first's rounding."""
-    rough = lax.stop_gradient(weighted_sum(points, weights, -1, keepdims=True))
+    rough = stop_gradient(weighted_sum(points, weights, -1, keepdims=True))
     near = points - rough
     rest = weighted_sum(near, weights, -1, keepdims=True)
     return (rough + rest).map(lambda x: x[..., 0]), near - rest
@@ -87,12 +86,12 @@ def align_vectors(
     """
     a, b = split(source), split(target)
     given = _weights_for("align_vectors", a, weights)
-    exact = given == jnp.inf
+    exact = given == math.inf
     has_exact = exact.any(-1, keepdims=True)
     # The exact pair adds a constant to the score; any finite weight will do for it.
-    finite = lax.stop_gradient(jnp.where(exact, 0, given).max(-1, keepdims=True))
-    w = shares(jnp.where(exact, jnp.where(finite > 0, finite, 1), given), -1)
-    w = w * nan_unless(exact.sum(-1, keepdims=True) <= 1, w)
+    finite = stop_gradient(xp.amax(xp.where(exact, 0, given), -1, keepdims=True))
+    w = shares(xp.where(exact, xp.where(finite > 0, finite, 1), given), -1)
+    w = w * xp.nan_unless(exact.sum(-1, keepdims=True) <= 1, w)
     a, b = a / _extent(a, w), b / _extent(b, w)
     moment = second_moment(b, a, w, -1)
     free = nearest_quaternion(moment)
@@ -100,8 +99,8 @@ def align_vectors(
         return join(free)
 
     lone = (w > 0).sum(-1, keepdims=True) == 1
-    primary = jnp.where(has_exact, exact, lone & (w > 0))
-    pair = [x.map(lambda part: jnp.where(primary, part, 0).sum(-1)) for x in (a, b)]
+    primary = xp.where(has_exact, exact, lone & (w > 0))
+    pair = [x.map(lambda part: xp.where(primary, part, 0).sum(-1)) for x in (a, b)]
     usable = (largest(pair[0]) > 0) & (largest(pair[1]) > 0)
     first, second = (select(usable, x, basis(x)[0]) for x in pair)
     return join(select(usable, _with_exact_pair(first, second, moment), free))
@@ -139,6 +138,6 @@ def align_points(
     if scale:
         spread = (w * dot(a, a)).sum(-1)
         score = dot(flattened(rotation_matrix(q)), flattened(moment))
-        ratio = score / jnp.where(spread == 0, 1, spread) * (b_size / a_size)[..., 0]
-        factor = jnp.where(spread == 0, factor, ratio)
+        ratio = score / xp.where(spread == 0, 1, spread) * (b_size / a_size)[..., 0]
+        factor = xp.where(spread == 0, factor, ratio)
     return Alignment(join_pose(Motion(q, b_centre - turned(q, a_centre) * factor)), factor)

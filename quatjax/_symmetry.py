@@ -6,24 +6,23 @@ import math
 import re
 from typing import Any, Literal
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jax.typing import DTypeLike
 from numpy.typing import NDArray
 
-from quatjax._ground.components import Vector, dot
+from quatjax._backends import Array, xp
+from quatjax._ground.components import dot, stop_gradient
 from quatjax._ground.inputs import (
     QUATERNION,
     Argument,
     ArrayLike,
+    DTypeLike,
     array_function,
-    float_dtype,
     require_length,
     require_option,
 )
 from quatjax._ground.layout import join, split
 from quatjax._ground.lengths import unit
+from quatjax._ground.vector import Vector
 from quatjax._maps.algebra import product
 from quatjax._maps.geodesics import relative
 
@@ -85,14 +84,13 @@ def group_elements(function: str, group: Any) -> Any:
 def nearest_copy(function: str, a: Vector, b: Vector, group: ArrayLike) -> Vector:
     """The b · g nearest to `a`, over the rows g of `group`, at the length of `b`."""
     elements = unit(split(group))
-    require_length(function, "group", len(elements.w), 1)
-    wanted = lax.stop_gradient(relative(b, a)).map(lambda x: x[..., None])
-    table = elements.map(lambda x: jnp.expand_dims(x, tuple(range(wanted.w.ndim - 1))))
+    require_length(function, "group", elements.w.shape[0], 1)
+    wanted = stop_gradient(relative(b, a)).map(lambda x: x[..., None])
+    table = elements.map(lambda x: xp.expand_dims(x, tuple(range(wanted.w.ndim - 1))))
     # A distance keeps the digits that a dot product near 1 would lose.
     gaps = [dot(gap, gap) for gap in (wanted - table, wanted + table)]
-    index = jnp.argmin(jnp.minimum(*gaps), axis=-1, keepdims=True)
-    chosen = lax.broadcasted_iota(index.dtype, gaps[0].shape, index.ndim - 1) == index
-    return product(b, table.map(lambda x: jnp.where(chosen, x, 0).sum(-1)))
+    chosen = xp.is_first_largest(-xp.minimum(*gaps))
+    return product(b, table.map(lambda x: xp.where(chosen, x, 0).sum(-1)))
 
 
 def symmetry_group(
@@ -111,7 +109,7 @@ def symmetry_group(
     """
     require_option("symmetry_group", "axis", axis, tuple("xyzXYZ"))
     elements = _named("symmetry_group", "name", name, "xyz".index(axis.lower()))
-    return jnp.asarray(elements, float_dtype("symmetry_group", dtype))
+    return xp.asarray(elements, xp.float_dtype("symmetry_group", dtype))
 
 
 @array_function("nearest_symmetric", q=QUATERNION, reference=QUATERNION, group=GROUP)

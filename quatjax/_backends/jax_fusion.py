@@ -7,7 +7,6 @@ that lowers to nothing on other devices. So no result depends on this file, only
 After a change here, run `tests/test_chains.py` and `benchmarks/programs.py`.
 """
 
-import enum
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -17,6 +16,8 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.extend.mlir import ir
 from jax.interpreters import ad, batching, mlir
+
+from quatjax._backends import Role
 
 
 def _identity(name: str) -> Primitive:
@@ -78,15 +79,6 @@ mlir.register_lowering(_in_one_loop, _lower_in_one_loop, "cpu")
 
 _stored = _identity("quatjax_stored")
 _MARK = "quatjax.stored"
-
-
-class Role(enum.IntEnum):
-    """What an array is. Differentiation and `vmap` move it down this list."""
-
-    SHALLOW = enum.auto()  # a value that is quicker to recompute; its derivatives are not
-    VALUE = enum.auto()
-    DERIVATIVE = enum.auto()
-    JACOBIAN = enum.auto()
 
 
 def stored(x: Any, role: Role = Role.VALUE) -> Any:

@@ -1,0 +1,114 @@
+"""The few operations that differ between JAX and PyTorch.
+
+`xp` stands for `on_jax`, or for `on_torch` during a call that came through
+`quatjax.torch`. The two have the same names, and neither is imported until it is used.
+"""
+
+import contextvars
+import enum
+import functools
+import importlib
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, Generic, ParamSpec, TypeVar
+
+__all__ = ["CONTAINERS", "Array", "Need", "Role", "Ruled", "active", "call_on", "xp"]
+
+Parameters = ParamSpec("Parameters")
+Result = TypeVar("Result")
+
+CONTAINERS: list[type[Any]] = []
+"""Classes with `tree_flatten` and `tree_unflatten`, for a back end to register."""
+
+_chosen: contextvars.ContextVar[Any] = contextvars.ContextVar(
+    "quatjax_backend", default=None
+)
+
+
+@functools.cache
+def _default() -> Any:
+    return importlib.import_module("quatjax._backends.on_jax")
+
+
+def active() -> Any:
+    return _chosen.get() or _default()
+
+
+def call_on(
+    backend: Any,
+    function: Callable[..., Result],
+    /,
+    *args: Any,
+    **kwargs: Any,
+) -> Result:
+    """Call `function` with `xp` standing for `backend`; None is JAX."""
+    token = _chosen.set(backend)
+    try:
+        return function(*args, **kwargs)
+    finally:
+        _chosen.reset(token)
+
+
+if TYPE_CHECKING:
+    from jax import Array
+
+    from quatjax._backends import on_jax as xp
+else:
+
+    class Array:
+        """In annotations: a `jax.Array`, or a `torch.Tensor` under `quatjax.torch`."""
+
+    class _Active:
+        def __getattribute__(self, name):
+            if backend := _chosen.get():
+                return getattr(backend, name)
+            if name.startswith("__"):  # tools that inspect a module must not load JAX
+                return object.__getattribute__(self, name)
+            return getattr(_default(), name)
+
+    xp = _Active()
+
+
+class Role(enum.IntEnum):
+    """What an array is to `jax_fusion`. Derivatives and `vmap` move it down this list."""
+
+    SHALLOW = enum.auto()  # a value that is quicker to recompute; its derivatives are not
+    VALUE = enum.auto()
+    DERIVATIVE = enum.auto()
+    JACOBIAN = enum.auto()
+
+
+class Need(enum.Enum):
+    """Why a kernel has a closed-form rule. Use a member as the kernel's decorator."""
+
+    SPEED = enum.auto()
+    """Differentiating the kernel is right too. Eager PyTorch is quicker that way."""
+    TRUTH = enum.auto()
+    """Differentiating the kernel would be wrong or inexact, so both frameworks use it."""
+    SCALAR = enum.auto()
+    """As `TRUTH`, for an elementwise function of one array, whose transpose is simple."""
+
+    def __call__(self, kernel: Callable[Parameters, Result]) -> "Ruled[Parameters, Result]":
+        return Ruled(kernel, self)
+
+
+class Ruled(Generic[Parameters, Result]):
+    """A kernel and its JVP rule, in the manner of `jax.custom_jvp`.
+
+    Parameters annotated `int` or `bool` come last and are static. The rule takes them
+    first, then the tuples of primals and tangents.
+    """
+
+    def __init__(self, kernel: Callable[Parameters, Result], need: Need) -> None:
+        functools.update_wrapper(self, kernel)
+        self.kernel: Callable[..., Any] = kernel
+        self.need = need
+        kinds = [kind for name, kind in kernel.__annotations__.items() if name != "return"]
+        self.static = tuple(k for k, kind in enumerate(kinds) if kind in (int, bool))
+
+    def defjvp(self, rule: Callable[..., Any]) -> Callable[..., Any]:
+        self.rule = rule
+        return rule
+
+    def __call__(self, *args: Parameters.args, **kwargs: Parameters.kwargs) -> Result:
+        result: Result = xp.by_rule(self, *args, **kwargs)
+        return result

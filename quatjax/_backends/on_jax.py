@@ -1,0 +1,252 @@
+"""The back end on JAX. A name is documented here, and `on_torch` follows it."""
+
+import functools
+from collections.abc import Callable, Collection, Iterable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.lax import complex as complex
+from jax.lax import rsqrt as rsqrt
+from jax.lax import scan as scan
+from jax.lax import stop_gradient as stop_gradient
+from jax.lax import while_loop as while_loop
+
+from quatjax._backends import CONTAINERS, Ruled
+from quatjax._backends.jax_fusion import in_one_loop
+from quatjax._backends.jax_fusion import stored as stored
+
+for container in CONTAINERS:
+    jax.tree_util.register_pytree_node_class(container)
+
+PACKS = False
+"""Whether a `Vector` is one array, because each operation has a cost of its own."""
+LOOPS_ARE_CHEAP = True
+"""Whether a loop of many small operations costs no more than its arithmetic."""
+HAS_QUICK_SINE = False
+"""XLA's sine and cosine do not vectorise."""
+
+# As in NumPy.
+amax, arctan2, asarray, clip = jnp.amax, jnp.arctan2, jnp.asarray, jnp.clip
+broadcast_arrays, broadcast_to = jnp.broadcast_arrays, jnp.broadcast_to
+concatenate, expand_dims, moveaxis = jnp.concatenate, jnp.expand_dims, jnp.moveaxis
+cos, exp, log, sin, sqrt = jnp.cos, jnp.exp, jnp.log, jnp.sin, jnp.sqrt
+cumsum, flip, floor, rint = jnp.cumsum, jnp.flip, jnp.floor, jnp.rint
+int32, maximum, minimum = jnp.int32, jnp.maximum, jnp.minimum
+full_like, ones_like, zeros_like = jnp.full_like, jnp.ones_like, jnp.zeros_like
+searchsorted, where = jnp.searchsorted, jnp.where
+broadcast_shapes, eigh, vmap = jnp.broadcast_shapes, jnp.linalg.eigh, jax.vmap
+copied, cross = jnp.copy, jnp.cross
+jvp = inner_jvp = jax.jvp  # the second is for use inside a rule
+
+
+def finfo(dtype: Any) -> Any:
+    return jnp.finfo(dtype)
+
+
+def astype(x: Array, dtype: Any) -> Array:
+    return x.astype(dtype)
+
+
+def constant(values: Any, like: Array, batch_rank: int = 0) -> Array:
+    """Numbers in the type of `like`, with this many axes of size 1 behind them."""
+    x = jnp.asarray(values, like.dtype)
+    return x.reshape(x.shape + (1,) * batch_rank)
+
+
+def multiply_add(a: Array, b: Array, number: float) -> Array:
+    return a * b + number
+
+
+def rows_at(x: Array, indices: tuple[int, ...]) -> Array:
+    return x[np.array(indices)]
+
+
+def take(x: Array, index: Array) -> Array:
+    """The rows of `x` at an array of indices."""
+    return x[index]
+
+
+def cut(x: Array, size: int) -> tuple[Array, Array]:
+    """The first `size` entries of the last axis, and the others."""
+    first, rest = jnp.split(x, [size], axis=-1)
+    return first, rest
+
+
+def is_first_largest(x: Array) -> Array:
+    """A mask of the first of the largest entries along the last axis."""
+    index = jnp.argmax(x, axis=-1, keepdims=True)
+    return lax.broadcasted_iota(index.dtype, x.shape, x.ndim - 1) == index
+
+
+# Splitting and joining.
+
+
+def stack(parts: Iterable[Array], axis: int) -> Array:
+    # Under vmap `jnp.stack` can put the batch last, which costs a transposition.
+    return jnp.concatenate([jnp.expand_dims(part, axis) for part in parts], axis)
+
+
+@jax.jit
+def split(x: Array) -> tuple[Array, ...]:
+    # Not `jnp.unstack`, which transposes to `jnp.stack`.
+    parts = lax.split(in_one_loop(x, joined=False), [1] * x.shape[-1], x.ndim - 1)
+    return tuple(part.squeeze(-1) for part in parts)
+
+
+@jax.jit
+def join(parts: Sequence[Array]) -> Array:
+    return in_one_loop(stack(jnp.broadcast_arrays(*parts), -1), joined=True)
+
+
+# Arithmetic in the forms that suit XLA.
+
+
+def settled(x: Array) -> Array:
+    """`x` as a constant that is computed once, for a choice that components must share.
+
+    XLA repeats cheap arithmetic in each kernel that needs it, and may round it
+    differently there, so a near tie could go both ways. It never repeats a division.
+    """
+    x = lax.stop_gradient(x)
+    return x / (1 + 0 * x)
+
+
+def nan_unless(valid: Array, like: Array) -> Array:
+    """A factor that is 1 where `valid` and NaN elsewhere.
+
+    It is computed, because `jax_debug_nans` would report a NaN constant.
+    """
+    return 1 + 0 * jnp.where(valid, 0, jnp.inf).astype(like.dtype)
+
+
+def inverse_root(square: Array, sign: Array | None = None) -> Array:
+    """sign / √square; not finite if the square is 0 or has overflowed."""
+    root = jnp.sqrt(square)
+    # With the sign inside the division XLA decides it once, and not anew in each kernel.
+    return (root if sign is None else root * sign) / square
+
+
+def fused_inverse_root(square: Array) -> Array:
+    """1 / √square by Newton's method; NaN unless `square` is a positive normal float.
+
+    XLA gives a shared square root a loop of its own. This stays in the caller's, which
+    pays where reading the input is the main cost. Its caller must have a rule.
+    """
+    info, narrow = jnp.finfo(square.dtype), square.dtype.itemsize == 4
+    # Halving the bits halves the exponent, for a first guess within 4%.
+    bits = lax.bitcast_convert_type(square, jnp.int32 if narrow else jnp.int64)
+    guess = (0x5F375A86 if narrow else 0x5FE6EB50C7B537A9) - (bits >> 1)
+    root = lax.bitcast_convert_type(guess, square.dtype)
+    root = root * nan_unless((square >= info.tiny) & (square <= info.max), root)
+    for _ in range(3 if narrow else 4):
+        root = root + root * (0.5 - 0.5 * (square * root) * root)
+    return root
+
+
+def rounded(x: Array) -> Array:
+    """`x`, not to be merged with the arithmetic that follows."""
+    result: Array = lax.optimization_barrier(x)
+    return result
+
+
+# Rules and loops.
+
+
+@functools.cache
+def _custom_jvp(ruled: Ruled[..., Any]) -> Callable[..., Any]:
+    function = jax.custom_jvp(ruled.kernel, ruled.static)
+    function.defjvp(ruled.rule)
+    return function
+
+
+def by_rule(ruled: Ruled[..., Any], *args: Any) -> Any:
+    return _custom_jvp(ruled)(*args)
+
+
+def accumulate(combine: Callable[[Array, Array], Array], start: Array, xs: Array) -> Array:
+    """The running results of an associative `combine`, from `start` along axis 0."""
+    return lax.scan(lambda x, y: (combine(x, y),) * 2, start, xs)[1]
+
+
+# Arguments.
+
+jit = jax.jit
+
+
+def is_array(x: Any) -> bool:
+    return isinstance(x, Array)
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether the values of any array in `tree` are out of the host's reach."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def are_ready(values: Sequence[Any]) -> bool:
+    """Whether arguments can go to a jitted function as they are."""
+    return all(
+        isinstance(x, (Array, float)) or (type(x) is np.ndarray and x.dtype == np.float32)
+        for x in values
+    )
+
+
+def from_nested(value: Any) -> Any:
+    """A JAX array if `value` holds any, and otherwise an unrounded NumPy one."""
+    holds_jax = any(isinstance(leaf, Array) for leaf in jax.tree.leaves(value))
+    return jnp.asarray(value) if holds_jax else np.asarray(value)
+
+
+def kind(dtype: Any) -> str | None:
+    """`"float"`, `"complex"`, `"whole"` for integers and booleans, or None."""
+    if jnp.issubdtype(dtype, jnp.inexact):
+        return "float" if jnp.issubdtype(dtype, jnp.floating) else "complex"
+    is_whole = jnp.issubdtype(dtype, jnp.integer) or jnp.issubdtype(dtype, jnp.bool_)
+    return "whole" if is_whole else None
+
+
+def float_dtype(function: str, dtype: Any) -> np.dtype[Any]:
+    """The float type that a `dtype` option asks for; the default for None."""
+    chosen = np.dtype(jax.dtypes.canonicalize_dtype(float if dtype is None else dtype))
+    if not jnp.issubdtype(chosen, jnp.floating):
+        raise TypeError(f"{function}: `dtype` must be a float type, got {chosen}")
+    return chosen
+
+
+def working_dtype(dtype: np.dtype[Any]) -> np.dtype[Any]:
+    return dtype if dtype.itemsize >= 4 else np.dtype(np.float32)
+
+
+def common_dtype(values: Collection[Any]) -> np.dtype[Any]:
+    """The widest float type among `values`. Python numbers and integers have no say."""
+    found = {
+        np.dtype(jax.dtypes.canonicalize_dtype(jnp.finfo(leaf.dtype).dtype))
+        for leaf in jax.tree.leaves(list(values))
+        if hasattr(leaf, "dtype")
+        and jnp.issubdtype(leaf.dtype, jnp.inexact)
+        and not getattr(leaf, "weak_type", False)
+    }
+    if len(found) > 1:
+        return working_dtype(max(found, key=lambda dtype: dtype.itemsize))
+    return found.pop() if found else float_dtype("", None)
+
+
+def cast(x: Any, dtype: np.dtype[Any]) -> Any:
+    """`x` in a float type, or in the complex type that goes with it."""
+    if jnp.issubdtype(x.dtype, jnp.complexfloating):
+        dtype = np.result_type(dtype, np.complex64)
+    return x if x.dtype == dtype else x.astype(dtype)
+
+
+def gathered(
+    _function: str, arrays: dict[str, Any], dtype: np.dtype[Any]
+) -> dict[str, Any]:
+    """Arguments made ready for a jitted function. Those from the host are cast here."""
+    return {k: stored(x) if is_array(x) else cast(x, dtype) for k, x in arrays.items()}
+
+
+def normal(key: Any, shape: tuple[int, ...], dtype: Any, _beside: Any = ()) -> Array:
+    """Standard normal samples, to be used with the arrays `_beside`."""
+    return jax.random.normal(key, shape, dtype)

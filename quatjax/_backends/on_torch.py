@@ -1,0 +1,317 @@
+"""The back end on PyTorch. `on_jax` says what each name means."""
+
+import functools
+import numbers
+import sys
+from collections.abc import Callable, Collection, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from quatjax._backends import Need, Ruled, torch_rules
+from quatjax._backends.torch_loops import accumulate as accumulate
+from quatjax._backends.torch_loops import scan as scan
+from quatjax._backends.torch_loops import while_loop as while_loop
+from quatjax._backends.torch_private import is_intercepted, is_transformed, untransformed
+
+PACKS = True
+LOOPS_ARE_CHEAP = False
+HAS_QUICK_SINE = True
+
+amax, arctan2, clip, complex = torch.amax, torch.atan2, torch.clamp, torch.complex
+broadcast_to, concatenate = torch.broadcast_to, torch.cat
+moveaxis, cumsum = torch.movedim, torch.cumsum
+cos, exp, log, sin, sqrt = torch.cos, torch.exp, torch.log, torch.sin, torch.sqrt
+floor, rint, rsqrt, where = torch.floor, torch.round, torch.rsqrt, torch.where
+finfo, int32, minimum = torch.finfo, torch.int32, torch.minimum
+full_like, ones_like, zeros_like = torch.full_like, torch.ones_like, torch.zeros_like
+jvp, vmap = torch.func.jvp, torch.func.vmap
+stop_gradient = settled = Tensor.detach
+
+
+def asarray(x: Any, dtype: torch.dtype | None = None) -> Tensor:
+    if isinstance(x, Tensor):
+        return x if dtype is None else x.to(dtype)
+    return torch.tensor(np.array(x), dtype=dtype)
+
+
+def astype(x: Tensor, dtype: torch.dtype) -> Tensor:
+    return x.to(dtype)
+
+
+def broadcast_shapes(*shapes: Sequence[int]) -> Sequence[int]:
+    first, *others = [shape for shape in shapes if shape] or [()]
+    if all(shape == first for shape in others):  # PyTorch's own takes 30 µs to see it
+        return first
+    try:
+        return torch.broadcast_shapes(*shapes)  # type: ignore[no-any-return]
+    except RuntimeError as error:
+        raise ValueError(str(error)) from None
+
+
+def broadcast_arrays(*xs: Tensor) -> Sequence[Tensor]:
+    # `jacobian(vectorize=True)` cannot batch `torch.broadcast_tensors`.
+    shapes = [x.shape for x in xs]
+    if all(shape == shapes[0] for shape in shapes[1:]):
+        return xs
+    shape = broadcast_shapes(*shapes)
+    return [x.expand(shape) for x in xs]
+
+
+def expand_dims(x: Tensor, axes: Sequence[int]) -> Tensor:
+    return functools.reduce(Tensor.unsqueeze, axes, x)
+
+
+def flip(x: Tensor, axis: int) -> Tensor:
+    return x.flip(axis)
+
+
+def maximum(x: Tensor, y: Tensor | float) -> Tensor:
+    return torch.maximum(x, y) if isinstance(y, Tensor) else x.clamp(min=y)
+
+
+def searchsorted(x: Tensor, values: Tensor, side: str) -> Tensor:
+    return torch.searchsorted(x.contiguous(), values.contiguous(), side=side)
+
+
+def eigh(m: Tensor) -> tuple[Tensor, Tensor]:
+    # One matrix of NaN would be an error for the whole batch.
+    valid = m.isfinite().all(-1, keepdim=True).all(-2, keepdim=True)
+    values, vectors = torch.linalg.eigh(torch.where(valid, m, 0))
+    void = nan_unless(valid, m)
+    return values * void[..., 0], vectors * void
+
+
+def inner_jvp(
+    function: Callable[..., Tensor], primals: Sequence[Any], tangents: Sequence[Any]
+) -> tuple[Tensor, Tensor]:
+    # Forward mode cannot be entered again inside a rule, so transpose twice.
+    value, pull_back = torch.func.vjp(function, *primals)[:2]
+    push_forward = torch.func.vjp(pull_back, torch.zeros_like(value))[1]
+    return value, push_forward(tuple(tangents))[0]
+
+
+def _new_constant(values: Any, dtype: torch.dtype, device: Any, batch_rank: int) -> Tensor:
+    # It may be kept, so it must not belong to the mode in which it was first needed.
+    with torch.inference_mode(False), untransformed():
+        x = torch.tensor(values, dtype=dtype, device=device)
+        return x.view((*x.shape, *(1,) * batch_rank))
+
+
+_kept_constant = functools.cache(_new_constant)
+
+
+def _constant(values: Any, dtype: torch.dtype, like: Tensor, batch_rank: int) -> Tensor:
+    make = _new_constant if is_intercepted() else _kept_constant
+    return make(values, dtype, like.device, batch_rank)
+
+
+def constant(values: Any, like: Tensor, batch_rank: int = 0) -> Tensor:
+    return _constant(values, like.dtype, like, batch_rank)
+
+
+def multiply_add(a: Tensor, b: Tensor, number: float) -> Tensor:
+    return torch.addcmul(constant(number, a), a, b)
+
+
+def rows_at(x: Tensor, indices: tuple[int, ...]) -> Tensor:
+    return x.index_select(0, _constant(indices, torch.int64, x, 0))
+
+
+def take(x: Tensor, index: Tensor) -> Tensor:
+    # Indexing would read a single index back to the host.
+    return x.index_select(0, index.reshape(-1)).reshape((*index.shape, *x.shape[1:]))
+
+
+def cut(x: Tensor, size: int) -> tuple[Tensor, Tensor]:
+    first, rest = x.split([size, x.shape[-1] - size], -1)
+    return first.clone(), rest.clone()  # a result never shares memory with an argument
+
+
+def is_first_largest(x: Tensor) -> Tensor:
+    return torch.arange(x.shape[-1], device=x.device) == x.argmax(-1, keepdim=True)
+
+
+def stack(parts: Iterable[Tensor], axis: int) -> Tensor:
+    return torch.stack(tuple(parts), axis)
+
+
+def split(x: Tensor) -> tuple[Tensor, ...]:
+    return x.unbind(-1)
+
+
+def join(parts: Sequence[Tensor]) -> Tensor:
+    return stack(broadcast_arrays(*parts), -1).contiguous()
+
+
+def nan_unless(valid: Tensor, like: Tensor) -> Tensor:
+    return torch.where(valid, constant(1.0, like), constant(torch.nan, like))
+
+
+def inverse_root(square: Tensor, sign: Tensor | None = None) -> Tensor:
+    # The derivative of rsqrt overflows at lengths of 1e-13. An overflow gives ∞ − ∞.
+    root = square.sqrt()
+    held = root.detach()
+    root = root + (held - held)
+    return root.reciprocal() if sign is None else sign / root
+
+
+def fused_inverse_root(square: Tensor) -> Tensor:
+    is_normal = square >= torch.finfo(square.dtype).tiny
+    return inverse_root(torch.where(is_normal, square, torch.nan))
+
+
+def rounded(x: Tensor) -> Tensor:
+    return x
+
+
+def by_rule(ruled: Ruled[..., Any], *args: Any) -> Any:
+    if ruled.need is Need.SPEED:
+        return ruled.kernel(*args)
+    return torch_rules.applied(ruled, args)
+
+
+def jit(function: Callable[..., Any], **_: Any) -> Callable[..., Any]:
+    return function
+
+
+def stored(x: Tensor, _role: object = None) -> Tensor:
+    # In forward mode a Python number times a 0-d tensor gets a float64 tangent. A copy
+    # gives the tangent its value's type again.
+    return x.to(x.dtype, copy=True) if is_transformed() else x
+
+
+def cross(a: Tensor, b: Tensor, axis: int) -> Tensor:
+    return stored(a).cross(stored(b), dim=axis)
+
+
+def is_array(x: Any) -> bool:
+    return isinstance(x, Tensor)
+
+
+def tensors_in(values: Iterable[Any]) -> list[Tensor]:
+    """The tensors among `values`, and in the lists and tuples among them."""
+    found = []
+    for x in values:
+        if isinstance(x, Tensor):
+            found.append(x)
+        elif isinstance(x, list | tuple):
+            found += tensors_in(x)
+    return found
+
+
+def is_traced(tree: Any) -> bool:
+    return bool(tensors_in([tree]))
+
+
+def are_ready(values: Sequence[Any]) -> bool:
+    for x in values:
+        if not isinstance(x, Tensor) or x.device != values[0].device:
+            return False
+    return True
+
+
+def from_nested(value: Any) -> Any:
+    if isinstance(value, torch.SymFloat | torch.SymInt):
+        return torch.scalar_tensor(value, dtype=torch.float64)  # type: ignore[arg-type]
+    if not (tensors := tensors_in([value])):
+        return np.asarray(value)
+    dtype, device = common_dtype(tensors), tensors[0].device
+    rows = [x if isinstance(x, Tensor) else from_nested(x) for x in value]
+    try:
+        return torch.stack([_placed(row, dtype, device) for row in rows])
+    except RuntimeError as error:
+        raise ValueError(str(error)) from None
+
+
+def kind(dtype: Any) -> str | None:
+    if isinstance(dtype, torch.dtype):
+        return (
+            "float"
+            if dtype.is_floating_point
+            else "complex"
+            if dtype.is_complex
+            else "whole"
+        )
+    return (
+        "whole" if dtype.kind in "iub" else {"f": "float", "c": "complex"}.get(dtype.kind)
+    )
+
+
+def float_dtype(function: str, dtype: Any) -> torch.dtype:
+    chosen = torch.get_default_dtype() if dtype is None else dtype
+    if not (isinstance(chosen, torch.dtype) and chosen.is_floating_point):
+        raise TypeError(f"{function}: `dtype` must be a torch float type, got {chosen}")
+    return chosen
+
+
+def working_dtype(dtype: torch.dtype) -> torch.dtype:
+    return dtype if dtype.itemsize >= 4 else torch.float32
+
+
+def common_dtype(values: Collection[Any]) -> torch.dtype:
+    """NumPy arrays have a say only where there is no float tensor."""
+    found = {x.dtype for x in tensors_in(values)}
+    if len(found) == 1 and (dtype := next(iter(found))).is_floating_point:
+        return dtype
+    if inexact := [x.to_real() for x in found if x.is_floating_point or x.is_complex]:
+        return functools.reduce(torch.promote_types, inexact)
+    wide = any(str(getattr(x, "dtype", "")) in ("float64", "complex128") for x in values)
+    return torch.float64 if wide else torch.get_default_dtype()
+
+
+def cast(x: Tensor, dtype: torch.dtype) -> Tensor:
+    return x if x.dtype == dtype else x.to(dtype.to_complex() if x.is_complex() else dtype)
+
+
+def _placed(x: Any, dtype: torch.dtype, device: torch.device | None) -> Tensor:
+    if isinstance(x, Tensor):
+        return cast(x, dtype).to(device)
+    dtype = dtype.to_complex() if x.dtype.kind == "c" else dtype
+    if x.ndim == 0:  # with no copy from the host
+        return torch.full((), x.item(), dtype=dtype, device=device)
+    return torch.tensor(x.copy(), dtype=dtype, device=device)
+
+
+def device_of(function: str, values: Iterable[Any]) -> torch.device | None:
+    """The one device of the tensors. As in PyTorch, a scalar on the CPU goes anywhere."""
+    tensors = tensors_in(values)
+    devices = {x.device for x in tensors if x.ndim or x.device.type != "cpu"}
+    if len(devices) > 1:
+        listed = " and ".join(sorted(map(str, devices)))
+        raise ValueError(f"{function}: the tensors must be on one device, got {listed}")
+    return devices.pop() if devices else tensors[0].device if tensors else None
+
+
+def gathered(
+    function: str, arrays: dict[str, Any], dtype: torch.dtype
+) -> dict[str, Tensor]:
+    device = device_of(function, arrays.values())
+    return {name: _placed(x, dtype, device) for name, x in arrays.items()}
+
+
+def _generator(key: Any) -> torch.Generator:
+    if isinstance(key, torch.Generator):
+        return key
+    if (jax := sys.modules.get("jax")) and isinstance(key, jax.Array):
+        key = int.from_bytes(np.asarray(jax.random.key_data(key)).tobytes()[:8], "little")
+    if not isinstance(key, numbers.Integral):
+        raise TypeError(
+            f"`key` must be a torch.Generator, an integer seed or None, got {key!r}"
+        )
+    return torch.Generator().manual_seed(int(key))
+
+
+def normal(key: Any, shape: tuple[int, ...], dtype: Any, beside: Any = ()) -> Tensor:
+    device = device_of("sample", beside) or torch.get_default_device()
+    if key is None:
+        return torch.randn(shape, dtype=dtype, device=device)
+    generator = _generator(key)
+    noise = torch.randn(shape, generator=generator, dtype=dtype, device=generator.device)
+    return noise.to(device)
+
+
+def copied(x: Tensor) -> Tensor:
+    return x.clone(memory_format=torch.contiguous_format)

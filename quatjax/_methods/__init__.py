@@ -1,1 +1,0 @@
-"""Methods built on the maps that have no public module of their own."""

@@ -1,0 +1,113 @@
+"""`quatjax.torch` under `torch.compile`, `torch.export` and ONNX."""
+
+import numpy as np
+import pytest
+
+import quatjax as qj
+
+from assertions import close
+from catalogue import CASES
+
+torch = pytest.importorskip("torch")
+qt = qj.torch
+pytestmark = [
+    pytest.mark.slow,
+    # The compilers warn about their own internals.
+    pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning"),
+]
+MAPS = [case for case in CASES if case.per_element and case.axis == 0]
+
+
+@pytest.fixture(autouse=True)
+def _from_scratch():
+    torch.manual_seed(0)
+    torch.compiler.reset()
+
+
+class Model(torch.nn.Module):
+    def __init__(self, function):
+        super().__init__()
+        self.function = function
+
+    def forward(self, arguments):
+        result = self.function(*arguments)
+        first = result[0] if isinstance(result, tuple) else result
+        return torch.view_as_real(first) if first.is_complex() else first
+
+
+def value_and_gradient(model, arguments):
+    arguments = [torch.tensor(x, requires_grad=True) for x in arguments]
+    value = model(arguments)
+    if value.dtype == torch.bool:
+        return (value.numpy(),)
+    gradients = torch.autograd.grad(value.sin().sum(), arguments, materialize_grads=True)
+    return value.detach().numpy(), *(x.numpy() for x in gradients)
+
+
+@pytest.mark.parametrize("case", MAPS, ids=str)
+def test_one_graph_serves_every_batch_size(case):
+    model, size = Model(case.bound(qt)), torch.export.Dim("size", min=2)
+    compiled = torch.compile(model, fullgraph=True, dynamic=True, backend="aot_eager")
+    exported = torch.export.export(
+        model,
+        ([torch.tensor(x) for x in case.batch(11)],),
+        dynamic_shapes=([None if kind.axis is None else {0: size} for kind in case.kinds],),
+    ).module()
+    for count, stance in ((11, "default"), (13, "fail_on_recompile")):
+        arguments = case.batch(count)
+        wanted = value_and_gradient(model, arguments)
+        with torch.compiler.set_stance(stance):
+            close(value_and_gradient(compiled, arguments), wanted, 1e-9)
+        close(value_and_gradient(exported, arguments), wanted, 1e-9)
+
+
+def test_inductor_is_exact_at_the_identity():
+    def corner(v):
+        return qt.to_matrix(qt.from_rotvec(v))[:, 1, 0].sum()
+
+    def there_and_back(v):
+        return qt.to_rotvec(qt.slerp(qt.identity(), qt.from_rotvec(v), 0.5)).sum()
+
+    for function, wanted in ((corner, [0, 0, 1]), (there_and_back, [0.5] * 3)):
+        v = torch.zeros(5, 3, requires_grad=True)
+        torch.compile(function, fullgraph=True, dynamic=True)(v).backward()
+        close(v.grad, np.tile(wanted, (5, 1)), 0)
+
+
+@pytest.mark.parametrize(
+    ("representation", "backend"),
+    [
+        ("9d", "inductor"),
+        *((x, "aot_eager") for x in ("6d", "10d", "quaternion", "rotvec")),
+    ],
+)
+def test_a_head_and_its_loss_compile(representation, backend):
+    head, pose = qt.nn.PoseHead(8, representation), qt.nn.PoseParameter(torch.randn(7))
+
+    def step(features):
+        return head.loss(features, pose(), group="D2").mean() + head(features).sin().mean()
+
+    features = torch.randn(11, 8)
+    compiled = torch.compile(step, fullgraph=True, dynamic=True, backend=backend)
+    got, wanted = (
+        torch.autograd.grad(run(features), [head.weight, pose.raw])
+        for run in (compiled, step)
+    )
+    close(got, wanted, 1e-4)
+
+
+@pytest.mark.parametrize("representation", ["9d", "6d"])
+def test_onnx_runtime_gives_the_same_rotations(representation, tmp_path):
+    runtime = pytest.importorskip("onnxruntime")
+    head, file = qt.nn.RotationHead(8, representation).eval(), tmp_path / "head.onnx"
+    with torch.no_grad():
+        head.weight.normal_()
+        torch.onnx.export(
+            head, (torch.randn(5, 8),), file, dynamic_shapes=({0: "batch"},), verbose=False
+        )
+    session = runtime.InferenceSession(file)
+    for count in (1, 37):
+        features = torch.randn(count, 8)
+        features[0] = 0  # the identity
+        (got,) = session.run(None, {"features": features.numpy()})
+        close(got, head(features).detach().numpy(), 1e-5)
