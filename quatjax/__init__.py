@@ -4,10 +4,11 @@ A quaternion is a plain `(..., 4)` array, `w x y z`. See `docs/conventions.md`.
 """
 
 import importlib
+import sys
 from typing import TYPE_CHECKING, Any
 
 from quatjax import kinematics, losses, se3, spline, stats
-from quatjax._alignment import Alignment, align_points, align_vectors
+from quatjax._alignment import Alignment, align_points, align_vectors, alignment_sensitivity
 from quatjax._maps.action import adjoint, rotate, to_matrix
 from quatjax._maps.algebra import (
     canonical,
@@ -103,6 +104,7 @@ __all__ = [
     "adjoint",
     "align_points",
     "align_vectors",
+    "alignment_sensitivity",
     "angle",
     "angle_between",
     "between",
@@ -187,6 +189,10 @@ __all__ = [
 # These bring in other packages, so they load on first use.
 _LAZY = ("check", "io", "nn", "optim", "plot", "posegraph", "torch")
 _MARKERS = ("Pose", "Rotation")
+
+
+if sys.modules.get("jax"):  # so that `jax.export.deserialize` knows our types at once
+    importlib.import_module("quatjax._groups")
 
 
 def __getattr__(name: str) -> Any:

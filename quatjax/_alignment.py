@@ -3,7 +3,7 @@
 import math
 from typing import Generic, NamedTuple, TypeVar
 
-from quatjax._backends import Array, xp
+from quatjax._backends import RESULTS, Array, xp
 from quatjax._ground.components import (
     Matrix,
     basis,
@@ -12,12 +12,21 @@ from quatjax._ground.components import (
     select,
     stop_gradient,
     times,
+    total,
 )
-from quatjax._ground.inputs import FLAG, Argument, ArrayLike, array_function, require_length
-from quatjax._ground.layout import join, split
+from quatjax._ground.inputs import (
+    FLAG,
+    POINT,
+    Argument,
+    ArrayLike,
+    array_function,
+    require_length,
+)
+from quatjax._ground.layout import join, join_matrix, split
 from quatjax._ground.lengths import direction, largest, unit
+from quatjax._ground.linear import inverse_or_nan
 from quatjax._ground.vector import Vector
-from quatjax._ground.weights import second_moment, shares, weighted_sum
+from quatjax._ground.weights import second_moment, shares, unmasked, weighted_sum
 from quatjax._maps.action import rotation_matrix, turned
 from quatjax._maps.algebra import spatial_tangent
 from quatjax._maps.eigen import nearest_quaternion
@@ -26,6 +35,7 @@ from quatjax._maps.rigid import Motion, join_pose
 from quatjax._maps.roots import halved, shortest_turn
 
 _SET, _WEIGHTS = Argument(("N", 3)), Argument(("N",))
+_POINTS = Argument(("N", 3), place=POINT.place)
 Values = TypeVar("Values")
 
 
@@ -36,9 +46,7 @@ class Alignment(NamedTuple, Generic[Values]):
     scale: Values
 
 
-def _weights_for(function: str, source: Vector, weights: ArrayLike | None) -> Array:
-    require_length(function, "source", source[0].shape[-1], 1)
-    return xp.ones_like(source[0]) if weights is None else xp.asarray(weights)
+RESULTS.append(Alignment)
 
 
 def _extent(points: Vector, weights: Array) -> Array:
@@ -47,12 +55,38 @@ def _extent(points: Vector, weights: Array) -> Array:
     return xp.where(size == 0, 1, size)
 
 
+def _pairs(
+    function: str, source: ArrayLike, target: ArrayLike, weights: ArrayLike | None
+) -> tuple[Vector, Vector, Array]:
+    a, b = split(source), split(target)
+    require_length(function, "source", a[0].shape[-1], 1)
+    if weights is None:
+        return a, b, 1 + 0 * stop_gradient(a[0])  # XLA is slow to fold sums of constants
+    w = xp.asarray(weights)
+    # A marker such as 1e30 would overflow as surely as NaN spreads.
+    is_near = [largest(x) * epsilon(w) <= _extent(x, w) for x in (a, b)]
+    w, (a, b) = unmasked(w, is_near[0] & is_near[1], a, b)
+    return a, b, w
+
+
 def _centred(points: Vector, weights: Array) -> tuple[Vector, Vector]:
-    """The centroid, and the points about it. The second pass mends the first's rounding."""
-    rough = stop_gradient(weighted_sum(points, weights, -1, keepdims=True))
+    """The centroid, and the points about it, which are exactly 0 if they are all equal.
+
+    The second pass mends the first's rounding.
+    """
+    fixed, heaviest = stop_gradient(points), xp.is_first_largest(weights)
+    one = fixed.map(lambda x: xp.where(heaviest, x, 0).sum(-1, keepdims=True))
+    rough = one + weighted_sum(fixed - one, stop_gradient(weights), -1, keepdims=True)
     near = points - rough
     rest = weighted_sum(near, weights, -1, keepdims=True)
     return (rough + rest).map(lambda x: x[..., 0]), near - rest
+
+
+def _best_turn(a: Vector, b: Vector, weights: Array, moment: Matrix) -> Vector:
+    """A moment that is only the rounding of its terms leaves every rotation tied."""
+    noise = 2 * epsilon(weights) * (weights * largest(a) * largest(b)).sum(-1)
+    is_void = xp.settled(largest(flattened(moment))) <= xp.settled(noise)
+    return nearest_quaternion(select(is_void, tuple(row * 0 for row in moment), moment))
 
 
 def _with_exact_pair(source: Vector, target: Vector, moment: Matrix) -> Vector:
@@ -68,6 +102,15 @@ def _with_exact_pair(source: Vector, target: Vector, moment: Matrix) -> Vector:
     return unit(swing * cos + other * sin, canonical=True)
 
 
+def _finite_shares(given: Array) -> tuple[Array, Array]:
+    """`shares`, and the mask of the one weight that may be infinite."""
+    exact = given == math.inf
+    # The exact pair adds a constant to the score; any finite weight will do for it.
+    finite = stop_gradient(xp.amax(xp.where(exact, 0, given), -1, keepdims=True))
+    w = shares(xp.where(exact, xp.where(finite > 0, finite, 1), given), -1)
+    return w * xp.nan_unless(exact.sum(-1, keepdims=True) <= 1, w), exact
+
+
 @array_function("align_vectors", source=_SET, target=_SET, weights=_WEIGHTS)
 def align_vectors(
     source: ArrayLike, target: ArrayLike, weights: ArrayLike | None = None
@@ -76,25 +119,20 @@ def align_vectors(
 
     It minimises `Σ wᵢ ‖targetᵢ − R sourceᵢ‖²` (Wahba's problem) over `(..., N, 3)` sets
     with `(..., N)` weights. Note the order: SciPy takes the target first. One weight may
-    be infinite, which aligns that pair exactly; a lone pair gives the shortest turn.
-    Other collinear sets give one of the best rotations, with a finite gradient. Weights
-    that are negative or all zero give NaN.
+    be infinite, which aligns that pair exactly. In a tie, as for collinear sets, it is
+    the smallest of the best turns, with a finite gradient. A pair with weight zero is
+    absent, whatever it holds. Weights that are negative or all zero give NaN.
 
     Examples:
         >>> print(qj.align_vectors([[1, 0, 0], [0, 1, 0]], [[0, 1, 0], [-1, 0, 0]]))
         [0.7071 0.     0.     0.7071]
     """
-    a, b = split(source), split(target)
-    given = _weights_for("align_vectors", a, weights)
-    exact = given == math.inf
+    a, b, given = _pairs("align_vectors", source, target, weights)
+    w, exact = _finite_shares(given)
     has_exact = exact.any(-1, keepdims=True)
-    # The exact pair adds a constant to the score; any finite weight will do for it.
-    finite = stop_gradient(xp.amax(xp.where(exact, 0, given), -1, keepdims=True))
-    w = shares(xp.where(exact, xp.where(finite > 0, finite, 1), given), -1)
-    w = w * xp.nan_unless(exact.sum(-1, keepdims=True) <= 1, w)
     a, b = a / _extent(a, w), b / _extent(b, w)
     moment = second_moment(b, a, w, -1)
-    free = nearest_quaternion(moment)
+    free = _best_turn(a, b, w, moment)
     if weights is None and given.shape[-1] != 1:
         return join(free)
 
@@ -106,7 +144,39 @@ def align_vectors(
     return join(select(usable, _with_exact_pair(first, second, moment), free))
 
 
-@array_function("align_points", source=_SET, target=_SET, weights=_WEIGHTS, scale=FLAG)
+@array_function("alignment_sensitivity", source=_SET, target=_SET, weights=_WEIGHTS)
+def alignment_sensitivity(
+    source: ArrayLike, target: ArrayLike, weights: ArrayLike | None = None
+) -> Array:
+    """SciPy's sensitivity matrix of `align_vectors`, `(..., 3, 3)`.
+
+    Times the harmonic mean of the observations' variances, it is the covariance of the
+    rotation's error: a rotation vector in full radians, in the target's frame. As in SciPy,
+    a pair with weight zero counts in that mean, with infinite variance. It is NaN where the
+    rotation is not determined, and with an infinite weight.
+
+    Examples:
+        >>> print(qj.alignment_sensitivity(np.eye(3), np.eye(3)).diagonal())
+        [0.5 0.5 0.5]
+    """
+    a, b, given = _pairs("alignment_sensitivity", source, target, weights)
+    w = shares(given, -1)
+    a_size, b_size = _extent(a, w), _extent(b, w)
+    a, b = a / a_size, b / b_size
+    moment = second_moment(b, a, w, -1)
+    rows = rotation_matrix(_best_turn(a, b, w, moment))
+    # With S = moment Rᵀ, which is symmetric, the cost's curvature is tr(S) I − S.
+    s = [times(rows, row) for row in moment]
+    trace = total(row[k] for k, row in enumerate(s))
+    curvature = tuple(e * trace - row for e, row in zip(basis(s[0]), s, strict=True))
+    floor = 32 * epsilon(w) * (w * largest(a) * largest(b)).sum(-1)
+    inverse = join_matrix(inverse_or_nan(curvature, stop_gradient(floor)))
+    return 0.5 * (inverse + inverse.mT) / (w.shape[-1] * a_size * b_size)[..., None]
+
+
+@array_function(
+    "align_points", source=_POINTS, target=_POINTS, weights=_WEIGHTS, scale=FLAG
+)
 def align_points(
     source: ArrayLike,
     target: ArrayLike,
@@ -118,22 +188,21 @@ def align_points(
 
     It minimises `Σ wᵢ ‖targetᵢ − se3.apply(pose, scale · sourceᵢ)‖²` over `(..., N, 3)`
     sets with `(..., N)` weights: Kabsch's method, or Umeyama's with `scale=True`. The
-    scale is otherwise 1, as it is when the source is a single point. It never reflects.
-    Collinear sets give one of the best poses, with a finite gradient. Weights that are
-    negative or all zero give NaN.
+    scale is otherwise 1, as it is when the source has no extent. It never reflects.
+    Ties and weights are treated as in `align_vectors`, but none may be infinite.
 
     Examples:
         >>> source = np.eye(3)
         >>> print(*qj.align_points(source, 2 * source + 5, scale=True))
         [1. 0. 0. 0. 5. 5. 5.] 2.0
     """
-    points = split(source)
-    w = shares(_weights_for("align_points", points, weights), -1)
-    (a_centre, a), (b_centre, b) = _centred(points, w), _centred(split(target), w)
+    a, b, given = _pairs("align_points", source, target, weights)
+    w = shares(given, -1)
+    (a_centre, a), (b_centre, b) = _centred(a, w), _centred(b, w)
     a_size, b_size = _extent(a, w), _extent(b, w)
     a, b = a / a_size, b / b_size
     moment = second_moment(b, a, w, -1)
-    q = nearest_quaternion(moment)
+    q = _best_turn(a, b, w, moment)
     factor = 1 + 0 * q.w
     if scale:
         spread = (w * dot(a, a)).sum(-1)

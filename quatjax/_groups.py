@@ -10,7 +10,9 @@ import numpy as np
 from jax import Array
 
 from quatjax import se3
-from quatjax._backends import xp
+from quatjax._backends import on_jax
+from quatjax._backends.jax_export import serializable
+from quatjax._ground.coordinates import warn_if_narrowed
 from quatjax._ground.inputs import (
     POSE,
     QUATERNION,
@@ -24,13 +26,27 @@ from quatjax._maps.algebra import conjugate, multiply, normalize
 from quatjax._maps.geodesics import difference, retract
 
 
+def _require_no_variable(function: str, name: str, value: Any) -> None:
+    """A framework hands its variables to the optimizer without the marker around them."""
+    holds_arrays = any(isinstance(x, Array | np.ndarray) for x in jax.tree.leaves(value))
+    if holds_arrays or hasattr(value, "__jax_array__"):
+        kind = type(value).__name__
+        kind = f"nnx.{kind}" if ".nnx." in type(value).__module__ else kind
+        raise TypeError(
+            f"{function}: `{name}` must be an array, got a {kind} that holds one; put the "
+            f"variable outside, as in nnx.Param({function}(q))"
+        )
+
+
 def _checked(function: str, name: str, value: Any, rule: Argument) -> Any:
     """Numbers become a float array; markers such as `in_axes` or labels pass as given."""
     if not isinstance(value, Array | np.ndarray | list | tuple):
+        _require_no_variable(function, name, value)
         return value
-    array = as_array(function, name, value)
+    array, dtype = as_array(function, name, value), on_jax.common_dtype([value])
     checked_batch(function, name, array, rule, {})
-    return jnp.asarray(array, xp.common_dtype([value]))
+    warn_if_narrowed(function, dtype, {name: (array, rule.place)})
+    return jnp.asarray(array, dtype)
 
 
 class OnGroup:
@@ -48,6 +64,7 @@ class OnGroup:
         return element
 
 
+@serializable
 @jax.tree_util.register_pytree_with_keys_class
 @dataclasses.dataclass(frozen=True, eq=False, init=False)
 class Rotation(OnGroup):
@@ -83,6 +100,7 @@ class Rotation(OnGroup):
         return rotate(self.wxyz, points)
 
 
+@serializable
 @jax.tree_util.register_pytree_with_keys_class
 @dataclasses.dataclass(frozen=True, eq=False, init=False)
 class Pose(OnGroup):

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from quatjax._backends import Array, xp
 from quatjax._ground.components import dot, stop_gradient
 from quatjax._ground.inputs import (
+    FLAG,
     QUATERNION,
     Argument,
     ArrayLike,
@@ -27,6 +28,7 @@ from quatjax._maps.algebra import product
 from quatjax._maps.geodesics import relative
 
 GROUP = Argument(("K", 4), "single")
+_LEFT = Argument(("L", 4), "single")
 
 
 def _signed_permutations(*values: float, even: bool) -> NDArray[np.float64]:
@@ -73,24 +75,44 @@ def _named(function: str, argument: str, name: Any, axis: int = 2) -> NDArray[np
     return _elements(name, axis)
 
 
-def group_elements(function: str, group: Any) -> Any:
+def group_elements(function: str, group: Any, argument: str = "group") -> Any:
     """A named group as a list, so that it takes the float type of the other arrays."""
     if isinstance(group, str):
-        elements: list[list[float]] = _named(function, "group", group).tolist()
+        elements: list[list[float]] = _named(function, argument, group).tolist()
         return elements
     return group
 
 
+def _table(function: str, argument: str, group: ArrayLike, batch_rank: int) -> Vector:
+    """The unit elements along a last axis."""
+    elements = unit(split(group))
+    require_length(function, argument, elements.w.shape[0], 1)
+    return elements.map(lambda x: xp.expand_dims(x, tuple(range(batch_rank))))
+
+
+def _gaps(wanted: Vector, table: Vector) -> Array:
+    """From `wanted` to each row. A distance keeps the digits that a dot product loses."""
+    wanted = stop_gradient(wanted).map(lambda x: x[..., None])
+    return xp.minimum(*(dot(gap, gap) for gap in (wanted - table, wanted + table)))
+
+
+def _row(table: Vector, chosen: Array) -> Vector:
+    return table.map(lambda x: xp.where(chosen, x, 0).sum(-1))
+
+
+def _nearest_row(
+    function: str, a: Vector, b: Vector, group: ArrayLike
+) -> tuple[Vector, Array]:
+    """The g that takes b · g nearest to `a`, and the mask of its row."""
+    wanted = relative(b, a)
+    table = _table(function, "group", group, wanted.w.ndim)
+    chosen = xp.is_first_largest(-_gaps(wanted, table))
+    return _row(table, chosen), chosen
+
+
 def nearest_copy(function: str, a: Vector, b: Vector, group: ArrayLike) -> Vector:
     """The b · g nearest to `a`, over the rows g of `group`, at the length of `b`."""
-    elements = unit(split(group))
-    require_length(function, "group", elements.w.shape[0], 1)
-    wanted = stop_gradient(relative(b, a)).map(lambda x: x[..., None])
-    table = elements.map(lambda x: xp.expand_dims(x, tuple(range(wanted.w.ndim - 1))))
-    # A distance keeps the digits that a dot product near 1 would lose.
-    gaps = [dot(gap, gap) for gap in (wanted - table, wanted + table)]
-    chosen = xp.is_first_largest(-xp.minimum(*gaps))
-    return product(b, table.map(lambda x: xp.where(chosen, x, 0).sum(-1)))
+    return product(b, _nearest_row(function, a, b, group)[0])
 
 
 def symmetry_group(
@@ -112,22 +134,51 @@ def symmetry_group(
     return xp.asarray(elements, xp.float_dtype("symmetry_group", dtype))
 
 
-@array_function("nearest_symmetric", q=QUATERNION, reference=QUATERNION, group=GROUP)
-def _nearest_symmetric(q: ArrayLike, reference: ArrayLike, group: ArrayLike) -> Array:
-    copy = nearest_copy("nearest_symmetric", split(reference), split(q), group)
-    return join(unit(copy) * (1 + 0 * unit(split(reference)).w))
+@array_function(
+    "nearest_symmetric", q=QUATERNION, reference=QUATERNION, group=GROUP, left=_LEFT
+)
+def _nearest_symmetric(
+    q: ArrayLike, reference: ArrayLike, group: ArrayLike, left: ArrayLike | None = None
+) -> tuple[Array, ...]:
+    """The copy, then the index in `group`, and that in `left` if there is one."""
+    name, copy, goal, masks = "nearest_symmetric", split(q), split(reference), []
+    if left is not None:
+        table = _table(name, "left", left, copy.w.ndim)
+        copies, goals = (x.map(lambda part: part[..., None]) for x in (copy, goal))
+        wanted = relative(product(table, copies), goals)
+        gaps = _gaps(wanted, _table(name, "group", group, wanted.w.ndim))
+        masks.append(xp.is_first_largest(xp.amax(-gaps, -1)))
+        copy = product(_row(table, masks[0]), copy)
+    element, chosen = _nearest_row(name, goal, copy, group)
+    nearest = join(unit(product(copy, element)) * (1 + 0 * unit(goal).w))
+    return nearest, *(xp.astype(x, xp.int32).argmax(-1) for x in (chosen, *masks))
 
 
-def nearest_symmetric(q: ArrayLike, reference: ArrayLike, group: str | ArrayLike) -> Array:
-    """The copy `q · g` nearest to `reference`, `(..., 4)`, over the `g` in a group.
+def nearest_symmetric(
+    q: ArrayLike,
+    reference: ArrayLike,
+    group: str | ArrayLike | None,
+    *,
+    left: str | ArrayLike | None = None,
+    return_indices: bool = False,
+) -> Any:
+    """The copy `l · q · g` nearest to `reference`, `(..., 4)`, over two groups.
 
-    `group` is a name for `symmetry_group`, or a `(K, 4)` array. With the identity as
-    reference this is SciPy's `reduce(right=group)`.
+    `group` holds the g and `left` the l. Each is a name for `symmetry_group`, a `(K, 4)`
+    array, or None. With `return_indices` the result is `(copy, left_index, right_index)`,
+    with None for an absent group. With the identity as reference this is SciPy's `reduce`.
 
     Examples:
         >>> q = qj.from_euler([100], "z", degrees=True)
         >>> print(qj.to_rotvec(qj.nearest_symmetric(q, qj.identity(), "C4"), degrees=True))
         [ 0.  0. 10.]
     """
-    elements = group_elements("nearest_symmetric", group)
-    return _nearest_symmetric(q, reference, elements)
+    name = "nearest_symmetric"
+    require_option(name, "return_indices", return_indices, FLAG)
+    right = group_elements(name, "C1" if group is None else group)
+    elements = group_elements(name, left, "left")
+    copy, right_index, *others = _nearest_symmetric(q, reference, right, elements)
+    left_index = others[0] if others else None
+    if return_indices:
+        return copy, left_index, None if group is None else right_index
+    return copy

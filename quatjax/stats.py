@@ -1,12 +1,13 @@
 """Means, spread and samples of rotations.
 
 Samples run along axis 0 of `q`, `(N, ..., 4)`. Weights are `(N,)`, or have the shape of
-`q` without its last axis. Weights that are negative or all zero give NaN.
+`q` without its last axis. Weights that are negative or all zero give NaN. A sample with
+weight zero is absent, whatever it holds.
 """
 
 from typing import Generic, NamedTuple, TypeVar
 
-from quatjax._backends import Array, Need, xp
+from quatjax._backends import RESULTS, Array, Need, xp
 from quatjax._ground.components import (
     Matrix,
     basis,
@@ -38,7 +39,13 @@ from quatjax._ground.layout import join, join_matrix, split, split_matrix
 from quatjax._ground.lengths import largest, unit
 from quatjax._ground.linear import solve_semidefinite
 from quatjax._ground.vector import Vector
-from quatjax._ground.weights import second_moment, shares, weighted_sum
+from quatjax._ground.weights import (
+    is_rotation,
+    second_moment,
+    shares,
+    unmasked,
+    weighted_sum,
+)
 from quatjax._maps.algebra import body_part, body_tangent, conjugated
 from quatjax._maps.differentials import log_step
 from quatjax._maps.eigen import top_eigenvector
@@ -67,6 +74,9 @@ class PrincipalGeodesics(NamedTuple, Generic[Values]):
     variances: Values
 
 
+RESULTS.append(PrincipalGeodesics)
+
+
 def _samples(
     function: str, q: ArrayLike, weights: ArrayLike | None, axis: int = 0
 ) -> tuple[Vector, Array]:
@@ -90,7 +100,9 @@ def _samples(
         missing = tuple(range(1, len(batch) + 2 - x.ndim))
         return xp.broadcast_to(xp.expand_dims(x, missing), (count, *batch))
 
-    return unit(split(samples).map(spread)), shares(spread(w), 0)
+    parts = split(samples).map(spread)
+    w, (parts,) = unmasked(spread(w), is_rotation(parts), parts)
+    return unit(parts), shares(w, 0)
 
 
 def _eigenvector_mean(u: Vector, w: Array) -> Vector:
@@ -160,8 +172,8 @@ def mean(q: ArrayLike, weights: ArrayLike | None = None, *, axis: int = 0) -> Ar
 def chordal_mean(q: ArrayLike, weights: ArrayLike | None = None, *, axis: int = 0) -> Array:
     """The rotation `(..., 4)`, `w ≥ 0`, with the least weighted sum of `losses.chordal`.
 
-    It is the top eigenvector of `Σ w q qᵀ`, and SciPy's `mean`. In a tie it is one of
-    the best, with a finite gradient. `axis` counts the axes of `q`.
+    It is the top eigenvector of `Σ w q qᵀ`, and SciPy's `mean`. In a tie it is the
+    smallest of the best turns, with a finite gradient. `axis` counts the axes of `q`.
 
     Examples:
         >>> print(qj.stats.chordal_mean([[1, 0, 0, 1], [-1, 0, 0, 1], [1, 0, 0, 0]]))

@@ -11,13 +11,26 @@ import importlib
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Generic, ParamSpec, TypeVar
 
-__all__ = ["CONTAINERS", "Array", "Need", "Role", "Ruled", "active", "call_on", "xp"]
+__all__ = [
+    "CONTAINERS",
+    "RESULTS",
+    "Array",
+    "Need",
+    "Role",
+    "Ruled",
+    "active",
+    "call_on",
+    "xp",
+]
 
 Parameters = ParamSpec("Parameters")
 Result = TypeVar("Result")
 
 CONTAINERS: list[type[Any]] = []
 """Classes with `tree_flatten` and `tree_unflatten`, for a back end to register."""
+
+RESULTS: list[type[Any]] = []
+"""The named tuples that array functions return, likewise."""
 
 _chosen: contextvars.ContextVar[Any] = contextvars.ContextVar(
     "quatjax_backend", default=None

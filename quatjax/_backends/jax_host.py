@@ -24,7 +24,12 @@ def in_float64(function: Callable[..., Any], *rows: NDArray[np.float64]) -> Any:
     """
     count = len(rows[0])
     chunks = []
-    with jax.enable_x64(True), jax.debug_nans(False):
+    with (
+        jax.enable_x64(True),
+        jax.debug_nans(False),
+        jax.debug_infs(False),
+        jax.disable_jit(False),
+    ):
         compiled = _compiled(function, tuple(x.shape[1:] for x in rows))
         for start in range(0, max(count, 1), _CHUNK):
             pieces = [np.asarray(x[start : start + _CHUNK], np.float64) for x in rows]

@@ -14,12 +14,15 @@ from jax.lax import scan as scan
 from jax.lax import stop_gradient as stop_gradient
 from jax.lax import while_loop as while_loop
 
-from quatjax._backends import CONTAINERS, Ruled
+from quatjax._backends import CONTAINERS, RESULTS, Ruled
+from quatjax._backends.jax_export import serializable
 from quatjax._backends.jax_fusion import in_one_loop
 from quatjax._backends.jax_fusion import stored as stored
 
 for container in CONTAINERS:
     jax.tree_util.register_pytree_node_class(container)
+for result_type in RESULTS:
+    serializable(result_type)
 
 PACKS = False
 """Whether a `Vector` is one array, because each operation has a cost of its own."""
@@ -144,6 +147,14 @@ def fused_inverse_root(square: Array) -> Array:
     for _ in range(3 if narrow else 4):
         root = root + root * (0.5 - 0.5 * (square * root) * root)
     return root
+
+
+def shrinkage(size: Array) -> Array:
+    """1, or for a huge `size` a factor that leaves it large and its square in range."""
+    # Chosen, because XLA would give a division a loop of its own.
+    bit = 2.0 ** (int(jnp.finfo(size.dtype).maxexp) // 128)
+    factor = jnp.where(size > bit**48, bit**-28, jnp.ones_like(size))
+    return jnp.where(size > bit**88, bit**-68, factor)
 
 
 def rounded(x: Array) -> Array:

@@ -163,6 +163,11 @@ def fused_inverse_root(square: Tensor) -> Tensor:
     return inverse_root(torch.where(is_normal, square, torch.nan))
 
 
+def shrinkage(size: Tensor) -> Tensor:
+    limit = torch.finfo(size.dtype).eps ** -2
+    return constant(limit, size) / size.clamp(min=limit)
+
+
 def rounded(x: Tensor) -> Tensor:
     return x
 

@@ -1,11 +1,21 @@
-"""Checks on NumPy arrays of rows."""
+"""Checks on NumPy arrays of rows, and warnings."""
 
+import inspect
+import warnings
 from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 Floats: TypeAlias = NDArray[np.float64]
+
+
+def warn(message: str) -> None:
+    """Warn at the user's line, however deep in the library the cause was seen."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith("quatjax."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
 
 
 def require_rows(

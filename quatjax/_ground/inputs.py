@@ -10,6 +10,7 @@ import numpy as np
 
 from quatjax._backends import Array, Role, active, xp
 from quatjax._ground.components import mapped
+from quatjax._ground.coordinates import warn_if_narrowed
 
 if TYPE_CHECKING:
     import jax
@@ -33,12 +34,13 @@ class Argument:
     `core` is the shape of one element; a letter in it is a size that all arguments
     must agree on, and a tuple is a choice of sizes. The other axes are, by `layout`:
     a batch; a sequence of length N and then a batch; the function's own business; or
-    absent.
+    absent. `place` indexes the position in an element, if it holds one.
     """
 
     core: tuple[int | str | tuple[int, ...], ...]
     layout: Literal["batch", "sequence", "free", "single"] = "batch"
     is_complex: bool = False
+    place: Any = dataclasses.field(default=None, compare=False)
 
     @functools.cached_property
     def is_fixed(self) -> bool:
@@ -57,7 +59,8 @@ SCALAR = Argument(())
 VECTOR = Argument((3,))
 QUATERNION = Argument((4,))
 TWIST = Argument((6,))
-POSE = Argument((7,))
+POINT = Argument((3,), place=np.s_[..., :])
+POSE = Argument((7,), place=np.s_[..., 4:])
 MATRIX = Argument((3, 3))
 QUATERNION_SEQUENCE = Argument((4,), "sequence")
 FREE_QUATERNION = Argument((4,), "free")
@@ -248,6 +251,9 @@ def array_function(
                     given[name] = value
             arrays = {name: convert(name, value) for name, value in given.items()}
             dtype = xp.common_dtype(given.values())
+            warn_if_narrowed(
+                label, dtype, {k: (x, arguments[k].place) for k, x in arrays.items()}
+            )
             arrays = xp.gathered(label, arrays, xp.working_dtype(dtype))
             return compiled(active())[1](arrays, tuple(options), dtype)
 

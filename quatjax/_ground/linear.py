@@ -6,6 +6,7 @@ from quatjax._ground.components import (
     basis,
     cross,
     dot,
+    epsilon,
     select,
     times,
     total,
@@ -43,12 +44,22 @@ def eliminated(m: Matrix, floor: float) -> tuple[list[Array], dict[tuple[int, in
 def definite_inverse(m: Matrix, floor: float) -> Matrix:
     """The inverse of a positive definite matrix, which may be singular to rounding."""
     pivots, factor = eliminated(m, floor)
+    # A factor of two small numbers is rounding noise, which all entries must share.
+    factor = {place: xp.stored(x) for place, x in factor.items()}
     rows: list[Vector] = []  # of L⁻¹
     for i, axis in enumerate(basis(m[0])):
         rows.append(total([axis, *(row * -factor[i, k] for k, row in enumerate(rows))]))
     scaled = [row * (1 / pivot) for row, pivot in zip(rows, pivots, strict=True)]
     columns = transposed(rows)
     return tuple(times(columns, column) for column in transposed(scaled))
+
+
+def inverse_or_nan(m: Matrix, floor: Array) -> Matrix:
+    """The inverse of a symmetric m; NaN if an eigenvalue is below about `floor`."""
+    inverse = definite_inverse(m, epsilon(floor) ** 2)
+    size = total(row[k] for k, row in enumerate(inverse))
+    valid = xp.nan_unless((floor > 0) & (xp.stop_gradient(size) * floor < 1), floor)
+    return tuple(row * valid for row in inverse)
 
 
 def solve_semidefinite(m: Matrix, rhs: Vector, floor: float) -> Vector:

@@ -11,8 +11,10 @@ import math
 from fractions import Fraction
 
 from quatjax._backends import Array, Need, xp
-from quatjax._ground.components import epsilon, signs
+from quatjax._ground.components import dot, epsilon, signs
+from quatjax._ground.lengths import largest
 from quatjax._ground.polynomials import economized, horner
+from quatjax._ground.vector import Vector
 
 # π/2 in pieces whose products with a count of quadrants are exact (Cody and Waite).
 _HALF_PI = {
@@ -56,6 +58,16 @@ def _cos_and_sinc(u: Array) -> tuple[Array, Array]:
     cos, sin = xp.where(odd, -sin, cos), xp.where(odd, cos, sin)
     sign = signs(quadrant >= 2, u)
     return sign * cos, xp.where(near, sinc, sign * sin) / xp.where(near, 1, angle)
+
+
+def with_family(x: Vector, last: int) -> tuple[Vector, tuple[Array, ...]]:
+    """`x`, and s₀ to s_last at its length.
+
+    Where θ² could overflow, floats are so far apart that θ has no meaning left. There `x`
+    comes back shorter, along the same axis.
+    """
+    x = x * xp.shrinkage(largest(x))
+    return x, sinc_family(dot(x, x), last)
 
 
 @Need.SCALAR

@@ -2,7 +2,7 @@
 
 from quatjax._backends import Array, Need, Role
 from quatjax._ground.components import Matrix, cross, dot
-from quatjax._ground.inputs import QUATERNION, VECTOR, ArrayLike, array_function
+from quatjax._ground.inputs import POINT, QUATERNION, ArrayLike, array_function
 from quatjax._ground.layout import join, split, stack_matrix
 from quatjax._ground.lengths import unit, unit_and_gain
 from quatjax._ground.tables import quadratic
@@ -84,7 +84,7 @@ def to_matrix(q: ArrayLike) -> Array:
     return stack_matrix(rotation_matrix(split(q)))
 
 
-@array_function("rotate", q=QUATERNION, points=VECTOR)
+@array_function("rotate", q=QUATERNION, points=POINT)
 def rotate(q: ArrayLike, points: ArrayLike) -> Array:
     """Turn `(..., 3)` points by `(..., 4)` rotations.
 

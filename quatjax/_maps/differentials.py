@@ -7,7 +7,7 @@ spatial frame; the body frame is the same map at −x, or at the conjugate.
 from quatjax._backends import Array
 from quatjax._ground.arc import arc_ratio
 from quatjax._ground.components import cross, dot
-from quatjax._ground.sinc import sinc_family
+from quatjax._ground.sinc import with_family
 from quatjax._ground.vector import Vector
 
 
@@ -23,13 +23,13 @@ def _turned_with(x: Vector, dx: Vector, y: Vector, across: Array, along: Array) 
 
 def exp_step(x: Vector, dx: Vector) -> Vector:
     """J(x) dx = n nᵀ dx + (sin θ / θ)(cos θ I + sin θ n̂) P dx."""
-    cos, sinc, s2 = sinc_family(dot(x, x), 2)
+    x, (cos, sinc, s2) = with_family(x, 2)
     return _combined(x, dx, sinc * cos, sinc * sinc, sinc * sinc - cos * s2)
 
 
 def exp_step_change(x: Vector, dx: Vector, y: Vector) -> Vector:
     """The derivative of J(x) y along `dx`."""
-    cos, sinc, s2, s3 = sinc_family(dot(x, x), 3)
+    x, (cos, sinc, s2, s3) = with_family(x, 3)
     slopes = -(s2 * cos + sinc * sinc), -2 * sinc * s2, cos * s3 - sinc * s2
     turning = _turned_with(x, dx, y, sinc * sinc, sinc * sinc - cos * s2)
     return _combined(x, y, *slopes) * dot(x, dx) + turning
@@ -37,7 +37,7 @@ def exp_step_change(x: Vector, dx: Vector, y: Vector) -> Vector:
 
 def exp_step_inverse(x: Vector, s: Vector) -> Vector:
     """J(x)⁻¹ s, for ‖x‖ not a positive multiple of π."""
-    cos, sinc, s2 = sinc_family(dot(x, x), 2)
+    x, (cos, sinc, s2) = with_family(x, 2)
     return _combined(x, s, cos, -sinc, s2) / sinc
 
 

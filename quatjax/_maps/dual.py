@@ -1,11 +1,14 @@
 """Dual quaternions `(q, ½ t q)`, and the blending of poses that they give."""
 
+import math
+
 from quatjax._backends import Array, xp
-from quatjax._ground.components import stop_gradient
+from quatjax._ground.components import dot, epsilon, signs, stop_gradient
 from quatjax._ground.inputs import POSE, Argument, ArrayLike, array_function, require_length
 from quatjax._ground.layout import join, split
-from quatjax._ground.lengths import branch_sign, unit, unit_and_gain
+from quatjax._ground.lengths import branch_sign, largest, unit, unit_and_gain
 from quatjax._ground.vector import Vector
+from quatjax._ground.weights import is_rotation, unmasked
 from quatjax._maps.algebra import spatial_part, spatial_tangent
 from quatjax._maps.geodesics import relative
 from quatjax._maps.rigid import Motion, join_pose, split_pose
@@ -21,6 +24,13 @@ def _from_dual(real: Vector, dual: Vector) -> Motion:
     return Motion(u, spatial_part(u, dual) * (2 * gain))
 
 
+def _sign_towards(pivot: Vector, u: Vector) -> Array:
+    """The sign that brings `u` nearest to `pivot`; in a tie, their blend nearest to 1."""
+    noise, agreement = 2 * epsilon(u.w), xp.settled(pivot.w * u.w)
+    is_tie = (abs(xp.settled(dot(pivot, u))) <= noise) & (abs(agreement) > noise)
+    return xp.where(is_tie, signs(agreement < 0, u.w), branch_sign(relative(pivot, u)))
+
+
 @array_function("se3.to_dual", pose=POSE)
 def to_dual(pose: ArrayLike) -> Array:
     """The unit dual quaternion `(q, ½ t q)`, `(..., 7)` to `(..., 8)`.
@@ -33,7 +43,7 @@ def to_dual(pose: ArrayLike) -> Array:
     return join((*real, *dual))
 
 
-@array_function("se3.from_dual", dual=Argument((8,)))
+@array_function("se3.from_dual", dual=Argument((8,), place=POSE.place))
 def from_dual(dual: ArrayLike) -> Array:
     """The pose of a dual quaternion of any length, `(..., 8)` to `(..., 7)`.
 
@@ -44,24 +54,29 @@ def from_dual(dual: ArrayLike) -> Array:
     return join_pose(_from_dual(*split(dual).cut(4)))
 
 
-@array_function("se3.blend", poses=Argument(("N", 7)), weights=Argument(("N",)))
+@array_function(
+    "se3.blend", poses=Argument(("N", 7), place=POSE.place), weights=Argument(("N",))
+)
 def blend(poses: ArrayLike, weights: ArrayLike) -> Array:
     """Dual quaternion skinning: `(..., N, 7)` poses and `(..., N)` weights to `(..., 7)`.
 
-    Each pose takes the sign nearest to the most heavily weighted one. The weights need
-    not sum to 1; if all are zero the result is NaN.
+    Each pose takes the sign nearest to the most heavily weighted one or, half a turn
+    from it, the sign that gives the smaller turn. The weights need not sum to 1. A pose
+    with weight zero is absent, whatever it holds; if all are, the result is NaN.
 
     Examples:
         >>> poses = [[1, 0, 0, 0, 0, 0, 0], [-1, 0, 0, 0, 4, 0, 0]]
         >>> print(qj.se3.blend(poses, [3, 1]))
         [1. 0. 0. 0. 1. 0. 0.]
     """
-    shares = xp.asarray(weights)
+    shares, (q, t) = xp.asarray(weights), split_pose(poses)
     require_length("se3.blend", "poses", shares.shape[-1], 1)
-    real, dual = _to_dual(split_pose(poses))
-    chosen = xp.is_first_largest(shares)
+    usable = is_rotation(q) & (largest(t) < float(xp.finfo(shares.dtype).max) ** 0.5)
+    shares, motion = unmasked(shares, usable, q, t)
+    real, dual = _to_dual(Motion(*motion))
+    chosen = xp.is_first_largest(xp.where(shares == 0, -math.inf, shares))
     pivot = real.map(lambda x: xp.where(chosen, x, 0).sum(-1, keepdims=True))
     shares = shares / stop_gradient(xp.amax(abs(shares), -1, keepdims=True))
-    signed = shares * branch_sign(relative(pivot, real))
+    signed = shares * _sign_towards(pivot, real)
     sums = ((part * signed).map(lambda x: x.sum(-1)) for part in (real, dual))
     return join_pose(_from_dual(*sums))

@@ -3,17 +3,21 @@
 import functools
 import itertools
 import math
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 from quatjax._backends import Array, Need, xp
-from quatjax._ground.components import Matrix, basis, dot, epsilon, times, total
+from quatjax._ground.components import Matrix, basis, dot, epsilon, select, times, total
 from quatjax._ground.inputs import MATRIX, Argument, ArrayLike, array_function
 from quatjax._ground.layout import join, rows_first, split, split_matrix
-from quatjax._ground.lengths import rescaled, rescaled_output, unit
+from quatjax._ground.lengths import rescaled_output, unit
 from quatjax._ground.linear import definite_inverse, eliminated, solve_semidefinite
 from quatjax._ground.vector import Packed, Vector
 from quatjax._maps.algebra import body_part, body_tangent
 from quatjax._maps.matrices import flattened, strongest_row, trace_form, unflattened
 
+Square = TypeVar("Square")
+_TIE = 16  # epsilons: rounding parts equal eigenvalues by up to a quarter of this
 _UPPER = tuple(itertools.combinations_with_replacement(range(4), 2))
 
 
@@ -37,7 +41,23 @@ def _shifted(m: Matrix, shift: Array | float) -> Matrix:
     )
 
 
-def _by_bisection(m: Matrix, bits: int) -> Matrix:
+def _purified(soft: Square, product: Callable[[Square, Square], Square]) -> Square:
+    """The projector on the eigenvalues above ½, by McWeeny's step 3P² − 2P³."""
+
+    def sharpen(p: Any, _: None) -> tuple[Any, None]:
+        square: Any = product(p, p)
+        return square + (square - product(square, p)) * 2, None
+
+    return xp.scan(sharpen, soft, length=6)[0]
+
+
+def _upper_product(a: Vector, b: Vector) -> Vector:
+    """Of commuting symmetric matrices, each given by its upper triangle."""
+    rows, columns = _symmetric(a), _symmetric(b)
+    return Vector(dot(rows[i], columns[j]) for i, j in _UPPER)
+
+
+def _by_bisection(m: Matrix, tie: float) -> Matrix:
     """The least arithmetic, in a loop of a thousand small operations.
 
     λ is above every eigenvalue exactly if λ − m has positive pivots, so bisection finds
@@ -52,33 +72,42 @@ def _by_bisection(m: Matrix, bits: int) -> Matrix:
         return (xp.where(above, bound - step, bound), step / 2), None
 
     start = xp.ones_like(m[0].w), xp.constant(0.5, m[0].w)
-    (bound, _), _ = xp.scan(lower, start, length=bits)
-    return definite_inverse(_shifted(negated, bound), floor)
+    (bound, _), _ = xp.scan(lower, start, length=round(-math.log2(2 * floor)))
+    inverse = definite_inverse(_shifted(negated, bound + tie), floor)
+    return _symmetric(_purified(upper_triangle(inverse) * tie, _upper_product))
 
 
-def _by_squaring(m: Matrix, bits: int) -> Matrix:
+def _stacked_product(a: Array, b: Array) -> Array:
+    return (a[:, :, None] * b).sum(1)
+
+
+def _by_squaring(m: Matrix, tie: float) -> Matrix:
     """The fewest operators: each squaring of 1 + m doubles the gap below the top."""
     power = rows_first(_shifted(m, 1.0))
-    for step in range(1, bits + 1):
-        power = (power[:, :, None] * power).sum(1)
+    for step in reversed(range(round(-math.log2(tie)))):
+        power = _stacked_product(power, power)
         if step % 4 == 0:  # the top eigenvalue goes back to between 1 and 4
             power = power / xp.amax(power, (0, 1))
-    return tuple(map(Packed.of if xp.PACKS else Vector, power))
+    top = (_stacked_product(power, power) * power).sum((0, 1)) / (power * power).sum((0, 1))
+    projector = _purified(power / top, _stacked_product)
+    return tuple(map(Packed.of if xp.PACKS else Vector, projector))
 
 
 @Need.TRUTH
 def top_eigenvector(m: Matrix) -> Vector:
     """The canonical unit q with the largest qᵀ m q, for a symmetric 4×4 of size about 1.
 
-    Either method gives a multiple of the projector on the top eigenspace, to rounding,
-    however close the other eigenvalues are. There are no special cases.
+    Either method gives the projector on the eigenvalues that tie for the top, to within
+    rounding. Its first row is the smallest turn among them, unless all are half turns.
     """
-    centred = _shifted(m, -0.25 * _trace(m))
+    mean, eps = 0.25 * _trace(m), epsilon(m[0].w)
+    centred = _shifted(m, -mean)
     size = xp.sqrt(total(dot(row, row) for row in centred))
-    scaled = tuple(row / xp.where(size == 0, 1, size) for row in centred)
-    method = _by_bisection if xp.LOOPS_ARE_CHEAP else _by_squaring
-    top = method(scaled, 1 - round(math.log2(epsilon(size))))
-    return unit(rescaled(times(top, strongest_row(top))), canonical=True)
+    all_tie = size <= _TIE * eps * abs(mean)
+    scaled = tuple(row / xp.where(all_tie, math.inf, size) for row in centred)
+    top = (_by_bisection if xp.LOOPS_ARE_CHEAP else _by_squaring)(scaled, _TIE * eps)
+    row = select(xp.settled(top[0].w) > eps**0.5, top[0], strongest_row(top))
+    return unit(times(top, row), canonical=True)
 
 
 @top_eigenvector.defjvp
@@ -106,7 +135,7 @@ def nearest_rotation(m: ArrayLike) -> Array:
 
     This is the 9D representation of Levinson et al. (2020). Its derivative comes from
     the optimality condition, so equal singular values do no harm. Where the answer is
-    not unique it is one of the best (the identity for zero), with a finite gradient.
+    not unique it is the smallest of the best turns, with a finite gradient.
 
     Examples:
         >>> print(qj.nearest_rotation([[1, 1, 0], [0, 1, 0], [0, 0, 1]]))

@@ -26,20 +26,20 @@ from quatjax._ground.lengths import (
     unit,
     unit_and_gain,
 )
-from quatjax._ground.sinc import sinc_family
+from quatjax._ground.sinc import with_family
 from quatjax._ground.vector import Vector, each
 from quatjax._maps.algebra import product, reciprocal
 
 
 @Need.SPEED
 def exponential(x: Vector) -> Vector:
-    cos, sinc = sinc_family(dot(x, x), 1)
+    x, (cos, sinc) = with_family(x, 1)
     return quaternion(cos, x * sinc)
 
 
 def exponential_tangent(x: Vector, dx: Vector) -> Vector:
     """dq = q (n nᵀ dx) + (sin θ / θ) P dx, where (cos θ − sin θ / θ) / θ² = −s₂."""
-    _, sinc, s2 = sinc_family(dot(x, x), 2)
+    x, (_, sinc, s2) = with_family(x, 2)
     along = dot(x, dx)
     return quaternion(-sinc * along, dx * sinc - x * (s2 * along))
 

@@ -16,7 +16,7 @@ from quatjax._ground.inputs import (
 )
 from quatjax._ground.layout import join, join_matrix, split
 from quatjax._ground.lengths import across, axis_of, length, unit
-from quatjax._ground.sinc import sinc_family
+from quatjax._ground.sinc import with_family
 from quatjax._ground.vector import Vector
 from quatjax._maps.charts import gnomonic_point, gnomonic_step
 from quatjax._maps.differentials import (
@@ -148,7 +148,7 @@ def exp_hessian(x: ArrayLike) -> Array:
         [-1. -1. -1.]
     """
     at = split(x)
-    _, sinc, s2, s3 = sinc_family(dot(at, at), 3)
+    at, (_, sinc, s2, s3) = with_family(at, 3)
 
     def second(a: Vector, b: Vector) -> Vector:
         xa, xb, ab = dot(at, a), dot(at, b), dot(a, b)

@@ -3,7 +3,7 @@
 from quatjax._backends import Array, xp
 from quatjax._ground import lengths
 from quatjax._ground.components import basis, dot, quaternion, select
-from quatjax._ground.inputs import QUATERNION, VECTOR, ArrayLike, array_function
+from quatjax._ground.inputs import POINT, QUATERNION, VECTOR, ArrayLike, array_function
 from quatjax._ground.layout import join, split
 from quatjax._ground.lengths import across, largest, rescaled, unit
 from quatjax._ground.vector import Vector
@@ -24,7 +24,7 @@ def about(axis: Vector, half_turn: Vector) -> Vector:
     return quaternion(half_turn[0], axis * half_turn[1])
 
 
-@array_function("project", points=VECTOR, direction=VECTOR)
+@array_function("project", points=POINT, direction=VECTOR)
 def project(points: ArrayLike, direction: ArrayLike) -> Array:
     """The part of `points` along `direction`, `(..., 3)`. A zero direction gives NaN.
 
@@ -36,7 +36,7 @@ def project(points: ArrayLike, direction: ArrayLike) -> Array:
     return join(n * dot(n, split(points)))
 
 
-@array_function("reject", points=VECTOR, direction=VECTOR)
+@array_function("reject", points=POINT, direction=VECTOR)
 def reject(points: ArrayLike, direction: ArrayLike) -> Array:
     """The part of `points` across `direction`, `(..., 3)`. A zero direction gives NaN.
 
@@ -47,7 +47,7 @@ def reject(points: ArrayLike, direction: ArrayLike) -> Array:
     return join(across(lengths.direction(split(direction)), split(points)))
 
 
-@array_function("reflect", points=VECTOR, normal=VECTOR)
+@array_function("reflect", points=POINT, normal=VECTOR)
 def reflect(points: ArrayLike, normal: ArrayLike) -> Array:
     """Mirror `(..., 3)` points in a plane through 0. A zero normal gives NaN.
 

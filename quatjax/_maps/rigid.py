@@ -6,11 +6,11 @@ from typing import NamedTuple
 from quatjax._backends import Array, Need, xp
 from quatjax._ground.components import Matrix, basis, cross, transposed
 from quatjax._ground.inputs import (
+    POINT,
     POSE,
     QUATERNION,
     SCALAR,
     TWIST,
-    VECTOR,
     Argument,
     ArrayLike,
     DTypeLike,
@@ -125,7 +125,7 @@ def identity(shape: Shape = (), dtype: DTypeLike | None = None) -> Array:
     return identities("se3.identity", shape, 7, dtype)
 
 
-@array_function("se3.from_parts", q=QUATERNION, translation=VECTOR)
+@array_function("se3.from_parts", q=QUATERNION, translation=POINT)
 def from_parts(q: ArrayLike, translation: ArrayLike) -> Array:
     """A pose `(..., 7)` from `(..., 4)` and `(..., 3)`. The length of `q` is kept.
 
@@ -171,7 +171,7 @@ def inverse(pose: ArrayLike) -> Array:
     return join_pose(Motion(unit(back), -rotated(back, t)))
 
 
-@array_function("se3.apply", pose=POSE, points=VECTOR)
+@array_function("se3.apply", pose=POSE, points=POINT)
 def apply(pose: ArrayLike, points: ArrayLike) -> Array:
     """Turn `(..., 3)` points by a `(..., 7)` pose, then shift them.
 
@@ -260,7 +260,7 @@ def interpolate(a: ArrayLike, b: ArrayLike, t: ArrayLike) -> Array:
     return join_pose(composed(start, screw_exponential(part)))
 
 
-@array_function("se3.from_matrix", m=Argument(((3, 4), 4)))
+@array_function("se3.from_matrix", m=Argument(((3, 4), 4), place=(..., slice(3), 3)))
 def from_matrix(m: ArrayLike) -> Array:
     """The pose `(..., 7)` of a `(..., 4, 4)` or `(..., 3, 4)` matrix, with `w ≥ 0`.
 

@@ -10,9 +10,12 @@ import numpy as np
 from jax import Array
 
 from quatjax._backends import xp
+from quatjax._backends.jax_export import serializable
 from quatjax._ground.components import dot, times
+from quatjax._ground.coordinates import warn_if_narrowed
 from quatjax._ground.host import require_poses, require_rows
 from quatjax._ground.inputs import (
+    POSE,
     Argument,
     ArrayLike,
     as_array,
@@ -45,6 +48,7 @@ _FIELDS = {
 }
 
 
+@serializable
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class PoseGraph:
@@ -160,10 +164,11 @@ def _total_cost(graph: PoseGraph, loss: Loss, scale: float) -> Array:
 jitted_cost = jax.jit(_total_cost, static_argnums=(1, 2))
 
 
-def on_device(graph: PoseGraph) -> PoseGraph:
+def on_device(function: str, graph: PoseGraph) -> PoseGraph:
     """`graph` with JAX arrays of one float type, and without its 64-bit ids."""
     floats = graph.poses, graph.measurements, graph.information
     dtype = xp.working_dtype(xp.common_dtype(floats))
+    warn_if_narrowed(function, dtype, {"poses": (graph.poses, POSE.place)})
     poses, measurements, information = (jnp.asarray(x, dtype) for x in floats)
     edges = jnp.asarray(graph.edges, jnp.int32)
     return PoseGraph(None, poses, edges, measurements, information, None)
@@ -190,6 +195,6 @@ def cost(
         2.0
     """
     require_loss("posegraph.cost", loss, loss_scale)
-    checked = on_device(checked_graph("posegraph.cost", graph, poses))
+    checked = on_device("posegraph.cost", checked_graph("posegraph.cost", graph, poses))
     result: Array = jitted_cost(checked, loss, loss_scale)
     return result

@@ -76,7 +76,7 @@ def traced_minimum(
     run: Callable[[PoseGraph], tuple[Problem, tuple[Floats, float, int, bool]]],
 ) -> tuple[Array, Array, Array, Array]:
     """The poses, cost, iterations and convergence that `run` finds, with derivatives."""
-    device = on_device(graph)
+    device = on_device("posegraph.solve", graph)
     poses, information = device.poses, device.information
 
     def solve(graph: PoseGraph) -> Any:

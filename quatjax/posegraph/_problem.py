@@ -1,7 +1,6 @@
 """A pose graph on the host in float64, and the derivatives of its edges' costs."""
 
 import functools
-import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -12,7 +11,7 @@ from jax import Array
 
 from quatjax import se3
 from quatjax._backends.jax_host import in_float64
-from quatjax._ground.host import Floats
+from quatjax._ground.host import Floats, warn
 from quatjax._maps.rigid import join_pose, relative_motion, split_pose
 from quatjax.posegraph._graph import (
     Loss,
@@ -103,10 +102,9 @@ class Problem:
 
     def warn_if_indefinite(self) -> None:
         if count := np.count_nonzero(self.eigenvalues[:, 0] < 0):
-            warnings.warn(
+            warn(
                 f"posegraph.solve: {count} of {len(self.edges)} information matrices have "
-                "negative eigenvalues, which are set to zero",
-                stacklevel=4,
+                "negative eigenvalues, which are set to zero"
             )
 
     def rounding_cost(self, poses: Floats) -> float:

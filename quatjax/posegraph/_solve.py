@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from quatjax._backends import xp
+from quatjax._backends.jax_export import serializable
 from quatjax._ground.host import Floats
 from quatjax._ground.inputs import ArrayLike
 from quatjax._groups import Pose
@@ -23,6 +24,7 @@ from quatjax.posegraph._levenberg import minimized
 from quatjax.posegraph._problem import Linearization, Problem
 
 
+@serializable
 class Solution(NamedTuple):
     """The result of `solve`: NumPy float64 and Python scalars, or arrays in a trace.
 
@@ -64,7 +66,8 @@ def initialize(graph: PoseGraph) -> Any:
     """
     graph = checked_graph("posegraph.initialize", graph)
     if xp.is_traced(graph):
-        return on_host(lambda g: chordal_poses(Problem(g)), on_device(graph).poses, graph)
+        like = on_device("posegraph.initialize", graph).poses
+        return on_host(lambda g: chordal_poses(Problem(g)), like, graph)
     require_finite("posegraph.initialize", graph)
     return chordal_poses(Problem(graph))
 
