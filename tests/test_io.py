@@ -167,10 +167,8 @@ def test_broken_graphs(text, line, cause, file):
         ("x" + TUM, 1, "finite number"),
         (TUM + "5 1 2 3 0 0 0 0", 4, "quaternion is zero"),
         (KITTI + "-1 0 0 0 0 1 0 0 0 0 1 0", 4, "not a rotation"),
-        (EUROC_HEADER + TUM, 2, "header is that of euroc.*format="),
-        (TUM_HEADER + EUROC.replace(" 7", ""), 2, "header is that of tum.*format="),
-        ("t qx qy qz qw x y z\n" + TUM, 2, "unknown order"),
-        (EUROC.splitlines()[0].replace(".", ","), 1, "separator in a number"),
+        (EUROC_HEADER + TUM, 2, "not in the unit that the header names.*format="),
+        (EUROC.replace(" ", ",").replace(".", ","), 1, "separator in a number"),
         (
             EUROC_HEADER + '"1,305,031,098,250,000,000",1,2,3,1,0,0,0',
             2,
@@ -184,8 +182,8 @@ def test_broken_or_ambiguous_trajectories(text, line, cause, file):
         io.read_trajectory(file(text))
 
 
-def test_eight_columns_go_by_their_stamps_unless_told(file):
-    close(io.read_trajectory(file(EUROC.replace(" 7", ""))).poses, POSES, 0)
+def test_a_format_overrules_the_evidence(file):
+    close(io.read_trajectory(file(EUROC.replace(" 7", "")), "euroc").poses, POSES, 0)
     close(io.read_trajectory(file(EUROC_HEADER + TUM), "tum").poses, POSES, 0)
 
 

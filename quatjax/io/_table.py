@@ -1,56 +1,22 @@
-"""From lines to fields and numbers, with errors that name the line."""
+"""From fields to numbers, with errors that name the line."""
 
 import contextlib
 import dataclasses
 import decimal
 import itertools
 import math
-import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
 from quatjax._ground.host import Floats
-from quatjax.io._text import FilePath, FormatError, format_error, read_lines
+from quatjax.io._fields import RECORD_TYPE, fields_of, is_number, shown
+from quatjax.io._text import Block, FilePath, FormatError, format_error
 
-_NUMBER = re.compile(r"[+-]?((\d+(\.\d*)?|\.\d+)(e[+-]?\d+)?|nan|inf(inity)?)", re.I | re.A)
-_PUNCTUATION = re.compile(r"""[,;"#%/]""")
+SEPARATOR_HINT = "is a separator in a number?"
 _MOST_HEADINGS = 2  # a title, and the names of the columns
-
-
-def is_number(field: str) -> bool:
-    return _NUMBER.fullmatch(field) is not None
-
-
-def shown(field: str) -> str:
-    return ascii(field if len(field) <= 40 else field[:40] + "...")
-
-
-def _fields(line: str) -> list[str]:
-    if not _PUNCTUATION.search(line):
-        return line.split()
-    line = line.replace('"', " ").partition("#")[0].strip()
-    if line.startswith(("%", "//")):
-        return []
-    if ";" in line:  # as spreadsheets write it where the comma is the decimal sign
-        line = line.replace(",", ".")
-    line = line.replace(";", ",")
-    cells = (
-        [cell.split() or [""] for cell in line.split(",")]
-        if len(line.split()) > 1
-        else [line.split(",")]
-    )
-    fields = list(itertools.chain.from_iterable(cells))
-    while fields and not fields[-1]:
-        fields.pop()
-    return fields
-
-
-def _is_prose(fields: list[str]) -> bool:
-    """Whether a line is a heading. A damaged row still has its numbers, and is not."""
-    numbers = sum(map(is_number, fields))
-    return numbers < len(fields) and (numbers <= 2 or 3 * numbers <= len(fields))
+_MOST_PREAMBLE = 200  # lines kept, for the names are near the data
 
 
 @dataclasses.dataclass
@@ -59,7 +25,19 @@ class Table:
 
     path: FilePath
     lines: list[int] = dataclasses.field(default_factory=list)
-    rows: list[tuple[str, ...]] = dataclasses.field(default_factory=list)
+    rows: list[Sequence[str]] = dataclasses.field(default_factory=list)
+
+    @classmethod
+    def of(cls, path: FilePath, block: Block) -> "Table":
+        table = cls(path)
+        for number, line in enumerate(block.lines, block.first):
+            if line and (fields := fields_of(line)):
+                table.append(number, tuple(fields))  # which the collector need not walk
+        return table
+
+    def append(self, line: int, row: Sequence[str]) -> None:
+        self.lines.append(line)
+        self.rows.append(row)
 
     def error(self, row: int, cause: str) -> FormatError:
         return format_error(self.path, self.lines[row], cause)
@@ -77,26 +55,26 @@ class Table:
             widths == width, lambda k: f"{what} needs {width} fields, got {widths[k]}"
         )
 
-    def floats(self, start: int, stop: int) -> Floats:
+    def floats(self, columns: Sequence[int]) -> Floats:
         """The finite numbers in these columns."""
-        fields = list(itertools.chain.from_iterable(row[start:stop] for row in self.rows))
+        fields = [row[column] for row in self.rows for column in columns]
         joined = "".join(fields)
         # Python's float also takes underscores and other scripts' digits.
         if joined.isascii() and "_" not in joined:
             with contextlib.suppress(ValueError):
                 values = np.fromiter(map(float, fields), np.float64, len(fields))
                 if np.isfinite(values).all():
-                    return values.reshape(len(self.rows), stop - start)
+                    return values.reshape(len(self.rows), len(columns))
         k = next(
             k
             for k, x in enumerate(fields)
             if not (is_number(x) and math.isfinite(float(x)))
         )
-        row, column = divmod(k, stop - start)
+        row, place = divmod(k, len(columns))
         cause = (
-            f"field {start + column + 1} must be a finite number, got {shown(fields[k])}"
+            f"field {columns[place] + 1} must be a finite number, got {shown(fields[k])}"
         )
-        raise self.error(row, cause)
+        raise self.error(row, cause + (f": {SEPARATOR_HINT}" if "," in fields[k] else ""))
 
     def integers(self, column: int) -> NDArray[np.int64]:
         """Exact 64-bit integers, also when they are written as `1.0` or `1e3`."""
@@ -127,27 +105,30 @@ class Table:
         return np.concatenate([np.where(is_unit, q, scaled / length), translations], 1)
 
 
-def read_table(
-    path: FilePath, is_record: Callable[[list[str]], bool]
-) -> tuple[Table, list[str]]:
-    """The rows of a file, and the comments and headings above them."""
-    table, lines, headings = Table(path), read_lines(path), 0
-    for number, line in enumerate(lines, 1):
-        if not (fields := _fields(line)):
-            continue
-        if (
-            not table.rows
-            and headings < _MOST_HEADINGS
-            and not is_record(fields)
-            and _is_prose(fields)
-        ):
-            headings += 1
-            continue
-        table.lines.append(number)
-        table.rows.append(tuple(fields))  # which the garbage collector need not walk
-    if not table.rows:
-        raise format_error(path, 1, "the file is empty: it has no rows of data")
-    return table, lines[: table.lines[0] - 1]
+def _is_heading(fields: list[str]) -> bool:
+    """A damaged row still has its numbers, and so has one with many words beside a pose."""
+    if RECORD_TYPE.fullmatch(fields[0]):
+        return False
+    words = [word for field in fields for word in field.split()]
+    numbers = sum(map(is_number, words))
+    return numbers < min(7, len(words)) and (numbers <= 2 or 3 * numbers <= len(words))
+
+
+def from_first_row(
+    path: FilePath, blocks: Iterator[Block]
+) -> tuple[list[str], Iterator[Block]]:
+    """The comments and headings above the data, and the blocks from its first row on."""
+    preamble: list[str] = []
+    headings = 0
+    for first, lines in blocks:
+        for k, line in enumerate(lines):
+            if fields := line and fields_of(line):
+                if headings == _MOST_HEADINGS or not _is_heading(fields):
+                    return preamble, itertools.chain([Block(first + k, lines[k:])], blocks)
+                headings += 1
+            if line:
+                preamble = [*preamble[-_MOST_PREAMBLE:], line]
+    raise format_error(path, 1, "the file is empty: it has no rows of data")
 
 
 def spelt(rows: Floats) -> Iterator[str]:

@@ -6,10 +6,10 @@ import os
 import shutil
 import uuid
 import zlib
-from collections.abc import Iterable
+from collections.abc import Generator, Iterable, Iterator
 from io import BufferedIOBase, IncrementalNewlineDecoder
 from pathlib import Path
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 FilePath: TypeAlias = str | os.PathLike[str]
 
@@ -23,6 +23,18 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+
+
+class Block(NamedTuple):
+    """Consecutive lines of a file, and the number of the first."""
+
+    first: int
+    lines: list[str]
+
+    @classmethod
+    def joined(cls, blocks: Iterable["Block"]) -> "Block":
+        start, *others = blocks
+        return cls(start.first, start.lines + [x for block in others for x in block.lines])
 
 
 class FormatError(ValueError):
@@ -44,28 +56,29 @@ def _encoding(start: bytes) -> str:
     return "utf-8"
 
 
-def _text(path: FilePath, stream: BufferedIOBase) -> str:
-    """The decoded stream with plain newlines, refused as soon as it passes a limit."""
-    block = stream.read(_BLOCK)
-    bytes_decoder = codecs.getincrementaldecoder(_encoding(block))("replace")
+def _pieces(path: FilePath, stream: BufferedIOBase) -> Iterator[tuple[int, str]]:
+    """Runs of whole lines with plain newlines, refused as soon as they pass a limit."""
+    data = stream.read(_BLOCK)
+    bytes_decoder = codecs.getincrementaldecoder(_encoding(data))("replace")
     decoder = IncrementalNewlineDecoder(bytes_decoder, translate=True)
-    pieces, size, line, open_length = [], 0, 1, 0
-    while block:
-        size += len(block)
-        piece = decoder.decode(block)
-        if "\0" in piece:
-            line += piece.count("\n", 0, piece.index("\0"))
+    size, line, rest = 0, 1, ""
+    while data:
+        size += len(data)
+        text = rest + decoder.decode(data)
+        if "\0" in text:
+            line += text.count("\n", 0, text.index("\0"))
             raise format_error(path, line, "binary data in a text file")
-        pieces.append(piece)
-        line += piece.count("\n")
-        last = piece.rfind("\n")
-        open_length = len(piece) - last - 1 if last >= 0 else open_length + len(piece)
-        if open_length > MOST_LINE_LENGTH:
+        whole, newline, rest = text.rpartition("\n")
+        first, line = line, line + text.count("\n")
+        if len(rest) > MOST_LINE_LENGTH:
             raise _too_long(path, line)
         if size > MOST_BYTES or line > MOST_LINES:
             raise _too_large(path, line)
-        block = stream.read(_BLOCK)
-    return "".join(pieces) + decoder.decode(b"", final=True)
+        if newline:
+            yield first, whole
+        data = stream.read(_BLOCK)
+    # DOS ended files with Ctrl-Z.
+    yield line, (rest + decoder.decode(b"", final=True)).removesuffix("\x1a")
 
 
 def _too_long(path: FilePath, line: int) -> FormatError:
@@ -79,25 +92,29 @@ def _too_large(path: FilePath, line: int) -> FormatError:
     return format_error(path, line, f"the text is past the limit of {limits}")
 
 
-def read_lines(path: FilePath) -> list[str]:
+def read_blocks(path: FilePath) -> Generator[Block, None, None]:
+    """The file about a megabyte at a time, so that its text is never all in memory."""
     with Path(path).open("rb") as file:
         if os.fstat(file.fileno()).st_size > MOST_BYTES:
             raise _too_large(path, 1)
+        zipped = file.peek(2).startswith(b"\x1f\x8b")
         try:
-            zipped = file.peek(2).startswith(b"\x1f\x8b")
-            text = _text(path, gzip.GzipFile(fileobj=file) if zipped else file)
+            for first, text in _pieces(
+                path, gzip.GzipFile(fileobj=file) if zipped else file
+            ):
+                yield _block(path, first, text)
         except (gzip.BadGzipFile, EOFError, zlib.error) as error:
             raise format_error(path, 1, f"broken gzip data ({error})") from None
-    # Joined files have byte-order marks inside, and DOS ended files with Ctrl-Z.
-    lines = (
-        text.replace("\n\ufeff", "\n")
-        .removeprefix("\ufeff")
-        .removesuffix("\x1a")
-        .split("\n")
-    )
+
+
+def _block(path: FilePath, first: int, text: str) -> Block:
+    if not text.isascii():
+        # Joined files have byte-order marks inside, and typeset ones true minus signs.
+        text = text.replace("\n\ufeff", "\n").removeprefix("\ufeff").replace("−", "-")
+    lines = text.split("\n")
     if len(longest := max(lines, key=len)) > MOST_LINE_LENGTH:
-        raise _too_long(path, lines.index(longest) + 1)
-    return lines
+        raise _too_long(path, first + lines.index(longest))
+    return Block(first, lines)
 
 
 def write_lines(path: FilePath, lines: Iterable[str]) -> None:

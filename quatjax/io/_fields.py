@@ -1,0 +1,90 @@
+"""From a line to its fields, whichever separator, quotes and decimal sign it has."""
+
+import re
+from collections.abc import Sequence
+
+_NUMBER = re.compile(r"[+-]?((\d+(\.\d*)?|\.\d+)(e[+-]?\d+)?|nan|inf(inity)?)", re.I | re.A)
+_COMMA_NUMBER = re.compile(r"[+-]?\d+,\d+(e[+-]?\d+)?", re.I | re.A)
+_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}", re.A)
+_PUNCTUATION = re.compile(r'[,;"#%/]')
+_QUOTED = re.compile(r'"((?:[^"]|"")*+)"')
+_PLACEHOLDER = "\0"  # which no line holds
+RECORD_TYPE = re.compile(r"(VERTEX|EDGE|PARAMS)[_0-9]\S*|FIX", re.I)
+
+
+def is_number(field: str) -> bool:
+    return _NUMBER.fullmatch(field) is not None
+
+
+def shown(field: str) -> str:
+    return ascii(field if len(field) <= 40 else field[:40] + "...")
+
+
+def _with_decimal_points(fields: list[str]) -> list[str]:
+    """`1,5` as `1.5`. Beside numbers that have points, `1,500` is left to be refused."""
+    has_points = any("." in x and is_number(x) for x in fields)
+    return [
+        x.replace(",", ".")
+        if _COMMA_NUMBER.fullmatch(x) and not (has_points and _THOUSANDS.fullmatch(x))
+        else x
+        for x in fields
+    ]
+
+
+def _cell_fields(cell: str) -> list[str]:
+    """Spaces part the numbers in a cell, but not the words of a label."""
+    words = cell.split()
+    is_row = len(words) > 1 and (RECORD_TYPE.fullmatch(words[0]) or is_number(words[0]))
+    return words if is_row and all(map(is_number, words[1:])) else [cell.strip()]
+
+
+def _unquoted_fields(line: str) -> list[str]:
+    words = line.split()
+    numbers = sum(map(is_number, words))
+    if numbers >= 7 and all(is_number(x) or x[0].isalpha() for x in words):
+        return words  # punctuation in a label beside the numbers parts nothing
+    if ";" in line:  # as spreadsheets write it where the comma is the decimal sign
+        cells = line.replace(",", ".").split(";")
+    elif "," not in line:
+        return words
+    else:
+        decimal = _with_decimal_points(words)
+        if len(words) > 2 and not any("," in x and not x[0].isalpha() for x in decimal):
+            return decimal
+        cells = line.split(",")
+    return [x for cell in cells for x in _cell_fields(cell)] if words[1:] else cells
+
+
+def fields_of(line: str) -> list[str]:
+    """The fields of a line, with the empty ones; none for a comment or a blank row."""
+    if not _PUNCTUATION.search(line):
+        return line.split()
+    quoted = [text.strip() for text in _QUOTED.findall(line)]
+    line = _QUOTED.sub(_PLACEHOLDER, line).replace('"', " ").partition("#")[0].strip()
+    if line.startswith(("%", "//")):
+        return []
+    fields = _unquoted_fields(line)
+    if quoted:
+        texts = iter(quoted)
+        fields = [re.sub(_PLACEHOLDER, lambda _: next(texts), x) for x in fields]
+        if not any(fields[1:]):  # a spreadsheet held the whole line in one cell
+            return fields_of("".join(fields).replace('"', " "))
+        if fields[0].startswith(("#", "%", "//")):
+            return []
+        fields = _with_decimal_points(fields)
+    return fields if any(fields) else []
+
+
+def trimmed(fields: Sequence[str]) -> Sequence[str]:
+    """Without the empty fields at the end."""
+    end = len(fields)
+    while end and not fields[end - 1]:
+        end -= 1
+    return fields[:end]
+
+
+def is_csv(line: str) -> bool:
+    """Whether commas or semicolons part the fields of a row."""
+    words = line.partition("#")[0].split()
+    text = "".join(x for x in words if not _COMMA_NUMBER.fullmatch(x))
+    return max(text.count(","), text.count(";")) >= 6
