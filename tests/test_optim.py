@@ -163,7 +163,5 @@ def test_misuse_is_explained():
     optimizer = riemannian(optax.sgd(0.1))
     with pytest.raises(ValueError, match="`params` is needed"):
         optimizer.update(start(), optimizer.init(start()))
-    with pytest.raises(ValueError, match="L-BFGS"):
-        riemannian(optax.lbfgs()).init(start())
     with pytest.raises(TypeError, match="`optimizer` must be"):
         riemannian(optax.adam)

@@ -1,0 +1,5 @@
+"""Optax optimizers that step `Rotation` and `Pose` parameters along their groups."""
+
+from quatjax.optim._riemannian import riemannian
+
+__all__ = ["riemannian"]
