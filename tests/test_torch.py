@@ -352,3 +352,52 @@ assert q.grad.tolist() == [0, 2, 0, 2], q.grad
 """
     result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert result.returncode == 0, result.stderr
+
+
+def test_wrap_takes_numpy_constants_in_both_types(jax_defaults):
+    weights = np.array([1.1, 2, 3])
+    wrapped = qt.wrap(jax.jit(lambda v: (v * weights).sum()))
+    for dtype in (torch.float32, torch.float64) * 2:
+        x = torch.ones(3, dtype=dtype, requires_grad=True)
+        wrapped(x).backward()
+        close(x.grad, weights, torch.finfo(dtype).eps)
+
+
+def test_wrap_narrows_no_integer():
+    wrapped = qt.wrap(lambda k, x: (k + 1, x))
+    for large in (torch.tensor([2**40 + 5]), np.array([-(2**31) - 1])):
+        with pytest.raises(ValueError, match=f"wrap: the integer {int(large[0])}"):
+            wrapped(large, torch.ones(1))
+        assert wrapped(large, torch.ones(1).double())[0].item() == int(large[0]) + 1
+
+
+@pytest.mark.filterwarnings("ignore:Attempted to insert a get_attr")
+def test_wrap_under_tracers():
+    wrapped = qt.wrap(lambda q, factor: qj.to_rotvec(q) * factor)
+    q, change = torch.tensor([0.5, 0.1, 0.2, 0.7]), torch.tensor([0.3, -1, 0.5, 2])
+    wanted = torch.func.jvp(qt.to_rotvec, (q,), (change,))[1]
+    close(torch.func.linearize(lambda x: wrapped(x, 1.0), q)[1](change), wanted, 1e-6)
+    traced = torch.fx.experimental.proxy_tensor.make_fx(lambda x: wrapped(x, 2.0))(q)
+    close(traced(change), 2 * qt.to_rotvec(change), 1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_wrap_in_a_forked_worker_is_an_error_and_no_hang():
+    wrapped = qt.wrap(qj.exp)
+    wrapped(torch.ones(3))
+    loader = torch.utils.data.DataLoader(
+        [0],
+        num_workers=1,
+        collate_fn=lambda _: wrapped(torch.ones(3)),
+        multiprocessing_context="fork",
+        timeout=60,
+    )
+    with pytest.raises(RuntimeError, match=r"wrap: .*spawn"):
+        next(iter(loader))
+
+
+def test_map_coordinates_beside_float32_tensors():
+    place = np.array([458000.25, 5429000.125, 160.5])
+    with pytest.warns(UserWarning, match="map coordinates.*float64 tensors"):
+        qt.rotate(qt.identity(), place)
+    close(qt.rotate(qt.identity(dtype=torch.float64), place), place, 0)

@@ -111,3 +111,12 @@ def test_onnx_runtime_gives_the_same_rotations(representation, tmp_path):
         features[0] = 0  # the identity
         (got,) = session.run(None, {"features": features.numpy()})
         close(got, head(features).detach().numpy(), 1e-5)
+
+
+def test_functions_compile_by_themselves():
+    """More of them than PyTorch keeps graphs for one code object."""
+    q = torch.tensor([[0.5, 0.1, 0.2, 0.7]])
+    names = "conjugate norm normalize canonical to_xyzw from_xyzw to_mrp gnomonic log to_6d"
+    for function in (getattr(qt, name) for name in names.split()):
+        compiled = torch.compile(function, fullgraph=True, backend="aot_eager")
+        close(compiled(q), function(q), 1e-6)

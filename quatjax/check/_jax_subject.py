@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from quatjax._backends import xp
+from quatjax._backends.jax_modes import InMode
 from quatjax._ground.components import epsilon
 from quatjax._ground.host import Floats
 from quatjax._groups import chart_of, is_on_group
@@ -41,15 +42,19 @@ _MODES = {
 
 
 @contextlib.contextmanager
-def _settings(wide: bool) -> Iterator[None]:
+def _settings() -> Iterator[None]:
     """For this thread and this block alone; the function must be free to make a NaN."""
     with (
-        jax.enable_x64(True) if wide else contextlib.nullcontext(),
         jax.numpy_dtype_promotion("standard"),
         jax.debug_nans(False),
         jax.debug_infs(False),
     ):
         yield
+
+
+def _in_mode(function: Callable[..., Any], wide: bool, jit: bool = False) -> InMode:
+    """In 64-bit mode if `wide`, and otherwise in the user's own."""
+    return InMode(function, wide or xp.float_dtype("", None) == np.float64, jit)
 
 
 class JaxSubject(Subject):
@@ -82,7 +87,7 @@ class JaxSubject(Subject):
             Block(f"args{jax.tree_util.keystr(named[k][0])}", self._sizes_of(k, x).shape)
             for k, x in zip(self._moving, self._base, strict=True)
         ]
-        self._jitted: dict[Any, Any] = {}
+        self._programs: dict[Any, InMode | Exception] = {}
         self._wide = self._is_traceable = True
         try:
             self._describe_results(function)
@@ -160,14 +165,13 @@ class JaxSubject(Subject):
             [x.ravel().astype(step.dtype) for _, x in self._arrays(base, step)]
         )
 
-    def _typed(self, narrow: bool, *others: Floats) -> tuple[list[Array], list[Array]]:
+    def _typed(self, narrow: bool, *others: Floats) -> tuple[list[Any], list[Any]]:
         types = self._own if narrow else [np.dtype(np.float64)] * len(self._own)
-        base = [jnp.asarray(x, dtype) for x, dtype in zip(self._base, types, strict=True)]
-        return base, [jnp.asarray(x, np.result_type(*types)) for x in others]
+        base = [x.astype(dtype) for x, dtype in zip(self._base, types, strict=True)]
+        return base, [x.astype(np.result_type(*types)) for x in others]
 
     def _describe_results(self, function: str) -> None:
-        with _settings(self._wide):
-            base, (zero,) = self._typed(not self._wide, np.zeros_like(self.sizes))
+        def describe(base: list[Array], zero: Array) -> None:
             arrays = self._arrays(base, zero)
             if not sum(x.size for _, x in arrays):
                 raise TypeError(
@@ -180,28 +184,35 @@ class JaxSubject(Subject):
             except (TypeError, NotImplementedError):  # Python control flow on values
                 self._is_traceable = False
 
+        base, (zero,) = self._typed(not self._wide, np.zeros_like(self.sizes))
+        with _settings():
+            _in_mode(describe, self._wide)(base, zero)
+
     def evaluate(self, other: Callable[..., Any]) -> Floats:
         """Another function of the same arguments, in the precision of the reference."""
-        with _settings(self._wide):
-            return np.asarray(
-                other(*self.arguments(self._typed(not self._wide)[0], None)), np.float64
-            )
+        call = _in_mode(lambda base: other(*self.arguments(base, None)), self._wide)
+        with _settings():
+            return np.asarray(call(self._typed(not self._wide)[0]), np.float64)
 
     def _mapped(
-        self, key: Any, f: Callable[..., Array], shared: Any, *rows: Array
+        self, key: Any, f: Callable[..., Array], wide: bool, shared: Any, *rows: Any
     ) -> Floats:
-        if not self._is_traceable:
-            return np.array(
-                [f(shared, *row) for row in zip(*rows, strict=True)], np.float64
+        def one_by_one(shared: Any, *rows: Array) -> list[Array]:
+            return [f(shared, *row) for row in zip(*rows, strict=True)]
+
+        if key not in self._programs:
+            mapped = (
+                jax.vmap(f, (None, *[0] * len(rows))) if self._is_traceable else one_by_one
             )
-        if key not in self._jitted:
-            self._jitted[key] = jax.jit(jax.vmap(f, (None, *[0] * len(rows))))
-        if isinstance(self._jitted[key], Exception):
-            raise self._jitted[key]
+            self._programs[key] = _in_mode(mapped, wide, self._is_traceable)
+        if isinstance(program := self._programs[key], Exception):
+            raise program
         try:
-            return np.asarray(self._jitted[key](shared, *rows), np.float64)
-        except Exception as error:  # tracing would fail again, slowly, at each input
-            self._jitted[key] = error
+            with _settings():
+                return np.asarray(program(shared, *rows), np.float64)
+        except Exception as error:
+            if self._is_traceable:  # tracing would fail again, slowly, at each input
+                self._programs[key] = error
             raise
 
     def values(self, steps: Floats) -> Floats:
@@ -209,11 +220,10 @@ class JaxSubject(Subject):
         chunks = np.split(
             np.resize(steps, (padded, steps.shape[1])), range(_CHUNK, padded, _CHUNK)
         )
-        with _settings(self._wide):
-            base, typed = self._typed(not self._wide, *chunks)
-            return np.concatenate(
-                [self._mapped("values", self._flat, base, x) for x in typed]
-            )[: len(steps)]
+        base, typed = self._typed(not self._wide, *chunks)
+        return np.concatenate(
+            [self._mapped("values", self._flat, self._wide, base, x) for x in typed]
+        )[: len(steps)]
 
     def derivatives(
         self, mode: str, directions: Sequence[Floats], mixing: Floats, narrow: bool
@@ -236,8 +246,6 @@ class JaxSubject(Subject):
             return f(jnp.zeros_like(along[0]))
 
         narrow = narrow or not self._wide
-        with _settings(not narrow):
-            base, (rows, *along) = self._typed(narrow, mixing, *directions)
-            return self._mapped(
-                (mode, len(along), narrow), derivative, (base, rows), *along
-            )
+        base, (rows, *along) = self._typed(narrow, mixing, *directions)
+        key = mode, len(along), narrow
+        return self._mapped(key, derivative, not narrow, (base, rows), *along)

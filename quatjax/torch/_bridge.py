@@ -9,8 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 import torch
 from torch import Tensor
+from torch.fx.experimental.proxy_tensor import get_proxy_mode
 
-from quatjax.torch._transfer import require_reachable, to_jax, to_tensors
+from quatjax._backends.jax_modes import InMode
+from quatjax.torch._transfer import require_reachable, require_unforked, to_jax, to_tensors
 
 Mask = tuple[bool, ...]
 _MOST_PROGRAMS = 256  # for each wrapped function; they differ in their static arguments
@@ -36,7 +38,7 @@ class _Program:
 
     def __init__(self, function: Callable[..., Any], wide: bool) -> None:
         self.function, self.wide = function, wide
-        self.jitted = jax.jit(function)
+        self.jitted = InMode(function, wide)
         self._derived: dict[Hashable, _Program] = {}
 
     def _keep(self, key: Hashable, function: Callable[..., Any]) -> "_Program":
@@ -80,14 +82,31 @@ class _Call:
         self.program = program
         self.structure: Any = None
 
+    def run(self, args: Sequence[Any]) -> tuple[Tensor, ...]:
+        with jax.enable_x64(self.program.wide):
+            arrays = [to_jax(x) for x in args]
+        results, self.structure = jax.tree.flatten(self.program.jitted(*arrays))
+        return to_tensors(results, arrays)
+
+
+_recorded: list[Callable[[Sequence[Tensor]], Sequence[Tensor]]] = []
+
+
+@torch.library.custom_op("quatjax::replay", mutates_args=())
+def _replay(tensors: list[Tensor], index: int) -> list[Tensor]:
+    """`make_fx` sees only operators, and would record JAX's first results as constants."""
+    return list(_recorded[index](tensors))
+
 
 class _Operation(torch.autograd.Function):
     @staticmethod
     def forward(call: _Call, *args: Any) -> tuple[Tensor, ...]:
-        with jax.enable_x64(call.program.wide):
-            arrays = [to_jax(x) for x in args]
-            results, call.structure = jax.tree.flatten(call.program.jitted(*arrays))
-            return to_tensors(results, arrays)
+        if get_proxy_mode() is None:
+            return call.run(args)
+        is_tensor = tuple(isinstance(x, Tensor) for x in args)
+        others = [None if isinstance(x, Tensor) else x for x in args]
+        _recorded.append(lambda tensors: call.run(_filled(is_tensor, tensors, others)))
+        return tuple(_replay(_picked(is_tensor, args), len(_recorded) - 1))
 
     @staticmethod
     def setup_context(
@@ -145,7 +164,7 @@ def wrap(f: Callable[..., Any]) -> Callable[..., Any]:
 
     Arguments and results may be nested. Tensors, NumPy arrays and Python floats are traced;
     each new value of any other argument compiles again. JAX runs in 64-bit mode for the
-    call if a tensor is float64.
+    call if a tensor is float64. Otherwise an integer that needs 64 bits is an error.
 
     Examples:
         >>> x = torch.tensor(3.0, requires_grad=True)
@@ -177,6 +196,7 @@ def wrap(f: Callable[..., Any]) -> Callable[..., Any]:
             for x, is_data in zip(leaves, traced, strict=True)
         )
         tensors = [x for x in leaves if isinstance(x, Tensor)]
+        require_unforked()
         require_reachable(name, tensors)
         call = _Call(program(structure, traced, static, _is_wide(tensors)))
         # An array is copied, for PyTorch cannot see it change before the backward pass.

@@ -39,20 +39,33 @@ def _backend_for(args: tuple[Any, ...]) -> ModuleType:
     return on_torch
 
 
+def _named_as(
+    function: Callable[..., Any], wrapper: Callable[..., Any]
+) -> Callable[..., Any]:
+    functools.update_wrapper(wrapper, function)
+    # `make_fx` would follow `__wrapped__`, and demand the optional arguments too.
+    vars(wrapper)["__signature__"] = inspect.signature(vars(wrapper).pop("__wrapped__"))
+    return wrapper
+
+
 def on_tensors(function: Callable[..., Any]) -> Callable[..., Any]:
-    @functools.wraps(function)
     def mirror(*args: Any, **kwargs: Any) -> Any:
         return call_on(_backend_for(args), function, *args, **kwargs)
 
-    # `make_fx` would follow `__wrapped__`, and demand the optional arguments too.
-    vars(mirror)["__signature__"] = inspect.signature(vars(mirror).pop("__wrapped__"))
-    return mirror
+    return _named_as(function, mirror)
 
 
 def in_graphs(function: Callable[..., Any]) -> Callable[..., Any]:
     """`on_tensors`. `torch.compile` traces its operators, and need not read its Python."""
-    allowed: Callable[..., Any] = torch.compiler.allow_in_graph(on_tensors(function))
-    return allowed
+    allowed = torch.compiler.allow_in_graph(on_tensors(function))
+
+    # `torch.compile(qt.slerp)` reads the outermost frame whatever it is, and keeps a
+    # limited number of graphs for each code object.
+    def public(*args: Any, **kwargs: Any) -> Any:
+        return allowed(*args, **kwargs)
+
+    public.__code__ = public.__code__.replace(co_name=function.__name__)
+    return _named_as(function, public)
 
 
 def _outside_graphs(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -1,13 +1,27 @@
 """Moving data between tensors and JAX arrays without copies, and without aliases."""
 
+import functools
+import os
 from collections.abc import Sequence
 from typing import Any
 
 import jax
+import numpy as np
 from torch import Tensor
 from torch.utils.dlpack import from_dlpack
 
 _PLATFORMS = {"cpu": "cpu", "cuda": "gpu"}
+
+
+_first_process = functools.cache(os.getpid)
+
+
+def require_unforked() -> None:
+    if _first_process() != os.getpid():
+        raise RuntimeError(
+            "wrap: JAX would hang in this forked process; use the qt functions here, or "
+            'give the DataLoader multiprocessing_context="spawn"'
+        )
 
 
 def require_reachable(function: str, tensors: Sequence[Tensor]) -> None:
@@ -26,6 +40,15 @@ def require_reachable(function: str, tensors: Sequence[Tensor]) -> None:
 
 
 def to_jax(x: Any) -> Any:
+    """In JAX's present mode, which may narrow floats but must not change an integer."""
+    if isinstance(x, Tensor | np.ndarray) and str(x.dtype).endswith("int64"):
+        values = np.asarray(x.cpu() if isinstance(x, Tensor) else x)
+        changed = values.astype(jax.dtypes.canonicalize_dtype(values.dtype)) != values
+        if changed.any():
+            raise ValueError(
+                f"wrap: the integer {values[changed][0]} needs 64 bits, but JAX runs in "
+                "32-bit mode for this call; pass a float64 tensor, or subtract an origin"
+            )
     if not isinstance(x, Tensor):
         return x
     return jax.dlpack.from_dlpack(x.detach().resolve_conj().resolve_neg().contiguous())
