@@ -5,7 +5,7 @@ VENV ?= .venv
 TORCH ?= torch==2.13.0
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow lint docs notebooks package
+.PHONY: demo test test-slow test-floors lint docs notebooks package
 
 demo: $(VENV)/has-examples
 	$(BIN)/python examples/pose_graph.py
@@ -18,6 +18,11 @@ test: $(VENV)/has-test $(if $(TORCH),$(VENV)/has-peers)
 # The examples that train, the longest solves, and PyTorch's compilers.
 test-slow: $(VENV)/has-test $(if $(TORCH),$(VENV)/has-peers)
 	QUATJAX_DEFAULT_COMPILER=1 $(BIN)/pytest -q -n 2 --dist worksteal -m slow
+
+# The base install, with each dependency at its lower bound in pyproject.toml.
+test-floors:
+	grep -oE '"[a-z]+>=[0-9.]+"' pyproject.toml | tr -d '"' | sed 's/>=/==/' > .floors.txt
+	PIP_CONSTRAINT=.floors.txt $(MAKE) test VENV=.venv-floors TORCH=
 
 lint: $(VENV)/has-lint $(VENV)/has-test $(VENV)/has-peers
 	$(BIN)/ruff check .

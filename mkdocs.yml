@@ -9,6 +9,7 @@ nav:
   - mathematics.md
   - learning.md
   - poses.md
+  - recipes.md
   - checking.md
   - pytorch.md
   - files.md

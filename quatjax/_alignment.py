@@ -29,7 +29,7 @@ from quatjax._ground.vector import Vector
 from quatjax._ground.weights import second_moment, shares, unmasked, weighted_sum
 from quatjax._maps.action import rotation_matrix, turned
 from quatjax._maps.algebra import spatial_tangent
-from quatjax._maps.eigen import nearest_quaternion
+from quatjax._maps.eigen import TIE_AFTER_SUMS, nearest_quaternion
 from quatjax._maps.matrices import flattened, trace_form
 from quatjax._maps.rigid import Motion, join_pose
 from quatjax._maps.roots import halved, shortest_turn
@@ -86,7 +86,8 @@ def _best_turn(a: Vector, b: Vector, weights: Array, moment: Matrix) -> Vector:
     """A moment that is only the rounding of its terms leaves every rotation tied."""
     noise = 2 * epsilon(weights) * (weights * largest(a) * largest(b)).sum(-1)
     is_void = xp.settled(largest(flattened(moment))) <= xp.settled(noise)
-    return nearest_quaternion(select(is_void, tuple(row * 0 for row in moment), moment))
+    moment = select(is_void, tuple(row * 0 for row in moment), moment)
+    return nearest_quaternion(moment, TIE_AFTER_SUMS)
 
 
 def _with_exact_pair(source: Vector, target: Vector, moment: Matrix) -> Vector:

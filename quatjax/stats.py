@@ -48,7 +48,7 @@ from quatjax._ground.weights import (
 )
 from quatjax._maps.algebra import body_part, body_tangent, conjugated
 from quatjax._maps.differentials import log_step
-from quatjax._maps.eigen import top_eigenvector
+from quatjax._maps.eigen import TIE_AFTER_SUMS, top_eigenvector
 from quatjax._maps.exponential import logarithm
 from quatjax._maps.geodesics import relative, stepped
 from quatjax._maps.matrices import flattened
@@ -106,7 +106,7 @@ def _samples(
 
 
 def _eigenvector_mean(u: Vector, w: Array) -> Vector:
-    return top_eigenvector(second_moment(u, u, w, 0))
+    return top_eigenvector(second_moment(u, u, w, 0), TIE_AFTER_SUMS)
 
 
 def _seen_from(centre: Vector, u: Vector) -> Vector:

@@ -255,15 +255,27 @@ def test_schedule_free_gives_its_average():
     close(on_group, averaged(method, jnp.zeros(3), lambda v: v), 1e-5)
 
 
-@pytest.mark.parametrize(
-    "method",
-    [
-        contrib.prodigy(falling(1.0), weight_decay=0.5),
-        contrib.madgrad(0.1, weight_decay=0.5),
-    ],
-)
-def test_decay_does_not_pull_towards_the_start(method):
+def in_this_optax(name):
+    return OPTIMIZERS.get(name) or pytest.skip(f"this optax has no {name}")
+
+
+@pytest.mark.parametrize(("name", "rate"), [("prodigy", falling(1.0)), ("madgrad", 0.1)])
+def test_decay_does_not_pull_towards_the_start(name, rate):
+    method = in_this_optax(name)(rate, weight_decay=0.5)
     close(errors(trained(riemannian(method))[0]), 0, 5e-3)
+
+
+def test_a_state_may_come_back_with_mappings_for_markers():
+    """As it does from Flax's `nnx.Optimizer`."""
+    optimizer = riemannian(optax.adam(0.1))
+    params, state = trained(optimizer, 2)
+
+    def is_marker(node):
+        return isinstance(node, qj.Rotation | qj.Pose)
+
+    plain = jax.tree.map(lambda x: vars(x) if is_marker(x) else x, state, is_leaf=is_marker)
+    step = jax.jit(lambda s: optimizer.update(value_and_grad(params)[1], s, params))
+    close(tuple(jax.tree.leaves(step(plain))), jax.tree.leaves(step(state)), 0)
 
 
 def test_lookahead_works_outside():
@@ -282,10 +294,11 @@ def test_lookahead_works_outside():
 
 STORED = {
     "adamw": (optax.adamw(0.02), ()),
-    "madgrad": (contrib.madgrad(0.03), ()),
     "schedule_free": (contrib.schedule_free_sgd(0.1), ()),
     "search": (optax.chain(optax.sgd(0.1), optax.scale_by_zoom_linesearch(9)), SEARCH),
 }
+if "madgrad" in OPTIMIZERS:
+    STORED["madgrad"] = contrib.madgrad(0.03), ()
 
 
 @pytest.mark.parametrize("name", STORED)

@@ -17,7 +17,10 @@ from quatjax._maps.algebra import body_part, body_tangent
 from quatjax._maps.matrices import flattened, strongest_row, trace_form, unflattened
 
 Square = TypeVar("Square")
-_TIE = 16  # epsilons: rounding parts equal eigenvalues by up to a quarter of this
+# Eigenvalues within so many epsilons tie. Long sums part equal ones further than the
+# rounding of a given matrix does, and a wider margin than is needed costs accuracy.
+_TIE_AS_GIVEN = 4
+TIE_AFTER_SUMS = 16
 _UPPER = tuple(itertools.combinations_with_replacement(range(4), 2))
 
 
@@ -94,30 +97,30 @@ def _by_squaring(m: Matrix, tie: float) -> Matrix:
 
 
 @Need.TRUTH
-def top_eigenvector(m: Matrix) -> Vector:
+def top_eigenvector(m: Matrix, tie: int) -> Vector:
     """The canonical unit q with the largest qᵀ m q, for a symmetric 4×4 of size about 1.
 
-    Either method gives the projector on the eigenvalues that tie for the top, to within
-    rounding. Its first row is the smallest turn among them, unless all are half turns.
+    Either method gives the projector on the eigenvalues that tie for the top, to within `tie`
+    epsilons. Its first row is the smallest turn among them, unless all are half turns.
     """
     mean, eps = 0.25 * _trace(m), epsilon(m[0].w)
     centred = _shifted(m, -mean)
     size = xp.sqrt(total(dot(row, row) for row in centred))
-    all_tie = size <= _TIE * eps * abs(mean)
+    all_tie = size <= tie * eps * abs(mean)
     scaled = tuple(row / xp.where(all_tie, math.inf, size) for row in centred)
-    top = (_by_bisection if xp.LOOPS_ARE_CHEAP else _by_squaring)(scaled, _TIE * eps)
+    top = (_by_bisection if xp.LOOPS_ARE_CHEAP else _by_squaring)(scaled, tie * eps)
     row = select(xp.settled(top[0].w) > eps**0.5, top[0], strongest_row(top))
     return unit(times(top, row), canonical=True)
 
 
 @top_eigenvector.defjvp
 def _top_eigenvector_jvp(
-    primals: tuple[Matrix], tangents: tuple[Matrix]
+    tie: int, primals: tuple[Matrix], tangents: tuple[Matrix]
 ) -> tuple[Vector, Vector]:
     # From m q = λ q, the body step b solves vec(q̄ (λ − m) q b) = vec(q̄ dm q). For a
     # nearest rotation that is (tr(S) I − S) ω = vee(Rᵀ dM − dMᵀ R), with ω = 2b.
     (m,), (dm,) = primals, tangents
-    q = top_eigenvector(m)
+    q = top_eigenvector(m, tie)
     gaps = _shifted(m, -dot(q, times(m, q)))
     curvature = tuple(-body_part(q, times(gaps, body_tangent(q, e))) for e in basis(q.v))
     # A gap within rounding of zero is a direction in which the answer is not unique.
@@ -125,8 +128,8 @@ def _top_eigenvector_jvp(
     return q, body_tangent(q, step)
 
 
-def nearest_quaternion(m: Matrix) -> Vector:
-    return top_eigenvector(trace_form(unflattened(rescaled_output(flattened(m))), 0.0))
+def nearest_quaternion(m: Matrix, tie: int = _TIE_AS_GIVEN) -> Vector:
+    return top_eigenvector(trace_form(unflattened(rescaled_output(flattened(m))), 0.0), tie)
 
 
 @array_function("nearest_rotation", m=MATRIX)
@@ -155,4 +158,4 @@ def from_symmetric(x: ArrayLike) -> Array:
         >>> print(qj.from_symmetric([2, 0, 0, 0, 3, 0, 0, 1, 0, 4]))
         [0. 0. 1. 0.]
     """
-    return join(top_eigenvector(_symmetric(-rescaled_output(split(x)))))
+    return join(top_eigenvector(_symmetric(-rescaled_output(split(x))), _TIE_AS_GIVEN))

@@ -17,8 +17,11 @@ from quatjax.io._sample import Sample, is_unit
 from quatjax.io._table import Table
 from quatjax.io._text import Block, FilePath
 
-Parsed: TypeAlias = tuple[Table, dict[int, Floats], dict[int, list[str]]]
-"""The rows' line numbers; the numbers by column; the text of stamps not in seconds."""
+Parsed: TypeAlias = tuple[Table, dict[int, Floats]]
+"""The rows' line numbers, and the numbers by column, with the stamps in seconds."""
+
+_STAMP_LENGTH = 32
+_MARKS = '"#%;'
 
 
 def _poses_of_matrices(m: Array) -> tuple[Array, Array]:
@@ -26,14 +29,21 @@ def _poses_of_matrices(m: Array) -> tuple[Array, Array]:
     return se3.from_parts(nearest_rotation(turn), shift), is_rotation_matrix(turn, 0.02)
 
 
-def _seconds(stamps: list[str], unit: int) -> Floats:
+def _seconds(stamps: list[bytes], unit: int) -> Floats:
     """The point is moved in the text, so that a time is rounded only once."""
-    if "e" not in "".join(stamps).lower():
-        values = (float(f"{stamp}e-{unit}") for stamp in stamps)
+    if b"e" not in b"".join(stamps).lower():
+        exponent = b"e-%d" % unit
+        texts = [stamp + exponent for stamp in stamps]
     else:
-        parts = (stamp.lower().partition("e") for stamp in stamps)
-        values = (float(f"{x}e{float(k or 0) - unit:.0f}") for x, _, k in parts)
-    return np.fromiter(values, np.float64, len(stamps))
+        parts = (stamp.lower().partition(b"e") for stamp in stamps)
+        texts = [b"%be%.0f" % (x, float(k or 0) - unit) for x, _, k in parts]
+    return np.fromiter(map(float, texts), np.float64, len(stamps))
+
+
+def _is_plain(text: str) -> bool:
+    # One character is searched for many times faster than two.
+    has_comment = "/" in text and "//" in text
+    return text.isascii() and not has_comment and not any(x in text for x in _MARKS)
 
 
 class RowReader:
@@ -47,6 +57,7 @@ class RowReader:
         self.ends_in_text = self.width < self.needed + len(rest)
         self.checks_length = sample.width != layout.known_width
         self._sample = sample
+        self._units = {column: unit for column, unit in layout.clock if unit}
 
     def _fits(self, row: Any) -> bool:
         count = len(trimmed(row))
@@ -67,52 +78,44 @@ class RowReader:
             ),
         )
         values = dict(zip(columns, table.floats(columns).T, strict=True))
-        stamps = {
-            k: [row[k] for row in table.rows] for k, unit in self.layout.clock if unit
-        }
-        return table, values, stamps
+        for column, unit in self._units.items():
+            values[column] = _seconds([row[column].encode() for row in table.rows], unit)
+        return table, values
 
     def _quickly(self, block: Block) -> Parsed | None:
         """The same by NumPy's parser, if every line is a plain and sound row."""
         text, separator = "\n".join(block.lines), "," if self._sample.is_csv else None
-        if not text.isascii() or any(mark in text for mark in ('"', "#", "%", "//", ";")):
+        if not _is_plain(text) or (not separator and "," in text):
             return None
-        if self._sample.width < self.width or not text.strip():
-            return None
-        if not separator and "," in text:
+        if self._sample.width < self.width or not text or text.isspace():
             return None
         kinds: list[Any] = ["S1"] * len(self._sample.cells)
         for column in self.layout.columns:
-            kinds[column] = np.float64
+            kinds[column] = f"S{_STAMP_LENGTH}" if column in self._units else np.float64
+        dtype = [(str(k), kind) for k, kind in enumerate(kinds)]
         try:
-            rows = np.loadtxt(
-                block.lines,
-                [(str(k), kind) for k, kind in enumerate(kinds)],
-                None,
-                separator,
-                ndmin=1,
-            )
+            rows = np.loadtxt(block.lines, dtype, None, separator, ndmin=1)
+            values = {k: rows[str(k)] for k in self.layout.columns}
+            for column, unit in self._units.items():
+                stamps = values[column].tolist()
+                is_cut = np.strings.str_len(values[column]).max() == _STAMP_LENGTH
+                # Python's float takes more than a file may hold, and exponents are rare.
+                if is_cut or b"".join(stamps).translate(None, b"0123456789.+- "):
+                    return None
+                values[column] = _seconds(stamps, unit)
         except ValueError:
             return None
-        values = {k: rows[str(k)] for k in self.layout.columns}
         if not all(np.isfinite(x).all() for x in values.values()):
             return None
-        kept = [k for k, line in enumerate(block.lines) if line and not line.isspace()]
-        stamps = {
-            column: [
-                block.lines[k].split(separator, column + 1)[column].strip() for k in kept
-            ]
-            for column, unit in self.layout.clock
-            if unit
-        }
-        return Table(self.path, [block.first + k for k in kept]), values, stamps
+        numbers = range(block.first, block.first + len(block.lines))
+        if len(rows) < len(block.lines):
+            kept = [k for k, x in zip(numbers, block.lines, strict=True) if x.strip()]
+            return Table(self.path, kept), values
+        return Table(self.path, list(numbers)), values
 
     def read(self, block: Block) -> tuple[Floats, Floats]:
-        table, values, stamps = self._quickly(block) or self._carefully(block)
-        parts = [
-            _seconds(stamps[column], unit) if unit else values[column]
-            for column, unit in self.layout.clock
-        ]
+        table, values = self._quickly(block) or self._carefully(block)
+        parts = [values[column] for column, _ in self.layout.clock]
         times = sum(parts[1:], parts[0].copy()) if parts else np.empty(0)
         numbers = np.stack([values[column] for column in self.layout.pose], 1)
         return times, self._poses(table, numbers)

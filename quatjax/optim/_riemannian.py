@@ -12,6 +12,7 @@ from quatjax.optim._state import (
     for_the_user,
     has_ambient_fields,
     shifted,
+    with_markers,
 )
 from quatjax.optim._tangent import (
     additive_update,
@@ -98,11 +99,13 @@ def riemannian(optimizer: Any) -> optax.GradientTransformationExtraArgs:
                 "optim.riemannian: `params` is needed to step a Rotation or Pose; call "
                 "update(gradients, state, params)"
             )
+        zeros = on_groups(zero_step, params, params)
+        state = with_markers(state, lambda: inner.init(zeros))
         converts = has_ambient_fields(state, params)
         steps, state = inner.update(
             on_groups(tangent_gradient, updates, params),
             for_the_optimizer(state, params) if converts else state,
-            on_groups(zero_step, params, params),
+            zeros,
             **_in_steps(extra, params),
         )
         updates, state = on_groups(additive_update, steps, params), shifted(state, steps)

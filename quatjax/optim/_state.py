@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from quatjax._groups import Chart
+from quatjax._groups import Chart, OnGroup
 from quatjax.optim._tangent import (
     ambient_gradient,
     ambient_point,
@@ -68,6 +68,16 @@ def _edited(state: Any, edit: Callable[[str, Any], dict[str, Any]]) -> Any:
         return node._replace(**edit(type(node).__name__, node))
 
     return jax.tree.map(visit, state, is_leaf=_is_known)
+
+
+def with_markers(state: Any, fresh_state: Callable[[], Any]) -> Any:
+    """Flax's `nnx.Optimizer` hands back each `Rotation` and `Pose` as a mapping."""
+    entries = jax.tree.leaves_with_path(state)
+    keys = {getattr(key, "key", None) for path, _ in entries for key in path[-1:]}
+    if group_arrays(state) or keys.isdisjoint(k._field for k in OnGroup.__subclasses__()):
+        return state
+    structure = jax.tree.structure(jax.eval_shape(fresh_state))
+    return jax.tree.unflatten(structure, [leaf for _, leaf in entries])
 
 
 def shifted(state: Any, steps: Any) -> Any:
