@@ -142,7 +142,8 @@ def read(tmp_path):
 @pytest.mark.parametrize("name", TIMED)
 def test_what_programs_write(name, read):
     times, poses = read(TIMED[name])
-    close(times, TIMES, 0)
+    # As floats, these nanoseconds were rounded by up to 128 before they were written.
+    close(times, TIMES, 2.4e-7 if name == "EuRoC's state from savetxt" else 0)
     close(poses, POSES, 1e-15)
 
 

@@ -50,7 +50,7 @@ def test_conversions(rng):
     same_rotation(wxyz(Rotation.from_mrp(np.array(qj.to_mrp(Q)))), Q)
     close(qj.to_mrp(Q)[:60], r.as_mrp()[:60])
     close(qj.canonical(Q), r.as_quat(canonical=True, scalar_first=True))
-    same_rotation(qj.power(qj.canonical(Q), 0.37), wxyz(r**0.37))
+    same_rotation(qj.power(qj.canonical(Q), 0.375), wxyz(r**0.375))
 
 
 @pytest.mark.parametrize("seq", SEQUENCES)

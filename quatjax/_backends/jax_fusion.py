@@ -116,7 +116,7 @@ def _is_in_memory(x: Any) -> bool:
 
     To store it again would copy it, which makes a lone call half as slow again.
     """
-    if not isinstance(x, ir.BlockArgument):
+    if not isinstance(x.owner, ir.Block):
         return _MARK in x.owner.attributes
     function: Any = x.owner.owner.attributes  # inner functions will be inlined
     return "sym_name" in function and function["sym_name"].value == "main"

@@ -80,8 +80,10 @@ def cut(x: Array, size: int) -> tuple[Array, Array]:
 
 def is_first_largest(x: Array) -> Array:
     """A mask of the first of the largest entries along the last axis."""
-    index = jnp.argmax(x, axis=-1, keepdims=True)
-    return lax.broadcasted_iota(index.dtype, x.shape, x.ndim - 1) == index
+    index = lax.broadcasted_iota(jnp.int32, x.shape, x.ndim - 1)
+    # `argmax` would gather the shards of x.
+    is_less = x < x.max(-1, keepdims=True)
+    return index == jnp.where(is_less, x.shape[-1], index).min(-1, keepdims=True)
 
 
 # Splitting and joining.

@@ -6,9 +6,7 @@ import equinox as eqx
 import jax
 from test_optim_methods import RELEASED, STORED, riemannian, trained
 
-results = {
-    name: trained(riemannian(method), 3, needs) for name, (method, needs) in STORED.items()
-}
-for name, (_, state) in results.items():
+for name, (method, needs) in STORED.items():
+    params, state = jax.device_get(trained(riemannian(method), 3, needs))
     eqx.tree_serialise_leaves(RELEASED / f"{name}.eqx", state)
-(RELEASED / "optimizers.pickle").write_bytes(pickle.dumps(jax.device_get(results)))
+    (RELEASED / f"{name}.pickle").write_bytes(pickle.dumps((params, state)))
