@@ -89,6 +89,11 @@ def test_ties_in_matrices_and_means(on, rng):
     close(on("nearest_rotation", mirrors)[:, 0], np.sqrt(1 - a[:, 0] ** 2), 300 * on.eps)
 
 
+def test_a_tie_just_short_of_a_half_turn(on):
+    u, v = np.eye(3)[0], np.array([-np.cos(0.01), 0.6 * np.sin(0.01), 0.8 * np.sin(0.01)])
+    same_rotation(on("nearest_rotation", np.outer(v, u)), qj.between(u, v), 1000 * on.eps)
+
+
 def test_a_thin_set_is_no_tie(on, rng):
     q = units(rng, 100, 1, 4)
     width = np.sqrt(1000 * on.eps)

@@ -51,7 +51,7 @@ def _purified(soft: Square, product: Callable[[Square, Square], Square]) -> Squa
         square: Any = product(p, p)
         return square + (square - product(square, p)) * 2, None
 
-    return xp.scan(sharpen, soft, length=6)[0]
+    return xp.scan(sharpen, soft, length=7)[0]
 
 
 def _upper_product(a: Vector, b: Vector) -> Vector:
@@ -100,8 +100,9 @@ def _by_squaring(m: Matrix, tie: float) -> Matrix:
 def top_eigenvector(m: Matrix, tie: int) -> Vector:
     """The canonical unit q with the largest qᵀ m q, for a symmetric 4×4 of size about 1.
 
-    Either method gives the projector on the eigenvalues that tie for the top, to within `tie`
-    epsilons. Its first row is the smallest turn among them, unless all are half turns.
+    Either method gives the projector on the eigenvalues that tie for the top, to within
+    `tie` epsilons. Its first row is the smallest turn among them, unless all are half
+    turns.
     """
     mean, eps = 0.25 * _trace(m), epsilon(m[0].w)
     centred = _shifted(m, -mean)
@@ -109,7 +110,7 @@ def top_eigenvector(m: Matrix, tie: int) -> Vector:
     all_tie = size <= tie * eps * abs(mean)
     scaled = tuple(row / xp.where(all_tie, math.inf, size) for row in centred)
     top = (_by_bisection if xp.LOOPS_ARE_CHEAP else _by_squaring)(scaled, tie * eps)
-    row = select(xp.settled(top[0].w) > eps**0.5, top[0], strongest_row(top))
+    row = select(xp.settled(dot(top[0], top[0])) > eps, top[0], strongest_row(top))
     return unit(times(top, row), canonical=True)
 
 
