@@ -239,6 +239,7 @@ def test_kinks_and_jumps_are_notes(function):
         (qj.se3.log, "pose", 1, "a half turn about z"),
     ],
 )
+@pytest.mark.slow
 def test_our_own_maps_pass_with_notes_at_their_kinks(function, kind, order, noted):
     report = check.sweep(function, kind, order=order)
     assert report.ok, report

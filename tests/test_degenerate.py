@@ -185,3 +185,10 @@ def test_reduce_on_both_sides_is_scipys(left, right, rng):
         qj.angle_between(nearest, reference),
         qj.angle_between(copies, reference).min((0, 1)),
     )
+
+
+def test_every_rotation_finds_its_nearest_copy(on, rng):
+    """The search compares each gap with the least, so both must round alike."""
+    a, b = units(rng, 2, 1000, 4)
+    wanted = (scipy_of(a).inv() * scipy_of(b)).reduce(right=Rotation.create_group("I"))
+    close(on("losses.symmetric", a, b, group="I"), wanted.magnitude(), 32 * on.eps)

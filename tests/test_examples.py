@@ -159,6 +159,7 @@ def host_is_loopback():
     )
 
 
+@pytest.mark.slow
 def test_two_processes_train_as_one_does():
     if not host_is_loopback():
         pytest.skip("Gloo uses the address of the host's name, which is not a loopback one")

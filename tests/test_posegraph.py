@@ -153,6 +153,7 @@ def test_bad_graphs_are_explained(graph):
 
 
 @pytest.mark.filterwarnings("ignore:.*negative eigenvalues")
+@pytest.mark.slow
 def test_derivatives_through_the_solver(graph, rng):
     information = graph.information.copy()
     information[3] -= 4 * np.eye(6)

@@ -82,6 +82,7 @@ def is_first_largest(x: Array) -> Array:
     """A mask of the first of the largest entries along the last axis."""
     index = lax.broadcasted_iota(jnp.int32, x.shape, x.ndim - 1)
     # `argmax` would gather the shards of x.
+    x = settled(x)
     is_less = x < x.max(-1, keepdims=True)
     return index == jnp.where(is_less, x.shape[-1], index).min(-1, keepdims=True)
 
@@ -116,7 +117,7 @@ def settled(x: Array) -> Array:
     differently there, so a near tie could go both ways. It never repeats a division.
     """
     x = lax.stop_gradient(x)
-    return x / (1 + 0 * x)
+    return x / jnp.where(jnp.isnan(x), x, 1)
 
 
 def nan_unless(valid: Array, like: Array) -> Array:

@@ -277,7 +277,9 @@ def _placed(x: Any, dtype: torch.dtype, device: torch.device | None) -> Tensor:
     dtype = dtype.to_complex() if x.dtype.kind == "c" else dtype
     if x.ndim == 0:  # with no copy from the host
         return torch.full((), x.item(), dtype=dtype, device=device)
-    return torch.tensor(x.copy(), dtype=dtype, device=device)
+    # From an array, PyTorch first makes a CPU tensor, which tracers would record.
+    values = x.tolist() if 0 < x.size <= 256 else x.copy()
+    return torch.tensor(values, dtype=dtype, device=device)
 
 
 def device_of(function: str, values: Iterable[Any]) -> torch.device | None:
