@@ -26,6 +26,8 @@ for result_type in RESULTS:
 
 PACKS = False
 """Whether a `Vector` is one array, because each operation has a cost of its own."""
+RESHAPES_MATRICES = False
+"""Whether a matrix is one reshaped stack, because a stack of stacks is copied twice."""
 LOOPS_ARE_CHEAP = True
 """Whether a loop of many small operations costs no more than its arithmetic."""
 HAS_QUICK_SINE = False

@@ -17,6 +17,7 @@ from quatjax._backends.torch_loops import while_loop as while_loop
 from quatjax._backends.torch_private import is_intercepted, is_transformed, untransformed
 
 PACKS = True
+RESHAPES_MATRICES = False
 LOOPS_ARE_CHEAP = False
 HAS_QUICK_SINE = True
 

@@ -23,18 +23,26 @@ def split_matrix(m: ArrayLike) -> Matrix:
     if xp.PACKS:
         rows = xp.copied(xp.moveaxis(xp.asarray(m), (-2, -1), (0, 1)))
         return tuple(map(Packed.of, rows))
+    if xp.RESHAPES_MATRICES:
+        *batch, height, width = xp.asarray(m).shape
+        entries = xp.split(xp.asarray(m).reshape((*batch, height * width)))
+        return tuple(Vector(entries[k * width : (k + 1) * width]) for k in range(height))
     return transposed([split(column) for column in split(m)])
 
 
 def join_matrix(rows: Iterable[Vector]) -> Array:
     if xp.PACKS:
         return xp.copied(xp.moveaxis(rows_first(rows), (0, 1), (-2, -1)))
-    return join(join(column) for column in transposed(list(rows)))
+    table = list(rows)
+    if xp.RESHAPES_MATRICES:
+        flat = join(x for row in table for x in row)
+        return flat.reshape((*flat.shape[:-1], len(table), flat.shape[-1] // len(table)))
+    return join(join(column) for column in transposed(table))
 
 
 def stack_matrix(rows: Matrix) -> Array:
     """`join_matrix` by plain concatenation, which XLA prefers for shallow expressions."""
-    if xp.PACKS:
+    if xp.PACKS or xp.RESHAPES_MATRICES:
         return join_matrix(rows)
     return xp.stack([xp.stack(row, -1) for row in rows], -2)
 

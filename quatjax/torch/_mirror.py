@@ -24,7 +24,7 @@ def _variant(**changes: Any) -> ModuleType:
 
 
 _FOR_LARGE_BATCHES = _variant(PACKS=False, LOOPS_ARE_CHEAP=True)
-_FOR_INDUCTOR = _variant(PACKS=False)
+_FOR_INDUCTOR = _variant(PACKS=False, RESHAPES_MATRICES=True)
 _LARGE = 16_384  # numbers in one argument; about where the two forms take equal time
 
 
