@@ -301,3 +301,21 @@ def test_the_g2o_programs_own_weights(error, yaw, read, tmp_path):
     close(qj.to_rotvec(solution.poses[1, :4])[2], yaw, 5e-4)
     io.write_g2o(tmp_path / "out.g2o", graph, rotation_error=error)
     close(io.read_g2o(tmp_path / "out.g2o").information, [np.eye(6)] * 3, 0)
+
+
+@pytest.mark.parametrize("row", range(3))
+def test_semicolons_in_a_label_between_commas(row, tmp_path):
+    lines = csv("{s} " + XYZW + " ok", "t,x,y,z,qx,qy,qz,qw,status").splitlines()
+    lines[1 + row] += "&nbsp; lost; found"
+    (path := tmp_path / "run.csv").write_text("\n".join(lines))
+    close(tuple(io.read_trajectory(path)), (TIMES, POSES))
+
+
+@pytest.mark.parametrize("cell", ["#N/A", "#DIV/0!", '"#VALUE!"'])
+@pytest.mark.parametrize("separator", ",;\t")
+@pytest.mark.parametrize("row", range(3))
+def test_a_spreadsheet_error_is_no_comment(cell, separator, row, tmp_path):
+    text = rows("{s} " + XYZW, separator=separator).replace(str(TIMES[row]), cell)
+    (path := tmp_path / "run.csv").write_text(text)
+    with pytest.raises(io.FormatError, match=f":{row + 1}: field 1 must be a finite"):
+        io.read_trajectory(path)

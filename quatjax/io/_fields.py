@@ -8,6 +8,8 @@ _COMMA_NUMBER = re.compile(r"[+-]?\d+,\d+(e[+-]?\d+)?", re.I | re.A)
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}", re.A)
 _PUNCTUATION = re.compile(r'[,;"#%/]')
 _QUOTED = re.compile(r'"((?:[^"]|"")*+)"')
+# A spreadsheet's error, such as #N/A, is a damaged cell and no comment.
+_COMMENT = re.compile(r"#(?!(N/A|NAME\?|(DIV/0|VALUE|REF|NUM|NULL)!)(?![^\s,;])).*")
 _PLACEHOLDER = "\0"  # which no line holds
 RECORD_TYPE = re.compile(r"(VERTEX|EDGE|PARAMS)[_0-9]\S*|FIX", re.I)
 
@@ -38,12 +40,18 @@ def _cell_fields(cell: str) -> list[str]:
     return words if is_row and all(map(is_number, words[1:])) else [cell.strip()]
 
 
+def _has_row_between_commas(line: str) -> bool:
+    """If so, a few semicolons belong to a label."""
+    return line.count(";") < 6 and sum(is_number(x.strip()) for x in line.split(",")) >= 7
+
+
 def _unquoted_fields(line: str) -> list[str]:
     words = line.split()
     numbers = sum(map(is_number, words))
     if numbers >= 7 and all(is_number(x) or x[0].isalpha() for x in words):
         return words  # punctuation in a label beside the numbers parts nothing
-    if ";" in line:  # as spreadsheets write it where the comma is the decimal sign
+    if ";" in line and not _has_row_between_commas(line):
+        # As spreadsheets write it where the comma is the decimal sign.
         cells = line.replace(",", ".").split(";")
     elif "," not in line:
         return words
@@ -60,7 +68,7 @@ def fields_of(line: str) -> list[str]:
     if not _PUNCTUATION.search(line):
         return line.split()
     quoted = [text.strip() for text in _QUOTED.findall(line)]
-    line = _QUOTED.sub(_PLACEHOLDER, line).replace('"', " ").partition("#")[0].strip()
+    line = _COMMENT.sub("", _QUOTED.sub(_PLACEHOLDER, line).replace('"', " ")).strip()
     if line.startswith(("%", "//")):
         return []
     fields = _unquoted_fields(line)
@@ -69,7 +77,7 @@ def fields_of(line: str) -> list[str]:
         fields = [re.sub(_PLACEHOLDER, lambda _: next(texts), x) for x in fields]
         if not any(fields[1:]):  # a spreadsheet held the whole line in one cell
             return fields_of("".join(fields).replace('"', " "))
-        if fields[0].startswith(("#", "%", "//")):
+        if _COMMENT.match(fields[0]) or fields[0].startswith(("%", "//")):
             return []
         fields = _with_decimal_points(fields)
     return fields if any(fields) else []
@@ -85,6 +93,6 @@ def trimmed(fields: Sequence[str]) -> Sequence[str]:
 
 def is_csv(line: str) -> bool:
     """Whether commas or semicolons part the fields of a row."""
-    words = line.partition("#")[0].split()
+    words = _COMMENT.sub("", line).split()
     text = "".join(x for x in words if not _COMMA_NUMBER.fullmatch(x))
     return max(text.count(","), text.count(";")) >= 6
