@@ -119,6 +119,7 @@ def test_exported_programs_load_back(tmp_path):
     subprocess.run([sys.executable, "-c", code], cwd=tmp_path, check=True)
 
 
+@pytest.mark.docs  # Flax is installed for the manual alone.
 @pytest.mark.parametrize(("marker", "size"), [(qj.Rotation, 4), (qj.Pose, 7)])
 def test_a_marker_around_a_variable_is_refused(marker, size):
     nnx = pytest.importorskip("flax.nnx")
