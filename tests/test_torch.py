@@ -217,6 +217,7 @@ def test_agreement_with_roma(rng):
     )
 
 
+@pytest.mark.slow
 def test_nothing_but_wrap_imports_jax():
     code = """
 import sys
@@ -262,6 +263,7 @@ def test_released_heads_load_unchanged():
             close(loss.detach(), wanted["loss"], 1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start", ["fork", "spawn"])
 def test_data_loader_workers(start):
     # In a process of its own, for JAX's threads in this one make forking unsafe.

@@ -187,9 +187,10 @@ class TestRules(Rules):
         assert not {"mm", "bmm", "addmm", "baddbmm", "mv"} & set(seen)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 @pytest.mark.parametrize("name", exact.EXACT)
-@pytest.mark.parametrize("large", [np.inf, pytest.param(0, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("large", [np.inf, 0])
 def test_three_derivatives_in_every_nesting_against_mpmath(large, name, dtype, monkeypatch):
     """It also notices if `torch_private` stops working: nested `jvp`s would give 0."""
     monkeypatch.setattr(_mirror, "_LARGE", large)
