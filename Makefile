@@ -16,7 +16,7 @@ test: $(VENV)/has-test $(if $(TORCH),$(VENV)/has-peers)
 	$(BIN)/pytest -q -n 2 --dist worksteal -m "not (rounding or slow or docs)"
 
 # The examples that train, the longest solves, and PyTorch's compilers, workers and
-# third derivatives.
+# higher derivatives.
 test-slow: $(VENV)/has-test $(if $(TORCH),$(VENV)/has-peers)
 	QUATJAX_DEFAULT_COMPILER=1 $(BIN)/pytest -q -n 2 --dist worksteal -m slow
 

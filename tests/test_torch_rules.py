@@ -100,6 +100,7 @@ class TestRules(Rules):
             for got in results(function(*(x.to(given) for x in narrow))):
                 assert got.dtype == kept or not got.is_floating_point()
 
+    @pytest.mark.slow
     def test_derivatives_match_finite_differences(self, case):
         function = real_parts(case)
         arguments = tensors(case.batch(2), requires_grad=True)
