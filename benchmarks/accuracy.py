@@ -24,10 +24,11 @@ def in_wxyz(function, name, roll):
 
 def at_unit_length(function, name, concatenate):
     """The peers assume unit quaternions, so off the sphere they must be given them."""
-    end = {"to_rotvec": 4, "se3.log": 4, "slerp": 8}.get(name, 0)
+    end = {"to_rotvec": 4, "se3.log": 4, "se2.log": 2, "slerp": 8}.get(name, 0)
 
     def normalized(x):
-        units = [q / (q * q).sum() ** 0.5 for q in (x[k : k + 4] for k in range(0, end, 4))]
+        turns = (x[k : min(k + 4, end)] for k in range(0, end, 4))
+        units = [q / (q * q).sum() ** 0.5 for q in turns]
         return function(concatenate([*units, x[end:]]))
 
     return normalized

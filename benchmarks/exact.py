@@ -1,6 +1,7 @@
 """The maps from their definitions in 150-digit arithmetic, and errors against them."""
 
 import functools
+import operator
 
 import jax
 import jax.numpy as jnp
@@ -57,11 +58,14 @@ def sqrt(q):
     return scaled(halfway, mp.sqrt(mp.norm(q)) / mp.norm(halfway))
 
 
+def hat(v):
+    return mp.matrix([[0, -v[2], v[1]], [v[2], 0, -v[0]], [-v[1], v[0], 0]])
+
+
 def left_jacobian(v):
-    u = mp.fdot(v, v)
-    hat = mp.matrix([[0, -v[2], v[1]], [v[2], 0, -v[0]], [-v[1], v[0], 0]])
+    u, skew = mp.fdot(v, v), hat(v)
     first, second = (mp.hyper([1], [k / 2, k / 2 + 0.5], -u / 4) for k in (3, 4))
-    return mp.eye(3) + hat * first / 2 + hat * hat * second / 6
+    return mp.eye(3) + skew * first / 2 + skew * skew * second / 6
 
 
 def se3_exp(x):
@@ -71,6 +75,34 @@ def se3_exp(x):
 def se3_log(x):
     v = scaled(log(x[:4]), 2)
     return [*mp.lu_solve(left_jacobian(v), mp.matrix(x[4:])), *v]
+
+
+def se2_exp(x):
+    q_and_t = se3_exp([x[0], x[1], 0, 0, 0, x[2]])
+    return [mp.cos(x[2]), mp.sin(x[2]), *q_and_t[4:6]]
+
+
+def se2_log(x):
+    angle = mp.atan2(x[1], x[0])
+    return [*mp.lu_solve(left_jacobian([0, 0, angle]), mp.matrix([*x[2:], 0]))[:2], angle]
+
+
+def spiral_integral(v, sigma):
+    """∫₀¹ exp(τ (σ + v̂)) dτ, from its eigenvalues: one along `v`, and a pair across it."""
+    angle = mp.norm(v)
+    along, across = (mp.expm1(z) / z if z else 1 for z in (sigma, mp.mpc(sigma, angle)))
+    n = hat(scaled(v, 1 / angle) if angle else v)
+    return mp.eye(3) * along + n * mp.im(across) + n * n * (along - mp.re(across))
+
+
+def sim3_exp(x):
+    t = spiral_integral(x[3:6], x[6]) * mp.matrix(x[:3])
+    return [*exp(scaled(x[3:6], 0.5)), *t, mp.exp(x[6])]
+
+
+def sim3_log(x):
+    v, sigma = scaled(log(x[:4]), 2), mp.log(x[7])
+    return [*mp.lu_solve(spiral_integral(v, sigma), mp.matrix(x[4:7])), *v, sigma]
 
 
 EXACT = {
@@ -84,23 +116,35 @@ EXACT = {
     "squared_geodesic": lambda x: [4 * mp.norm(log(relative(x[:4], x[4:]))) ** 2],
     "se3.exp": se3_exp,
     "se3.log": se3_log,
+    "se2.exp": se2_exp,
+    "se2.log": se2_log,
+    "sim3.exp": sim3_exp,
+    "sim3.log": sim3_log,
 }
 
 
 def quatjax_maps(qj=quatjax):
     """The same maps, each as a function of one flat array."""
-    plain = ("from_rotvec", "to_rotvec", "exp", "log", "sqrt", "gnomonic")
-    return {name: getattr(qj, name) for name in plain} | {
+    return {
+        name: operator.attrgetter(name)(qj) for name in EXACT if name != "squared_geodesic"
+    } | {
         "slerp": lambda x: qj.slerp(x[:4], x[4:8], x[8]),
         "squared_geodesic": lambda x: qj.losses.squared_geodesic(x[:4], x[4:])[None],
-        "se3.exp": qj.se3.exp,
-        "se3.log": qj.se3.log,
     }
 
 
 def _random_unit(rng, size):
     x = rng.normal(size=size)
     return x / np.linalg.norm(x)
+
+
+def _log_scale_beside(angle, rng):
+    """Zero, tiny, about the angle, up to 5, or such that σ² + θ² is about 4."""
+    seam = np.sqrt(abs(4 - angle**2)) * rng.uniform(0.98, 1.02)
+    sizes = 0, 10 ** rng.uniform(-12, 0), angle * 10 ** rng.uniform(-2, 2), seam
+    return min(rng.choice([*sizes, rng.uniform(0, 1), rng.uniform(1, 6)]), 5) * rng.choice(
+        [-1, 1]
+    )
 
 
 def _input_at(name, angle, rng):
@@ -111,6 +155,13 @@ def _input_at(name, angle, rng):
         pair = [*a, *map(float, multiply(a, q))]
         return [*pair, rng.random()] if name == "slerp" else pair
     shift = rng.normal(size=3)
+    if name.startswith("se2"):
+        turn = angle * rng.choice([-1, 1])
+        planar = [np.cos(turn), np.sin(turn), *shift[:2]]
+        return [*shift[:2], turn] if name == "se2.exp" else planar
+    if name.startswith("sim3"):
+        sigma = _log_scale_beside(angle, rng)
+        return [*shift, *v, sigma] if name == "sim3.exp" else [*q, *shift, np.exp(sigma)]
     inputs = {"from_rotvec": v, "exp": v, "se3.exp": [*shift, *v], "se3.log": [*q, *shift]}
     return inputs.get(name, q)
 
@@ -132,6 +183,7 @@ def samples(name, dtype, repeats=2, seed=0):
     angles = SMALL_ANGLES + (
         TO_FULL_TURN if "exp" in name or "from" in name else TO_HALF_TURN
     )
+    repeats *= 3 if name.startswith("sim3") else 1  # for the many log scales
     angles = np.repeat([a for a in angles if name != "gnomonic" or a <= 2.5], repeats)
     rng = np.random.default_rng(seed)
     inputs = np.array([_input_at(name, angle, rng) for angle in angles], dtype)

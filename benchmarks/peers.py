@@ -1,9 +1,11 @@
 """The same maps in quatjax and in each peer, every one in its own component order."""
 
+import operator
+
 import numpy as np
 import roma
 from jax.scipy.spatial.transform import Rotation as JaxRotation
-from jaxlie import SE3, SO3
+from jaxlie import SE2, SE3, SO3
 from scipy.spatial.transform import Rotation
 
 import quatjax as qj
@@ -18,9 +20,15 @@ ARGUMENTS = {
     "slerp": ("quaternion", "quaternion"),
     "se3.exp": ("twist",),
     "se3.log": ("pose",),
+    "se2.exp": ("vector",),
+    "se2.log": ("planar pose",),
     "nearest_rotation": ("matrix",),
 }
 T = 0.3  # RoMa's slerp takes one time for the whole batch, so all do
+
+
+def planar(x):
+    return np.c_[np.cos(2 * x[:, 0]), np.sin(2 * x[:, 0]), x[:, 1:]]
 
 
 def inputs(row, count, dtype):
@@ -32,17 +40,14 @@ def inputs(row, count, dtype):
         "quaternion": lambda: Rotation.random(count, rng).as_quat(),
         "rotation matrix": lambda: Rotation.random(count, rng).as_matrix(),
         "pose": lambda: np.c_[make["quaternion"](), make["vector"]()],
+        "planar pose": lambda: planar(make["vector"]()),
     }
     return [make[kind]().astype(dtype) for kind in ARGUMENTS[row]]
 
 
 def ours(library=qj):
-    plain = {row: getattr(library, row) for row in ARGUMENTS if "." not in row}
-    return plain | {
-        "slerp": lambda a, b: library.slerp(a, b, T),
-        "se3.exp": library.se3.exp,
-        "se3.log": library.se3.log,
-    }
+    plain = {row: operator.attrgetter(row)(library) for row in ARGUMENTS}
+    return plain | {"slerp": lambda a, b: library.slerp(a, b, T)}
 
 
 def jaxlie_slerp(a, b, t=T):
@@ -64,6 +69,8 @@ JAXLIE = {
     "slerp": jaxlie_slerp,
     "se3.exp": lambda twist: SE3.exp(twist).wxyz_xyz,
     "se3.log": lambda pose: SE3(pose).log(),
+    "se2.exp": lambda twist: SE2.exp(twist).unit_complex_xy,
+    "se2.log": lambda pose: SE2(pose).log(),
 }
 JAX_SCIPY = {
     "from_rotvec": lambda v: JaxRotation.from_rotvec(v).quat,

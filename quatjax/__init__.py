@@ -7,7 +7,7 @@ import importlib
 import sys
 from typing import TYPE_CHECKING, Any
 
-from quatjax import kinematics, losses, se3, spline, stats
+from quatjax import kinematics, losses, se2, se3, sim3, spline, stats
 from quatjax._alignment import Alignment, align_points, align_vectors, alignment_sensitivity
 from quatjax._maps.action import adjoint, rotate, to_matrix
 from quatjax._maps.algebra import (
@@ -92,14 +92,16 @@ if TYPE_CHECKING:
     from quatjax import plot as plot
     from quatjax import posegraph as posegraph
     from quatjax import torch as torch
-    from quatjax._groups import Pose, Rotation
+    from quatjax._groups import PlanarPose, Pose, Rotation, Similarity
 
 __version__ = "0.1.0"
 
 __all__ = [
     "Alignment",
+    "PlanarPose",
     "Pose",
     "Rotation",
+    "Similarity",
     "ad",
     "adjoint",
     "align_points",
@@ -166,7 +168,9 @@ __all__ = [
     "right_matrix",
     "rotate",
     "rotvec_jacobian",
+    "se2",
     "se3",
+    "sim3",
     "slerp",
     "spline",
     "sqrt",
@@ -188,7 +192,7 @@ __all__ = [
 
 # These bring in other packages, so they load on first use.
 _LAZY = ("check", "io", "nn", "optim", "plot", "posegraph", "torch")
-_MARKERS = ("Pose", "Rotation")
+_MARKERS = ("PlanarPose", "Pose", "Rotation", "Similarity")
 
 
 if sys.modules.get("jax"):  # so that `jax.export.deserialize` knows our types at once

@@ -1,29 +1,23 @@
 """Thin pytrees that mark a parameter as living on a group. They hold no mathematics."""
 
 import dataclasses
-from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple, Self, TypeGuard
+from collections.abc import Iterable
+from typing import Any, ClassVar, Self, TypeGuard, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from quatjax import se3
 from quatjax._backends import on_jax
 from quatjax._backends.jax_export import serializable
 from quatjax._ground.coordinates import warn_if_narrowed
-from quatjax._ground.inputs import (
-    POSE,
-    QUATERNION,
-    Argument,
-    ArrayLike,
-    as_array,
-    checked_batch,
-)
-from quatjax._maps.action import rotate
-from quatjax._maps.algebra import conjugate, multiply, normalize
-from quatjax._maps.geodesics import difference, retract
+from quatjax._ground.inputs import Argument, ArrayLike, as_array, checked_batch
+from quatjax._maps.group import Group
+from quatjax._maps.planar import SE2
+from quatjax._maps.rigid import SE3
+from quatjax._maps.rotations import SO3
+from quatjax._maps.similar import SIM3
 
 
 def _require_no_variable(function: str, name: str, value: Any) -> None:
@@ -52,10 +46,42 @@ def _checked(function: str, name: str, value: Any, rule: Argument) -> Any:
 class OnGroup:
     """The pytree of one array. Unflattening checks nothing, as transformations need."""
 
-    _field: str
+    _field: ClassVar[str]
+    _group: ClassVar[Group]
+
+    @property
+    def _kind(self) -> type[Any]:
+        """The library's own class, even for an instance of a user's subclass."""
+        return next(kind for kind in OnGroup.__subclasses__() if isinstance(self, kind))
+
+    @property
+    def _array(self) -> Any:
+        return getattr(self, self._field)
+
+    def _hold(self, value: ArrayLike) -> None:
+        array = _checked(self._kind.__name__, self._field, value, self._group.element)
+        object.__setattr__(self, self._field, array)
+
+    def __matmul__(self, other: Self) -> Self:
+        """The product, with its rotation at unit length; `other` acts first."""
+        kind = self._kind
+        if not isinstance(other, kind):
+            raise TypeError(
+                f"{kind.__name__} @: expected a {kind.__name__}, got "
+                f"{type(other).__name__}; use `apply` for points"
+            )
+        return cast(Self, kind(self._group.compose(self._array, other._array)))
+
+    def inverse(self) -> Self:
+        """The element that undoes this one, with its rotation at unit length."""
+        return cast(Self, self._kind(self._group.inverse(self._array)))
+
+    def apply(self, points: ArrayLike) -> Array:
+        """Move points, which are `(..., 3)`, or `(..., 2)` for a `PlanarPose`."""
+        return self._group.apply(self._array, points)
 
     def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], None]:
-        return [(jax.tree_util.GetAttrKey(self._field), getattr(self, self._field))], None
+        return [(jax.tree_util.GetAttrKey(self._field), self._array)], None
 
     @classmethod
     def tree_unflatten(cls, _: None, children: Iterable[Any]) -> Self:
@@ -77,27 +103,10 @@ class Rotation(OnGroup):
     """
 
     wxyz: Array
-    _field = "wxyz"
+    _field, _group = "wxyz", SO3
 
     def __init__(self, wxyz: ArrayLike) -> None:
-        object.__setattr__(self, "wxyz", _checked("Rotation", "wxyz", wxyz, QUATERNION))
-
-    def __matmul__(self, other: "Rotation") -> "Rotation":
-        """The unit product; `other` acts first."""
-        if not isinstance(other, Rotation):
-            raise TypeError(
-                f"Rotation @: expected a Rotation, got {type(other).__name__}; "
-                "use `apply` for points"
-            )
-        return Rotation(multiply(normalize(self.wxyz), normalize(other.wxyz)))
-
-    def inverse(self) -> "Rotation":
-        """The opposite rotation, at unit length."""
-        return Rotation(conjugate(normalize(self.wxyz)))
-
-    def apply(self, points: ArrayLike) -> Array:
-        """Turn `(..., 3)` points, as `rotate` does."""
-        return rotate(self.wxyz, points)
+        self._hold(wxyz)
 
 
 @serializable
@@ -113,42 +122,53 @@ class Pose(OnGroup):
     """
 
     wxyz_xyz: Array
-    _field = "wxyz_xyz"
+    _field, _group = "wxyz_xyz", SE3
 
     def __init__(self, wxyz_xyz: ArrayLike) -> None:
-        object.__setattr__(self, "wxyz_xyz", _checked("Pose", "wxyz_xyz", wxyz_xyz, POSE))
-
-    def __matmul__(self, other: "Pose") -> "Pose":
-        """`se3.compose`; `other` acts first."""
-        if not isinstance(other, Pose):
-            raise TypeError(
-                f"Pose @: expected a Pose, got {type(other).__name__}; "
-                "use `apply` for points"
-            )
-        return Pose(se3.compose(self.wxyz_xyz, other.wxyz_xyz))
-
-    def inverse(self) -> "Pose":
-        """The pose that undoes this one."""
-        return Pose(se3.inverse(self.wxyz_xyz))
-
-    def apply(self, points: ArrayLike) -> Array:
-        """Move `(..., 3)` points, as `se3.apply` does."""
-        return se3.apply(self.wxyz_xyz, points)
+        self._hold(wxyz_xyz)
 
 
-class Chart(NamedTuple):
-    """How to step along a group."""
+@serializable
+@jax.tree_util.register_pytree_with_keys_class
+@dataclasses.dataclass(frozen=True, eq=False, init=False)
+class PlanarPose(OnGroup):
+    """`(..., 4)` poses of `se2` that `optim.riemannian` and `check` move along the group.
 
-    size: int
-    retract: Callable[[ArrayLike, ArrayLike], Array]
-    difference: Callable[[ArrayLike, ArrayLike], Array]
+    Examples:
+        >>> corner = qj.PlanarPose([0, 1, 1, 0])
+        >>> print((corner @ corner).apply([0, 0]))
+        [1. 1.]
+    """
+
+    cos_sin_xy: Array
+    _field, _group = "cos_sin_xy", SE2
+
+    def __init__(self, cos_sin_xy: ArrayLike) -> None:
+        self._hold(cos_sin_xy)
+
+
+@serializable
+@jax.tree_util.register_pytree_with_keys_class
+@dataclasses.dataclass(frozen=True, eq=False, init=False)
+class Similarity(OnGroup):
+    """`(..., 8)` similarities that `optim.riemannian` and `check` move along the group.
+
+    Examples:
+        >>> double = qj.Similarity([1, 0, 0, 0, 0, 0, 0, 2])
+        >>> print(double.inverse().apply([2, 4, 6]))
+        [1. 2. 3.]
+    """
+
+    wxyz_xyz_s: Array
+    _field, _group = "wxyz_xyz_s", SIM3
+
+    def __init__(self, wxyz_xyz_s: ArrayLike) -> None:
+        self._hold(wxyz_xyz_s)
 
 
 def is_on_group(node: object) -> TypeGuard[OnGroup]:
     return isinstance(node, OnGroup)
 
 
-def chart_of(element: OnGroup) -> Chart:
-    if isinstance(element, Rotation):
-        return Chart(3, retract, difference)
-    return Chart(6, se3.retract, se3.difference)
+def group_of(element: OnGroup) -> Group:
+    return element._group

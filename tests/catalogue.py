@@ -71,17 +71,47 @@ HOMOGENEOUS = Kind(
 )
 
 
+PLANAR_POSE = Kind(
+    lambda rng: np.r_[units(rng, 2), rng.normal(size=2)],
+    np.array([1.0, 0, 30, -2]),
+    slice(2),
+)
+PLANAR_TWIST = Kind(normal(3), np.array([30.0, -2, 0]))
+PLANAR_POINT = Kind(normal(2), np.zeros(2))
+PLANAR_MATRIX = Kind(
+    lambda rng: np.eye(3)[:2] * 3 + rng.uniform(-1, 1, (2, 3)), np.eye(3)[:2]
+)
+SCALE = Kind(lambda rng: rng.uniform(0.3, 3, ()), np.ones(()))
+SIMILARITY = Kind(
+    lambda rng: np.r_[pose(rng), SCALE.make(rng)], np.r_[POSE.hard, 1], slice(4), True
+)
+SIMILARITY_TWIST = Kind(normal(7), np.r_[TWIST.hard, 0])
+SCALED_MATRIX = Kind(lambda rng: HOMOGENEOUS.make(rng) * SCALE.make(rng), HOMOGENEOUS.hard)
+JOINTS = Kind(
+    lambda rng: np.stack([pose(rng) for _ in range(N)]),
+    np.tile(POSE.hard, (N, 1)),
+    slice(4),
+    True,
+)
+PARENTS = (2, -1, 4, -1, 1)
+
+
 @dataclasses.dataclass(frozen=True)
 class Case:
     name: str
     kinds: tuple
     options: dict
-    unit: bool  # the (first) result holds unit quaternions
+    unit: bool  # the (first) result holds rotations at unit length
     axis: int  # of the batch in the results
     per_element: bool
 
     def __str__(self):
         return "-".join([self.name, *map(str, self.options.values())])
+
+    @property
+    def turn(self):
+        """How many components of the result hold its rotation."""
+        return 2 if self.name.startswith("se2.") and self.name != "se2.to_se3" else 4
 
     def bound(self, library=qj):
         return functools.partial(operator.attrgetter(self.name)(library), **self.options)
@@ -170,6 +200,31 @@ CASES = [
         WEIGHTS,
         unit=True,
     ),
+    *cases("se2.from_parts", SCALAR, PLANAR_POINT, unit=True),
+    *cases("se2.compose", PLANAR_POSE, PLANAR_POSE, unit=True),
+    *cases("se2.difference", PLANAR_POSE, PLANAR_POSE),
+    *cases("se2.inverse se2.to_se3", PLANAR_POSE, unit=True),
+    *cases("se2.to_parts se2.log se2.adjoint se2.to_matrix", PLANAR_POSE),
+    *cases("se2.apply", PLANAR_POSE, PLANAR_POINT),
+    *cases("se2.exp", PLANAR_TWIST, unit=True),
+    *cases("se2.jacobian", PLANAR_TWIST, inverse=True),
+    *cases("se2.retract", PLANAR_POSE, PLANAR_TWIST, unit=True),
+    *cases("se2.interpolate", PLANAR_POSE, PLANAR_POSE, SCALAR, unit=True),
+    *cases("se2.from_matrix", PLANAR_MATRIX, unit=True),
+    *cases("se2.from_se3", POSE, unit=True),
+    *cases("sim3.from_parts", ALGEBRA, VECTOR, SCALE),
+    *cases("sim3.to_parts", Kind(SIMILARITY.make)),
+    *cases("sim3.compose", SIMILARITY, SIMILARITY, unit=True),
+    *cases("sim3.difference", SIMILARITY, SIMILARITY),
+    *cases("sim3.inverse", SIMILARITY, unit=True),
+    *cases("sim3.log sim3.adjoint sim3.to_matrix", SIMILARITY),
+    *cases("sim3.apply", SIMILARITY, VECTOR),
+    *cases("sim3.exp", SIMILARITY_TWIST, unit=True),
+    *cases("sim3.jacobian", SIMILARITY_TWIST),
+    *cases("sim3.retract", SIMILARITY, SIMILARITY_TWIST, unit=True),
+    *cases("sim3.interpolate", SIMILARITY, SIMILARITY, SCALAR, unit=True),
+    *cases("sim3.from_matrix", SCALED_MATRIX, unit=True),
+    *cases("kinematics.forward kinematics.relative", JOINTS, unit=True, parents=PARENTS),
     *cases("kinematics.derivative", ALGEBRA, VECTOR),
     *cases(
         "kinematics.integrate",
@@ -211,7 +266,9 @@ NOT_ON_ARRAYS = {
     "identity",
     "random",
     "symmetry_group",
+    "se2.identity",
     "se3.identity",
+    "sim3.identity",
     "stats.sample_normal",
     "kinematics.angular_velocity",
     "kinematics.angular_acceleration",

@@ -21,7 +21,7 @@ def rotation_content(case, results):
     first, *rest = map(np.asarray, leaves(results))
     if not case.unit:
         return first, *rest
-    signed = 8 if case.name == "se3.to_dual" else 4
+    signed = 8 if case.name == "se3.to_dual" else case.turn
     return (
         first[..., :1] * first[..., :signed],
         first[..., signed:],
@@ -41,7 +41,7 @@ class Rules:
         arguments = [x.astype("float32") for x in case.batch(BATCH)]
         results = function(*arguments)
         if case.unit:
-            close(np.linalg.norm(leaves(results)[0][..., :4], axis=-1), 1, 1e-6)
+            close(np.linalg.norm(leaves(results)[0][..., : case.turn], axis=-1), 1, 1e-6)
         for factor in (1e-15, 1e15, -1):
             changed = [x.copy() for x in arguments]
             for x, kind in zip(changed, case.kinds, strict=True):

@@ -112,6 +112,30 @@ def test_a_twist_whose_small_angle_branch_turns_the_shift_twice_as_far():
     assert "factor of 2" in first.cause
 
 
+@pytest.mark.slow
+def test_faults_of_planar_and_scaled_motions_are_found():
+    def chord(twist):
+        small = abs(twist[2]) < 1e-6
+        angle = jnp.where(small, 1, twist[2])
+        return jnp.where(small, 0, (1 - jnp.cos(angle)) / angle) * twist[0]
+
+    def heading(pose):
+        return jnp.arccos(pose[0] / jnp.hypot(pose[0], pose[1]))
+
+    def stretch(shift, sigma):
+        small = abs(sigma) < 1e-5
+        safe = jnp.where(small, 1, sigma)
+        return jnp.where(small, 1, jnp.expm1(safe) / safe) * shift
+
+    for function, kind, where in (
+        (chord, "planar_twist", "a turn of 1.1e-07 rad, clockwise"),
+        (heading, "planar_pose", "zero rotation"),
+        (lambda x: stretch(x[0], x[6]), "similarity_twist", "zero rotation"),
+        (lambda x: stretch(x[4], jnp.log(x[7])), "similarity", "zero rotation"),
+    ):
+        assert where in {x.where for x in check.sweep(function, kind, order=1).failures}
+
+
 def test_hand_written_jacobians():
     def cause(f, jacobian, x):
         return "".join(failure.cause for failure in check.jacobian(f, jacobian, x).failures)
@@ -237,6 +261,10 @@ def test_kinks_and_jumps_are_notes(function):
         (qj.nearest_rotation, "matrix", 1, "diag(2, 1, -1)"),
         (qj.se3.exp, "twist", 1, None),
         (qj.se3.log, "pose", 1, "a half turn about z"),
+        (qj.se2.exp, "planar_twist", 2, None),
+        (qj.se2.log, "planar_pose", 2, "a half turn, clockwise"),
+        (qj.sim3.exp, "similarity_twist", 1, None),
+        (qj.sim3.log, "similarity", 1, "a half turn about z, log scale 0.3"),
     ],
 )
 @pytest.mark.slow

@@ -103,6 +103,16 @@ def test_object_pose_learns_the_made_up_shape(run):
     assert figures(run("object_pose", "--steps", 200), "mean")[0] < 20  # chance is 126°
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("recorded", [False, True])
+def test_inverse_kinematics(run, recorded, request, tmp_path):
+    files = [request.getfixturevalue("data") / "mocap/131_01.bvh"] if recorded else []
+    output = run("inverse_kinematics", *files, "--plot", tmp_path / "out.png")
+    assert min(figures(output, "before")) > 5
+    assert (np.array(figures(output, "after")) < [0.01, 0.1]).all()
+    assert (tmp_path / "out.png").stat().st_size > 10_000
+
+
 def test_gyro_calibration_on_a_simulation(run):
     close(figures(run("gyro_calibration"), "bias: 0"), [0.01, -0.03, 0.05], 3e-4)
 

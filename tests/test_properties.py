@@ -23,7 +23,6 @@ rotations = (
 )
 points, steps = vectors(3, 10), vectors(3, 1.8)
 poses = st.tuples(rotations, points).map(np.concatenate)
-twists = st.tuples(points, steps).map(np.concatenate)
 
 
 @given(vectors(4, 3), vectors(4, 3), vectors(4, 3))
@@ -69,22 +68,9 @@ def test_round_trips_through_steps(q, v):
     close(qj.angle_between(q, qj.slerp(q, qj.retract(q, v), 0.25)), np.linalg.norm(v) / 4)
 
 
-@given(poses, poses, points)
-def test_poses_act_as_a_group(a, b, p):
-    close(se3.apply(se3.compose(a, b), p), se3.apply(a, se3.apply(b, p)))
-    close(se3.to_matrix(se3.compose(a, b)), se3.to_matrix(a) @ se3.to_matrix(b))
-    close(se3.compose(a, se3.inverse(a)), se3.identity())
-    close((qj.Pose(a).inverse() @ qj.Pose(a)).apply(p), p)
-
-
-@given(poses, twists)
-def test_round_trips_of_poses(pose, twist):
-    close(se3.difference(pose, se3.retract(pose, twist)), twist)
-    close(se3.log(se3.exp(twist)), twist)
+@given(poses)
+def test_round_trip_through_dual_quaternions(pose):
     close(se3.from_dual(se3.to_dual(pose)), pose)
-    close(se3.from_parts(*se3.to_parts(pose)), pose, 0)
-    close(se3.to_matrix(se3.from_matrix(se3.to_matrix(pose))), se3.to_matrix(pose))
-    close(se3.compose(se3.exp(se3.adjoint(pose) @ twist), pose), se3.retract(pose, twist))
 
 
 def test_random_is_uniform():

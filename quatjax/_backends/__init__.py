@@ -32,6 +32,7 @@ CONTAINERS: list[type[Any]] = []
 RESULTS: list[type[Any]] = []
 """The named tuples that array functions return, likewise."""
 
+_STATIC = int, bool, tuple[int, ...]
 _chosen: contextvars.ContextVar[Any] = contextvars.ContextVar(
     "quatjax_backend", default=None
 )
@@ -107,8 +108,8 @@ class Need(enum.Enum):
 class Ruled(Generic[Parameters, Result]):
     """A kernel and its JVP rule, in the manner of `jax.custom_jvp`.
 
-    Parameters annotated `int` or `bool` come last and are static. The rule takes them
-    first, then the tuples of primals and tangents.
+    Parameters annotated `int`, `bool` or `tuple[int, ...]` come last and are static. The
+    rule takes them first, then the tuples of primals and tangents.
     """
 
     def __init__(self, kernel: Callable[Parameters, Result], need: Need) -> None:
@@ -116,7 +117,7 @@ class Ruled(Generic[Parameters, Result]):
         self.kernel: Callable[..., Any] = kernel
         self.need = need
         kinds = [kind for name, kind in kernel.__annotations__.items() if name != "return"]
-        self.static = tuple(k for k, kind in enumerate(kinds) if kind in (int, bool))
+        self.static = tuple(k for k, kind in enumerate(kinds) if kind in _STATIC)
 
     def defjvp(self, rule: Callable[..., Any]) -> Callable[..., Any]:
         self.rule = rule

@@ -30,6 +30,8 @@ RESHAPES_MATRICES = False
 """Whether a matrix is one reshaped stack, because a stack of stacks is copied twice."""
 LOOPS_ARE_CHEAP = True
 """Whether a loop of many small operations costs no more than its arithmetic."""
+GATHERS_WHOLE_VECTORS = True
+"""Whether to join components before a gather, because each gather is slow to compile."""
 HAS_QUICK_SINE = False
 """XLA's sine and cosine do not vectorise."""
 
@@ -65,8 +67,8 @@ def multiply_add(a: Array, b: Array, number: float) -> Array:
     return a * b + number
 
 
-def rows_at(x: Array, indices: tuple[int, ...]) -> Array:
-    return x[np.array(indices)]
+def rows_at(x: Array, indices: tuple[int, ...], axis: int = 0) -> Array:
+    return x[(slice(None),) * axis + (np.array(indices),)]
 
 
 def take(x: Array, index: Array) -> Array:

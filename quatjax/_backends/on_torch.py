@@ -19,6 +19,7 @@ from quatjax._backends.torch_private import is_intercepted, is_transformed, untr
 PACKS = True
 RESHAPES_MATRICES = False
 LOOPS_ARE_CHEAP = False
+GATHERS_WHOLE_VECTORS = False
 HAS_QUICK_SINE = True
 
 amax, arctan2, clip, complex = torch.amax, torch.atan2, torch.clamp, torch.complex
@@ -117,8 +118,8 @@ def multiply_add(a: Tensor, b: Tensor, number: float) -> Tensor:
     return torch.addcmul(constant(number, a), a, b)
 
 
-def rows_at(x: Tensor, indices: tuple[int, ...]) -> Tensor:
-    return x.index_select(0, _constant(indices, torch.int64, x, 0))
+def rows_at(x: Tensor, indices: tuple[int, ...], axis: int = 0) -> Tensor:
+    return x.index_select(axis, _constant(indices, torch.int64, x, 0))
 
 
 def take(x: Tensor, index: Tensor) -> Tensor:

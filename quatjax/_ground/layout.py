@@ -51,3 +51,13 @@ def rows_first(rows: Iterable[Any]) -> Array:
     """A matrix as one array, with the batch axes last."""
     blocks = [row.data if xp.PACKS else xp.stack(row, 0) for row in rows]
     return xp.stack(xp.broadcast_arrays(*blocks), 0)
+
+
+def with_rows(x: Vector, rows: tuple[int, ...]) -> tuple[Vector, Vector]:
+    """`x` at these rows of its first batch axis, and the `x` to use from here on."""
+    if isinstance(x, Packed):
+        return Packed.of(xp.rows_at(x.data, rows, 1)), x
+    if not xp.GATHERS_WHOLE_VECTORS:
+        return x.map(lambda part: xp.rows_at(part, rows)), x
+    whole = xp.stored(join(x))
+    return split(xp.rows_at(whole, rows)), split(whole)

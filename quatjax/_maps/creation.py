@@ -5,9 +5,11 @@ from quatjax._ground.inputs import DTypeLike, Shape, batch_shape
 from quatjax._maps.algebra import normalize
 
 
-def identities(function: str, shape: Shape, size: int, dtype: DTypeLike | None) -> Array:
-    one = xp.asarray([1] + [0] * (size - 1), xp.float_dtype(function, dtype))
-    return xp.copied(xp.broadcast_to(one, (*batch_shape(function, shape), size)))
+def identities(
+    function: str, shape: Shape, element: tuple[int, ...], dtype: DTypeLike | None
+) -> Array:
+    one = xp.asarray(element, xp.float_dtype(function, dtype))
+    return xp.copied(xp.broadcast_to(one, (*batch_shape(function, shape), len(element))))
 
 
 def identity(shape: Shape = (), dtype: DTypeLike | None = None) -> Array:
@@ -17,7 +19,7 @@ def identity(shape: Shape = (), dtype: DTypeLike | None = None) -> Array:
         >>> print(qj.identity())
         [1. 0. 0. 0.]
     """
-    return identities("identity", shape, 4, dtype)
+    return identities("identity", shape, (1, 0, 0, 0), dtype)
 
 
 def random(key: Array, shape: Shape = (), dtype: DTypeLike | None = None) -> Array:

@@ -4,11 +4,18 @@ JVP rules and the public Jacobians are both made of these. They are written in t
 spatial frame; the body frame is the same map at −x, or at the conjugate.
 """
 
-from quatjax._backends import Array
+from quatjax._backends import Array, xp
 from quatjax._ground.arc import arc_ratio
 from quatjax._ground.components import cross, dot
+from quatjax._ground.inputs import Frame
+from quatjax._ground.lengths import largest
 from quatjax._ground.sinc import with_family
+from quatjax._ground.spiral import family_changes, spiral_family, without_sigma
 from quatjax._ground.vector import Vector
+
+
+def in_frame(x: Vector, frame: Frame) -> Vector:
+    return -x if frame == "body" else x
 
 
 def _combined(x: Vector, y: Vector, same: Array, across: Array, along: Array) -> Vector:
@@ -52,3 +59,40 @@ def log_step_change(u: Vector, du: Vector, s: Vector) -> Vector:
     ratio, slope, curvature = (arc_ratio(u.w, order) for order in range(3))
     growing = _combined(u.v, s, ratio + u.w * slope, -slope, -curvature)
     return growing * du.w + _turned_with(u.v, du.v, s, -ratio, -slope)
+
+
+class Sweep:
+    """W = ∫₀¹ exp(τ (σ + ω̂)) dτ = C + A ω̂ + B ω̂², for the rotation vector ω = 2x.
+
+    It takes a twist's translation part to its similarity's translation. At σ = 0 it is
+    `exp_step`. `change` needs an `order` of 1.
+    """
+
+    def __init__(self, x: Vector, sigma: Array, order: int) -> None:
+        self._gain = 2 * xp.shrinkage(largest(x))  # as in `with_family`
+        self._omega, self._sigma = x * self._gain, sigma
+        self._u = dot(self._omega, self._omega)
+        self._family = family = spiral_family(sigma, self._u, order)
+        self._c, self._b = family[1, 0], family[1, 1]
+        self._a = without_sigma(family, sigma, 1, 1)
+
+    def applied(self, y: Vector) -> Vector:
+        return _combined(self._omega, y, self._c - self._u * self._b, self._a, self._b)
+
+    def undone(self, y: Vector) -> Vector:
+        """W⁻¹ y. Across ω, W is the complex number C (p + i θ a)."""
+        gain = 1 / self._c
+        a, b = self._a * gain, self._b * gain  # so that no square overflows
+        p = 1 - self._u * b
+        square = p * p + self._u * a * a
+        return _combined(self._omega, y, p, -a, a * a - b * p) * (gain / square)
+
+    def change(self, dx: Vector, dsigma: Array, y: Vector) -> Vector:
+        """The derivative of W y along `dx` and `dsigma`."""
+        domega = dx * self._gain
+        du = 2 * dot(self._omega, domega)
+        changes = family_changes(self._family, dsigma, du)
+        dc, db = changes[1, 0], changes[1, 1]
+        da = without_sigma(changes, self._sigma, 1, 1) - self._b * dsigma
+        growing = _combined(self._omega, y, dc - self._u * db - du * self._b, da, db)
+        return growing + _turned_with(self._omega, domega, y, self._a, self._b)

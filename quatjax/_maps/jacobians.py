@@ -23,14 +23,11 @@ from quatjax._maps.differentials import (
     exp_step,
     exp_step_change,
     exp_step_inverse,
+    in_frame,
     log_step,
 )
-from quatjax._maps.rigid import Screw, block_triangular, split_twist
-
-
-def _in_frame(x: Vector, frame: Frame) -> Vector:
-    """The differentials are spatial; at −x they are the body ones."""
-    return -x if frame == "body" else x
+from quatjax._maps.homogeneous import block_triangular
+from quatjax._maps.rigid import Screw, split_twist
 
 
 def screw_jacobian(screw: Screw, inverse: bool) -> tuple[Matrix, Matrix]:
@@ -54,7 +51,7 @@ def exp_jacobian(x: ArrayLike, *, frame: Frame = "body") -> Array:
         >>> print(qj.exp_jacobian([0, 0, np.pi / 2])[0])
         [0.     0.6366 0.    ]
     """
-    at = _in_frame(split(x), frame)
+    at = in_frame(split(x), frame)
     return join_matrix(matrix_of(functools.partial(exp_step, at), at))
 
 
@@ -69,7 +66,7 @@ def log_jacobian(q: ArrayLike, *, frame: Frame = "body") -> Array:
         [ 0.     -1.5708  0.    ]
     """
     u = unit(split(q), canonical=True)
-    at = quaternion(u.w, _in_frame(u.v, frame))
+    at = quaternion(u.w, in_frame(u.v, frame))
     return join_matrix(matrix_of(functools.partial(log_step, at), u.v))
 
 
@@ -83,7 +80,7 @@ def gnomonic_jacobian(q: ArrayLike, *, frame: Frame = "body") -> Array:
         >>> print(qj.gnomonic_jacobian([1, 0, 0, 1])[0])
         [ 1. -1.  0.]
     """
-    g = -_in_frame(gnomonic_point(split(q)), frame)
+    g = -in_frame(gnomonic_point(split(q)), frame)
     return join_matrix(matrix_of(functools.partial(gnomonic_step, g), g))
 
 
@@ -101,7 +98,7 @@ def polar_jacobian(q: ArrayLike, *, frame: Frame = "body") -> tuple[Array, Array
     sin = length(u.v)
     n = axis_of(u.v) * xp.astype(sin != 0, sin.dtype)
     cot = xp.where(sin == 0, 0, u.w / xp.where(sin == 0, 1, sin))
-    spin = -_in_frame(n, frame)
+    spin = -in_frame(n, frame)
     rows = matrix_of(lambda b: across(n, b) * cot + cross(spin, b), n)
     return join(n), join_matrix(rows)
 
@@ -118,7 +115,7 @@ def rotvec_jacobian(v: ArrayLike, *, frame: Frame = "body", inverse: bool = Fals
         >>> print(qj.rotvec_jacobian([0, 0, np.pi])[0])
         [0.     0.6366 0.    ]
     """
-    at = _in_frame(split(v) * 0.5, frame)
+    at = in_frame(split(v) * 0.5, frame)
     step = exp_step_inverse if inverse else exp_step
     return join_matrix(matrix_of(functools.partial(step, at), at))
 
@@ -135,8 +132,9 @@ def jacobian(twist: ArrayLike, *, frame: Frame = "body", inverse: bool = False) 
         >>> print(qj.se3.jacobian([0, 0, 1, 0, 0, 0])[0])
         [1.  0.  0.  0.  0.5 0. ]
     """
-    at = Screw(*(_in_frame(part, frame) for part in split_twist(twist)))
-    return block_triangular(*screw_jacobian(at, inverse))
+    at = Screw(*(in_frame(part, frame) for part in split_twist(twist)))
+    diagonal, corner = screw_jacobian(at, inverse)
+    return join_matrix(block_triangular(diagonal, corner, diagonal))
 
 
 @array_function("exp_hessian", x=VECTOR)

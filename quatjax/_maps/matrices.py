@@ -5,12 +5,14 @@ import math
 from quatjax._backends import Array, Need, xp
 from quatjax._ground.components import (
     Matrix,
+    basis,
     best,
     cross,
     dot,
     epsilon,
     handicapped,
     select,
+    times,
     transposed,
 )
 from quatjax._ground.inputs import MATRIX, QUATERNION, Argument, ArrayLike, array_function
@@ -77,6 +79,12 @@ def flattened(m: Matrix) -> Vector:
 def unflattened(x: Vector) -> Matrix:
     first, rest = x.cut(3)
     return first, *rest.cut(3)
+
+
+def orthogonality_error(m: Matrix) -> Array:
+    """The largest entry of m mᵀ − I, as a constant."""
+    gaps = [times(m, row) - axis for row, axis in zip(m, basis(m[0]), strict=True)]
+    return largest(flattened(tuple(gaps)))
 
 
 @Need.SPEED

@@ -3,13 +3,12 @@
 from typing import Any
 
 from quatjax._backends import Array, xp
-from quatjax._ground.components import basis, times
 from quatjax._ground.inputs import MATRIX, QUATERNION, SCALAR, ArrayLike, array_function
 from quatjax._ground.layout import split, split_matrix
-from quatjax._ground.lengths import largest, length
+from quatjax._ground.lengths import length
 from quatjax._ground.linear import determinant
 from quatjax._maps.geodesics import arc_length, relative
-from quatjax._maps.matrices import flattened
+from quatjax._maps.matrices import orthogonality_error
 
 
 def _tolerance(atol: ArrayLike | None, *arrays: Any) -> ArrayLike:
@@ -28,8 +27,7 @@ def _is_unit(q: ArrayLike, atol: ArrayLike) -> Array:
 @array_function("is_rotation_matrix", m=MATRIX, atol=SCALAR)
 def _is_rotation_matrix(m: ArrayLike, atol: ArrayLike) -> Array:
     rows = split_matrix(m)
-    gaps = [times(rows, row) - axis for row, axis in zip(rows, basis(rows[0]), strict=True)]
-    return (largest(flattened(tuple(gaps))) <= xp.asarray(atol)) & (determinant(rows) > 0)
+    return (orthogonality_error(rows) <= xp.asarray(atol)) & (determinant(rows) > 0)
 
 
 @array_function("is_close", a=QUATERNION, b=QUATERNION, atol=SCALAR)

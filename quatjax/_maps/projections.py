@@ -11,7 +11,7 @@ from quatjax._maps.algebra import conjugated, product
 from quatjax._maps.geodesics import relative
 
 
-def _twist(q: Vector, axis: Vector) -> Vector:
+def twist_about(q: Vector, axis: Vector) -> Vector:
     """(cos α, sin α) of the nearest point of exp(α axis), with α in (−π/2, π/2]."""
     plane = Vector((q.w, dot(q.v, axis)))
     return unit(
@@ -75,7 +75,7 @@ def project_to_geodesic(
     """
     axis = lengths.direction(split(direction))
     local = unit(split(q)) if base is None else relative(split(base), split(q))
-    twist = _twist(local, axis)
+    twist = twist_about(local, axis)
     nearest = about(axis, twist)
     if base is not None:
         nearest = product(unit(split(base)), nearest)
@@ -94,6 +94,6 @@ def swing_twist(q: ArrayLike, axis: ArrayLike) -> tuple[Array, Array]:
         [0.7071 0.7071 0.     0.    ] [0.7071 0.     0.     0.7071]
     """
     u, n = unit(split(q)), lengths.direction(split(axis))
-    twist = about(n, _twist(u, n))
+    twist = about(n, twist_about(u, n))
     swing = product(u, conjugated(twist))
     return join(quaternion(swing.w, across(n, swing.v))), join(twist)

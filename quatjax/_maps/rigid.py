@@ -4,21 +4,20 @@ import operator
 from typing import NamedTuple
 
 from quatjax._backends import Array, Need, xp
-from quatjax._ground.components import Matrix, basis, cross, transposed
+from quatjax._ground.components import Matrix, cross, transposed
 from quatjax._ground.inputs import (
     POINT,
     POSE,
     QUATERNION,
     SCALAR,
     TWIST,
-    Argument,
     ArrayLike,
     DTypeLike,
     Shape,
     array_function,
 )
-from quatjax._ground.layout import join, join_matrix, split, split_matrix
-from quatjax._ground.lengths import across, largest, unit, unit_and_gain
+from quatjax._ground.layout import join, join_matrix, split
+from quatjax._ground.lengths import across, unit, unit_and_gain
 from quatjax._ground.vector import Vector, each
 from quatjax._maps.action import rotated, rotation_matrix
 from quatjax._maps.algebra import conjugated, product
@@ -31,6 +30,14 @@ from quatjax._maps.exponential import (
     logarithm_tangent,
 )
 from quatjax._maps.geodesics import relative
+from quatjax._maps.group import Group
+from quatjax._maps.homogeneous import (
+    block_triangular,
+    bordered,
+    homogeneous,
+    split_homogeneous,
+    void_unless_affine,
+)
 from quatjax._maps.matrices import matrix_quaternion
 
 
@@ -68,10 +75,9 @@ def void_without_rotation(q: Vector, t: Vector) -> Motion:
     return Motion(q, each(operator.add, t, 0 * q.w))
 
 
-def block_triangular(diagonal: Matrix, corner: Matrix) -> Array:
-    """The 6×6 matrix [[diagonal, corner], [0, diagonal]], which acts on twists."""
-    upper = [Vector((*a, *b)) for a, b in zip(diagonal, corner, strict=True)]
-    return join_matrix(upper + [Vector((*(row * 0), *row)) for row in diagonal])
+def moments(t: Vector, rows: Matrix) -> Matrix:
+    """t̂ R."""
+    return transposed([cross(t, column) for column in transposed(rows)])
 
 
 def composed(a: Motion, b: Motion) -> Motion:
@@ -122,7 +128,7 @@ def identity(shape: Shape = (), dtype: DTypeLike | None = None) -> Array:
         >>> print(qj.se3.identity())
         [1. 0. 0. 0. 0. 0. 0.]
     """
-    return identities("se3.identity", shape, 7, dtype)
+    return identities("se3.identity", shape, (1, 0, 0, 0, 0, 0, 0), dtype)
 
 
 @array_function("se3.from_parts", q=QUATERNION, translation=POINT)
@@ -219,7 +225,7 @@ def adjoint(pose: ArrayLike) -> Array:
     """
     q, t = split_pose(pose)
     rows = rotation_matrix(q)
-    return block_triangular(rows, transposed([cross(t, c) for c in transposed(rows)]))
+    return join_matrix(block_triangular(rows, moments(t, rows), rows))
 
 
 @array_function("se3.retract", pose=POSE, step=TWIST)
@@ -260,7 +266,7 @@ def interpolate(a: ArrayLike, b: ArrayLike, t: ArrayLike) -> Array:
     return join_pose(composed(start, screw_exponential(part)))
 
 
-@array_function("se3.from_matrix", m=Argument(((3, 4), 4), place=(..., slice(3), 3)))
+@array_function("se3.from_matrix", m=homogeneous(3))
 def from_matrix(m: ArrayLike) -> Array:
     """The pose `(..., 7)` of a `(..., 4, 4)` or `(..., 3, 4)` matrix, with `w ≥ 0`.
 
@@ -271,11 +277,8 @@ def from_matrix(m: ArrayLike) -> Array:
         >>> print(qj.se3.from_matrix([[1, 0, 0, 5], [0, 1, 0, 6], [0, 0, 1, 7]]))
         [1. 0. 0. 0. 5. 6. 7.]
     """
-    rows = split_matrix(m)
-    *columns, t = transposed(rows[:3])
-    q = matrix_quaternion(transposed(columns))
-    for last in rows[3:]:
-        q = q * xp.nan_unless(largest(Vector(last.parts[:3])) < 0.01, q.w)
+    block, t, last_rows = split_homogeneous(m)
+    q = void_unless_affine(matrix_quaternion(block), last_rows)
     return join_pose(void_without_rotation(q, t))
 
 
@@ -288,5 +291,17 @@ def to_matrix(pose: ArrayLike) -> Array:
         [5. 6. 7. 1.]
     """
     q, t = split_pose(pose)
-    rows = transposed((*transposed(rotation_matrix(q)), t))
-    return join_matrix((*rows, basis(q)[3]))
+    return bordered(rotation_matrix(q), t)
+
+
+SE3 = Group(
+    element=POSE,
+    turn=4,
+    shift=3,
+    steps=6,
+    compose=compose,
+    inverse=inverse,
+    apply=apply,
+    retract=retract,
+    difference=difference,
+)

@@ -37,8 +37,8 @@ def _by_factor(got: Floats, expected: Floats) -> str | None:
 
 
 def _is_turned(got: Floats, expected: Floats) -> bool:
-    """Whether three rows or columns, all or half of a twist's, differ by a rotation."""
-    rows = [(got[-3:], expected[-3:])] * (len(got) in (3, 6))
+    """Whether three rows or columns, all or part of a twist's, differ by a rotation."""
+    rows = [(got[:6][-3:], expected[:6][-3:])] * (len(got) in (3, 6, 7))
     columns = [(got.T[:3], expected.T[:3])] * (len(got.T) in (3, 6))
     return any(not _alike(a, b) and _alike(a.T @ a, b.T @ b) for a, b in rows + columns)
 

@@ -21,9 +21,10 @@ def _subject(*args: Any, **kwargs: Any) -> Any:
 def gradients(f: Callable[..., Any], *args: Any, order: int = 2) -> Report:
     """Check the forward and reverse derivatives of `f` at `args`, to `order` 1 or 2.
 
-    Arguments and results may be any pytrees. All float arguments are varied; `Rotation`
-    and `Pose` ones move along the group. A float32 input is checked in float64, and then
-    for NaN in float32. JAX's settings are left as they were.
+    Arguments and results may be any pytrees. All float arguments are varied; a
+    `Rotation`, `Pose`, `PlanarPose` or `Similarity` moves along its group. A float32 input
+    is checked in float64, and then for NaN in float32. JAX's settings are left as they
+    were.
 
     Examples:
         >>> qj.check.gradients(qj.from_rotvec, jnp.zeros(3))
@@ -45,10 +46,12 @@ def assert_gradients(f: Callable[..., Any], *args: Any, order: int = 2) -> None:
 def sweep(f: Callable[[Any], Any], kind: Kind, *, order: int = 2) -> Report:
     """Check `f`, a function of one plain array, on the hard inputs of a kind.
 
-    `kind` is `"quaternion"` (`w x y z`), `"rotvec"`, `"matrix"`, `"twist"` or `"pose"`. The
-    inputs are zero, every decade of small angles, both signs, half turns, gimbal lock,
-    equal singular values, and small turns with large translations. A true kink, branch cut
-    or pole is a note; a wrong derivative, or one that is not finite, is a failure.
+    `kind` is `"quaternion"` (`w x y z`), `"rotvec"`, `"matrix"`, `"twist"`, `"pose"`,
+    `"planar_twist"`, `"planar_pose"`, `"similarity_twist"` or `"similarity"`. The inputs
+    are zero, every decade of small angles and of small changes of scale, both signs, half
+    turns, gimbal lock, equal singular values, and small turns with large translations. A
+    true kink, branch cut or pole is a note; a wrong derivative, or one that is not finite,
+    is a failure.
 
     Examples:
         >>> qj.check.sweep(jnp.linalg.norm, "rotvec", order=1).failures[0].where
@@ -60,7 +63,7 @@ def sweep(f: Callable[[Any], Any], kind: Kind, *, order: int = 2) -> Report:
 def jacobian(f: Callable[..., Any], jacobian: Callable[..., Any], *args: Any) -> Report:
     """Check `jacobian(*args)`, written by hand, against the truth about `f(*args)`.
 
-    It is the `(outputs, inputs)` matrix in the first argument. A `Rotation` or `Pose`,
+    It is the `(outputs, inputs)` matrix in the first argument. A marker such as `Pose`,
     going in or out, counts in the steps of `retract`: body frame, full radians.
 
     Examples:

@@ -14,7 +14,7 @@ from quatjax._backends import xp
 from quatjax._backends.jax_modes import InMode
 from quatjax._ground.components import epsilon
 from quatjax._ground.host import Floats
-from quatjax._groups import chart_of, is_on_group
+from quatjax._groups import group_of, is_on_group
 from quatjax.check._subject import Block, Subject
 
 _CHUNK = 128
@@ -66,7 +66,7 @@ class JaxSubject(Subject):
         *,
         steps_out: bool = False,
     ) -> None:
-        """With `steps_out`, a `Rotation` or `Pose` result counts as its step from here."""
+        """With `steps_out`, a result on a group counts as its step from here."""
         self.modes = {1: tuple(_MODES)[:2], 2: tuple(_MODES)}
         self._f, self._steps_out = f, steps_out
         named, self._tree = jax.tree.flatten_with_path(tuple(args), is_leaf=is_on_group)
@@ -100,8 +100,12 @@ class JaxSubject(Subject):
     def _sizes_of(self, k: int, x: Floats) -> Floats:
         if not is_on_group(node := self._nodes[k]):
             return np.abs(x)
-        sizes = np.ones((*x.shape[:-1], chart_of(node).size))
-        sizes[..., :-3] = np.abs(x[..., 4:]).max(-1, keepdims=True, initial=0)
+        group = group_of(node)
+        _, t, scales = np.split(np.abs(x), [group.turn, group.turn + group.shift], -1)
+        sizes = np.ones((*x.shape[:-1], group.steps))
+        # A step is in the body's own unit of length.
+        unit = np.where(scales > 0, scales, 1).prod(-1)
+        sizes[..., : group.shift] = (t.max(-1, initial=0) / unit)[..., None]
         return sizes
 
     def _move_to(self, arrays: Sequence[Any]) -> None:
@@ -124,7 +128,7 @@ class JaxSubject(Subject):
             if step is not None:
                 part = step[start : start + block.size].reshape(block.shape).astype(x.dtype)
                 x = (
-                    chart_of(nodes[k]).retract(x, part)
+                    group_of(nodes[k]).retract(x, part)
                     if is_on_group(nodes[k])
                     else x + part
                 )
@@ -149,7 +153,7 @@ class JaxSubject(Subject):
         for k, (name, x) in enumerate(self._results(base, step)):
             if is_on_group(x):
                 here = self._results(base, None)[k][1]
-                x = chart_of(x).difference(*jax.tree.leaves((here, x)))
+                x = group_of(x).difference(*jax.tree.leaves((here, x)))
             arrays.append(
                 (
                     name,

@@ -1,4 +1,4 @@
-"""Optax optimizers that step `Rotation` and `Pose` parameters along their groups."""
+"""Optax optimizers that step `Rotation`, `Pose` and their kin along their groups."""
 
 from quatjax.optim._riemannian import riemannian
 

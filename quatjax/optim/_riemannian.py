@@ -50,12 +50,13 @@ def _in_steps(extra: dict[str, Any], params: Any) -> dict[str, Any]:
 
 
 def riemannian(optimizer: Any) -> optax.GradientTransformationExtraArgs:
-    """Wrap an optax optimizer so that `Rotation` and `Pose` leaves stay on their groups.
+    """Wrap an optax optimizer so that marked leaves stay on their groups.
 
-    Use it with plain `jax.grad` and `optax.apply_updates`, and pass the parameters to
-    `update`. For those leaves the optimizer sees gradients per step of `retract` (body
-    frame, full radians) and parameters of zero, so weight decay does not move them.
-    Other leaves reach it unchanged.
+    The markers are `Rotation`, `Pose`, `PlanarPose` and `Similarity`. Use it with plain
+    `jax.grad` and `optax.apply_updates`, and pass the parameters to `update`. For those
+    leaves the optimizer sees gradients per step of `retract` (body frame, full radians)
+    and parameters of zero, so weight decay does not move them. Other leaves reach it
+    unchanged.
 
     Methods that remember earlier parameters work, L-BFGS and its line search among them.
     `init` raises a `ValueError` for those that would stall because they scale a step by

@@ -12,7 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from quatjax._groups import Chart, OnGroup
+from quatjax._groups import OnGroup
+from quatjax._maps.group import Group
 from quatjax.optim._tangent import (
     ambient_gradient,
     ambient_point,
@@ -81,7 +82,7 @@ def with_markers(state: Any, fresh_state: Callable[[], Any]) -> Any:
 
 
 def shifted(state: Any, steps: Any) -> Any:
-    def back(_: Chart, point: Array, step: Array) -> Array:
+    def back(_: Group, point: Array, step: Array) -> Array:
         return point - step.astype(point.dtype)
 
     def edit(kind: str, part: Any) -> dict[str, Any]:
@@ -119,7 +120,7 @@ def has_ambient_fields(state: Any, params: Any) -> bool:
     """False without shared fields, and for a state of version 0.1, which has only steps."""
     found = []
 
-    def compare(_: Chart, field: Array, point: Array) -> Array:
+    def compare(_: Group, field: Array, point: Array) -> Array:
         found.append(field.shape == point.shape)
         return field
 

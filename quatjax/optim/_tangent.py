@@ -8,17 +8,20 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from quatjax._groups import Chart, chart_of, is_on_group
-from quatjax._maps.algebra import norm
+from quatjax._ground.inputs import Argument, array_function
+from quatjax._ground.layout import split
+from quatjax._ground.lengths import length
+from quatjax._groups import group_of, is_on_group
+from quatjax._maps.group import Group
 
 
 def on_groups(function: Callable[..., Array], tree: Any, params: Any) -> Any:
-    """`tree`, with `function(chart, leaf, point)` in each `Rotation` and `Pose`."""
+    """`tree`, with `function(group, leaf, point)` in each marker, such as a `Pose`."""
 
     def visit(node: Any, parameter: Any) -> Any:
         if not is_on_group(node) or not jax.tree.leaves(node):  # or frozen to None
             return node
-        return jax.tree.map(lambda x, at: function(chart_of(node), x, at), node, parameter)
+        return jax.tree.map(lambda x, at: function(group_of(node), x, at), node, parameter)
 
     def is_leaf(node: Any) -> bool:
         return node is None or is_on_group(node) or isinstance(node, optax.MaskedNode)
@@ -30,52 +33,58 @@ def group_arrays(tree: Any) -> list[Array]:
     return jax.tree.leaves(list(filter(is_on_group, jax.tree.leaves(tree, is_on_group))))
 
 
-def zero_step(chart: Chart, _: Array, point: Array) -> Array:
-    return jnp.zeros_like(point[..., : chart.size])
+def zero_step(group: Group, _: Array, point: Array) -> Array:
+    return jnp.zeros_like(point[..., : group.steps])
 
 
-def tangent_gradient(chart: Chart, gradient: Array, point: Array) -> Array:
+@array_function("optim.riemannian", x=Argument(("N",)))
+def _length(x: Array) -> Array:
+    return length(split(x))
+
+
+def tangent_gradient(group: Group, gradient: Array, point: Array) -> Array:
     point = jnp.broadcast_to(point, gradient.shape)  # `dpsgd` has one for each example
-    zero = zero_step(chart, gradient, point)
-    _, pull_back = jax.vjp(lambda step: chart.retract(point, step), zero)
+    zero = zero_step(group, gradient, point)
+    _, pull_back = jax.vjp(lambda step: group.retract(point, step), zero)
     # `retract` works at unit length, where the gradient is this much larger.
-    turning = gradient[..., :4] * norm(point[..., :4])[..., None]
-    result: Array = pull_back(jnp.concatenate([turning, gradient[..., 4:]], axis=-1))[0]
+    turning, rest = jnp.split(gradient, [group.turn], axis=-1)
+    turning = turning * _length(point[..., : group.turn])[..., None]
+    result: Array = pull_back(jnp.concatenate([turning, rest], axis=-1))[0]
     return result
 
 
-def ambient_gradient(chart: Chart, gradient: Array, point: Array) -> Array:
+def ambient_gradient(group: Group, gradient: Array, point: Array) -> Array:
     """The inverse of `tangent_gradient`."""
-    result: Array = jax.vjp(lambda x: chart.difference(point, x), point)[1](gradient)[0]
+    result: Array = jax.vjp(lambda x: group.difference(point, x), point)[1](gradient)[0]
     return result
 
 
-def ambient_point(chart: Chart, step: Array, point: Array) -> Array:
+def ambient_point(group: Group, step: Array, point: Array) -> Array:
     """`retract` to first order, so that weighted means of such points are right."""
-    zero, tangent = zero_step(chart, step, point), step.astype(point.dtype)
-    change = jax.jvp(lambda s: chart.retract(point, s), (zero,), (tangent,))[1]
+    zero, tangent = zero_step(group, step, point), step.astype(point.dtype)
+    change = jax.jvp(lambda s: group.retract(point, s), (zero,), (tangent,))[1]
     result: Array = (point + change).astype(step.dtype)
     return result
 
 
-def tangent_point(chart: Chart, other: Array, point: Array) -> Array:
+def tangent_point(group: Group, other: Array, point: Array) -> Array:
     """The inverse of `ambient_point`."""
     change = other.astype(point.dtype) - point
-    step: Array = jax.jvp(lambda x: chart.difference(point, x), (point,), (change,))[1]
+    step: Array = jax.jvp(lambda x: group.difference(point, x), (point,), (change,))[1]
     return step.astype(other.dtype)
 
 
-def additive_update(chart: Chart, step: Array, point: Array) -> Array:
+def additive_update(group: Group, step: Array, point: Array) -> Array:
     """What `optax.apply_updates` must add. A zero step changes no bit."""
-    moved = chart.retract(point, step).astype(point.dtype)
+    moved = group.retract(point, step).astype(point.dtype)
     return jnp.where((step == 0).all(-1, keepdims=True), 0, moved - point)
 
 
-def stepped(chart: Chart, step: Array, point: Array) -> Array:
+def stepped(group: Group, step: Array, point: Array) -> Array:
     """`retract`, with the derivative of a further step from where it ends.
 
     A line search keeps its last gradient for the next update, which starts there. Along
     the line the two derivatives are equal.
     """
     held = jax.lax.stop_gradient(step)
-    return chart.retract(chart.retract(point, held), step - held)
+    return group.retract(group.retract(point, held), step - held)

@@ -11,7 +11,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from quatjax import identity, kinematics, random, se3, spline, stats, symmetry_group
+from quatjax import (
+    identity,
+    kinematics,
+    random,
+    se2,
+    se3,
+    sim3,
+    spline,
+    stats,
+    symmetry_group,
+)
 from quatjax._backends import call_on, on_torch
 from quatjax._backends.torch_private import is_intercepted
 from quatjax._ground.inputs import as_array
@@ -74,6 +84,17 @@ def _outside_graphs(function: Callable[..., Any]) -> Callable[..., Any]:
     return disabled
 
 
+def _with_parents(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A graph can hold a list of parents. It cannot read them from a tensor or an array."""
+    inside, outside = in_graphs(function), _outside_graphs(function)
+
+    def on_a_tree(*args: Any, **kwargs: Any) -> Any:
+        parents = args[1] if len(args) > 1 else kwargs.get("parents")
+        return (inside if isinstance(parents, list | tuple) else outside)(*args, **kwargs)
+
+    return _named_as(function, on_a_tree)
+
+
 def _with_device(function: Callable[..., Any]) -> Callable[..., Any]:
     @functools.wraps(function)
     def create(*args: Any, device: Any = None, **kwargs: Any) -> Any:
@@ -104,8 +125,10 @@ def _interpolate_from_zero(times: Any, keys: Any, t: Any, *, method: Any = "sler
     return curve.to(dtype)
 
 
+_CREATORS = identity, se2.identity, se3.identity, sim3.identity, symmetry_group
 _TRANSLATED: dict[Any, Callable[..., Any]] = {
-    **{f: in_graphs(_with_device(f)) for f in (identity, symmetry_group, se3.identity)},
+    **{f: in_graphs(_with_device(f)) for f in _CREATORS},
+    **{f: _with_parents(f) for f in (kinematics.forward, kinematics.relative)},
     random: _outside_graphs(_with_device(random)),
     stats.sample_normal: _outside_graphs(stats.sample_normal),
     spline.interpolate: in_graphs(_interpolate_from_zero),
@@ -118,7 +141,7 @@ def mirrored_members(module: ModuleType, home: str) -> dict[str, Any]:
     """The module's functions, submodules and result types, for the module named `home`."""
     members: dict[str, Any] = {}
     for name in module.__all__:
-        member = vars(module).get(name)  # `Rotation` and `Pose` would load JAX
+        member = vars(module).get(name)  # the markers would load JAX
         if isinstance(member, ModuleType):
             mirror = ModuleType(f"{home}.{name}", member.__doc__)
             contents = mirrored_members(member, mirror.__name__)

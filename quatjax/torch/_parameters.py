@@ -1,14 +1,12 @@
-"""Modules for a learnt rotation or pose."""
+"""Modules for a learnt element of a group."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
-from quatjax._backends import Array, call_on, on_torch
+from quatjax._backends import Array, call_on, on_torch, xp
 from quatjax._ground.inputs import (
-    POSE,
-    QUATERNION,
     Argument,
     ArrayLike,
     array_function,
@@ -17,40 +15,50 @@ from quatjax._ground.inputs import (
 )
 from quatjax._ground.layout import join, split
 from quatjax._ground.lengths import direction
+from quatjax._maps.group import Group
+from quatjax._maps.planar import SE2
+from quatjax._maps.rigid import SE3
+from quatjax._maps.rotations import SO3
+from quatjax._maps.similar import SIM3
 from quatjax.torch._mirror import in_graphs
 
 
-@array_function("nn parameter", raw=Argument(((4, 7),)))
-def _at_unit_length(raw: ArrayLike) -> Array:
-    q, rest = split(raw).cut(4)
-    return join((*direction(q), *rest))
-
-
-_current = in_graphs(_at_unit_length)
+@in_graphs
+@array_function("nn parameter", x=Argument(("N",)))
+def _converted(x: ArrayLike, turn: int, shift: int, to_raw: bool) -> Array:
+    """`x` with a unit rotation, and with its scales taken to logarithms or back."""
+    rotation, rest = split(x).cut(turn)
+    scales = map(xp.log if to_raw else xp.exp, rest.parts[shift:])
+    return join((*direction(rotation), *rest.parts[:shift], *scales))
 
 
 class _Parameter(torch.nn.Module):
-    """It holds a quaternion of free length, which has neither a seam nor a pole.
+    """It holds a rotation of free length, which has neither a seam nor a pole.
 
-    Weight decay only shortens the quaternion, and that is no turn.
+    Weight decay only shortens that, which is no turn. A scale is held as its logarithm,
+    so no step can take it to zero.
     """
 
-    def __init__(self, name: str, value: Any, shape: Argument) -> None:
+    _group: ClassVar[Group]
+
+    def __init__(self, name: str, value: Any) -> None:
         super().__init__()
-        label = f"nn.{type(self).__name__}"
+        label, group = f"nn.{type(self).__name__}", self._group
         start = call_on(on_torch, as_array, label, name, value)
-        checked_batch(label, name, start, shape, {})
+        checked_batch(label, name, start, group.element, {})
         with torch.no_grad():
-            self.raw = torch.nn.Parameter(_current(value))
+            self.raw = torch.nn.Parameter(_converted(value, group.turn, group.shift, True))
         if not (self.raw.is_meta or self.raw.isfinite().all()):
-            raise ValueError(f"{label}: `{name}` must be finite, with no zero quaternion")
+            needs = "no zero quaternion" if group.turn == 4 else "no zero (cos, sin)"
+            needs += " and a positive scale" * (start.shape[-1] > group.turn + group.shift)
+            raise ValueError(f"{label}: `{name}` must be finite, with {needs}")
 
     def extra_repr(self) -> str:
         return f"batch shape {tuple(self.raw.shape[:-1])}"
 
     def forward(self) -> Tensor:
-        """The current value, with a unit quaternion."""
-        value: Tensor = _current(self.raw)
+        """The current value, with its rotation at unit length."""
+        value: Tensor = _converted(self.raw, self._group.turn, self._group.shift, False)
         return value
 
 
@@ -65,8 +73,10 @@ class RotationParameter(_Parameter):
         [1.0, 0.0, 0.0, 0.0]
     """
 
+    _group = SO3
+
     def __init__(self, wxyz: Any) -> None:
-        super().__init__("wxyz", wxyz, QUATERNION)
+        super().__init__("wxyz", wxyz)
 
 
 class PoseParameter(_Parameter):
@@ -77,5 +87,37 @@ class PoseParameter(_Parameter):
         torch.Size([5, 7])
     """
 
+    _group = SE3
+
     def __init__(self, wxyz_xyz: Any) -> None:
-        super().__init__("wxyz_xyz", wxyz_xyz, POSE)
+        super().__init__("wxyz_xyz", wxyz_xyz)
+
+
+class PlanarPoseParameter(_Parameter):
+    """`PoseParameter` for the `(..., 4)` poses of `se2`.
+
+    Examples:
+        >>> qt.nn.PlanarPoseParameter([0, 2, 3, 4])().tolist()
+        [0.0, 1.0, 3.0, 4.0]
+    """
+
+    _group = SE2
+
+    def __init__(self, cos_sin_xy: Any) -> None:
+        super().__init__("cos_sin_xy", cos_sin_xy)
+
+
+class SimilarityParameter(_Parameter):
+    """`PoseParameter` for `(..., 8)` similarities.
+
+    The scale stays positive, and weight decay pulls it towards 1.
+
+    Examples:
+        >>> qt.nn.SimilarityParameter([1, 0, 0, 0, 0, 0, 0, 2])()[7].item()
+        2.0
+    """
+
+    _group = SIM3
+
+    def __init__(self, wxyz_xyz_s: Any) -> None:
+        super().__init__("wxyz_xyz_s", wxyz_xyz_s)

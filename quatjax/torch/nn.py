@@ -10,9 +10,21 @@ from quatjax import _representations
 from quatjax._ground.inputs import Argument, checked_batch
 from quatjax._representations import RepresentationName, initial_parameters
 from quatjax.torch._mirror import in_graphs
-from quatjax.torch._parameters import PoseParameter, RotationParameter
+from quatjax.torch._parameters import (
+    PlanarPoseParameter,
+    PoseParameter,
+    RotationParameter,
+    SimilarityParameter,
+)
 
-__all__ = ["PoseHead", "PoseParameter", "RotationHead", "RotationParameter"]
+__all__ = [
+    "PlanarPoseParameter",
+    "PoseHead",
+    "PoseParameter",
+    "RotationHead",
+    "RotationParameter",
+    "SimilarityParameter",
+]
 
 _decode = in_graphs(_representations.decode)
 _rotation_loss = in_graphs(_representations.rotation_loss)

@@ -1,8 +1,4 @@
-"""Orientation over time: rates, their integration and their recovery.
-
-Rates are in full radians per unit of time. In the `"body"` frame they are what a
-gyroscope measures; in the `"spatial"` frame they are along the fixed axes.
-"""
+"""Orientation over time: rates, their integration and their recovery."""
 
 from collections.abc import Callable
 from typing import Literal
@@ -39,14 +35,6 @@ from quatjax._maps.algebra import (
 from quatjax._maps.charts import lifted
 from quatjax._maps.exponential import exponential, logarithm
 from quatjax._maps.geodesics import neighbour_turns
-
-__all__ = [
-    "angular_acceleration",
-    "angular_velocity",
-    "derivative",
-    "integrate",
-    "velocities",
-]
 
 
 def _as_body(q: Vector, frame: Frame) -> Vector:

@@ -1,0 +1,18 @@
+"""The rotations as a group, whose products are unit."""
+
+from quatjax._ground.inputs import QUATERNION
+from quatjax._maps.action import rotate
+from quatjax._maps.algebra import conjugate, multiply, normalize
+from quatjax._maps.geodesics import difference, retract
+from quatjax._maps.group import Group
+
+SO3 = Group(
+    element=QUATERNION,
+    turn=4,
+    steps=3,
+    compose=lambda a, b: multiply(normalize(a), normalize(b)),
+    inverse=lambda q: conjugate(normalize(q)),
+    apply=rotate,
+    retract=retract,
+    difference=difference,
+)

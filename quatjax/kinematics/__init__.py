@@ -1,0 +1,24 @@
+"""Orientation over time, and along a tree of joints.
+
+Rates are in full radians per unit of time. In the `"body"` frame they are what a
+gyroscope measures; in the `"spatial"` frame they are along the fixed axes.
+"""
+
+from quatjax.kinematics._rates import (
+    angular_acceleration,
+    angular_velocity,
+    derivative,
+    integrate,
+    velocities,
+)
+from quatjax.kinematics._trees import forward, relative
+
+__all__ = [
+    "angular_acceleration",
+    "angular_velocity",
+    "derivative",
+    "forward",
+    "integrate",
+    "relative",
+    "velocities",
+]

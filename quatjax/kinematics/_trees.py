@@ -1,0 +1,130 @@
+"""Forward kinematics and its inverse, for all joints of a forest at once.
+
+Inside, the joints run along axis 0, so that a gather moves whole rows of the batch. Row 0
+is the ground: an identity that is the parent of every root, and its own.
+"""
+
+import operator
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from quatjax._backends import Array, Need, xp
+from quatjax._ground.inputs import Argument, ArrayLike, array_function
+from quatjax._ground.layout import join, split, with_rows
+from quatjax._ground.lengths import unit
+from quatjax._ground.vector import Vector
+from quatjax._maps import geodesics
+from quatjax._maps.action import turned
+from quatjax._maps.algebra import body_part, product, spatial_tangent
+from quatjax._maps.rigid import (
+    join_pose,
+    relative_motion,
+    split_pose,
+    void_without_rotation,
+)
+from quatjax.kinematics._forest import Parents, grounded, jumps, parents_as_numbers
+
+_JOINTS = Argument(("J", (4, 7)), place=np.s_[..., 4:])
+
+
+def _along_paths(
+    combine: Callable[[Vector, Vector], Vector], x: Vector, parents: Parents
+) -> Vector:
+    """Each row combined with all its ancestors. A round doubles the reach of each."""
+    for up in jumps(parents):
+        x = combine(*with_rows(x, up))
+    return x
+
+
+def _path_sums(x: Vector, parents: Parents) -> Vector:
+    return _along_paths(operator.add, x, parents)
+
+
+@Need.SPEED
+def _path_products(factors: Vector, parents: Parents) -> Vector:
+    """Of unit factors."""
+    return unit(_along_paths(product, factors, parents))
+
+
+@_path_products.defjvp
+def _path_products_jvp(
+    parents: Parents, primals: tuple[Vector], tangents: tuple[Vector]
+) -> tuple[Vector, Vector]:
+    # A joint's step turns all that hangs from it alike, so spatial steps simply add up.
+    (factors,), (changes,) = primals, tangents
+    q = _path_products(factors, parents)
+    return q, spatial_tangent(
+        q, _path_sums(turned(q, body_part(factors, changes)), parents)
+    )
+
+
+def _to_world(local: Array, parents: Parents) -> Array:
+    if local.shape[-1] == 4:
+        return join(_path_products(unit(split(local)), parents))
+    turns, offsets = split_pose(local)
+    above, q = with_rows(_path_products(unit(turns), parents), parents)
+    bones = turned(above, offsets)
+    return join_pose(void_without_rotation(q, _path_sums(bones, parents)))
+
+
+def _to_local(world: Array, parents: Parents) -> Array:
+    above = xp.rows_at(world, parents)
+    if world.shape[-1] == 4:
+        return join(unit(geodesics.relative(split(above), split(world))))
+    q, t = relative_motion(split_pose(above), split_pose(world))
+    return join_pose(void_without_rotation(unit(q), t))
+
+
+def _on_rows(
+    function: str, kernel: Callable[[Array, Parents], Array], x: ArrayLike, parents: Parents
+) -> Array:
+    rows = xp.moveaxis(xp.asarray(x), -2, 0)
+    identity = (1,) + (0,) * (rows.shape[-1] - 1)
+    ground = xp.zeros_like(rows[:1]) + xp.constant(identity, rows).reshape(
+        *[1] * (rows.ndim - 1), -1
+    )
+    links = grounded(function, parents, rows.shape[0])
+    result = kernel(xp.stored(xp.concatenate([ground, rows])), links) if parents else rows
+    return xp.copied(xp.moveaxis(xp.stored(result)[1:], 0, -2))
+
+
+@array_function("kinematics.forward", local=_JOINTS)
+def _forward(local: ArrayLike, parents: Parents) -> Array:
+    return _on_rows("kinematics.forward", _to_world, local, parents)
+
+
+@array_function("kinematics.relative", world=_JOINTS)
+def _relative(world: ArrayLike, parents: Parents) -> Array:
+    return _on_rows("kinematics.relative", _to_local, world, parents)
+
+
+def forward(local: ArrayLike, parents: Sequence[int] | ArrayLike) -> Array:
+    """Forward kinematics: `world[j] = world[parents[j]] · local[j]`, at unit length.
+
+    `local` is `(..., J, 7)` poses or `(..., J, 4)` quaternions, and so is the result.
+    `parents` is J integers that are known when the call is traced, in any order, with −1
+    for each root. A cycle, or a parent out of range, is a `ValueError`. The program grows
+    with the logarithm of the tree's depth. A NaN spoils only the joints below it.
+
+    Examples:
+        >>> elbow = [1, 0, 0, 1, 1, 0, 0]  # one along x, then a quarter turn
+        >>> print(qj.kinematics.forward([elbow] * 3, [-1, 0, 1])[:, 4:6])
+        [[1. 0.]
+         [1. 1.]
+         [0. 1.]]
+    """
+    return _forward(local, parents_as_numbers("kinematics.forward", parents))
+
+
+def relative(world: ArrayLike, parents: Sequence[int] | ArrayLike) -> Array:
+    """Each joint as its parent sees it, at unit length. It undoes `forward`.
+
+    `world` is `(..., J, 7)` poses or `(..., J, 4)` quaternions, and so is the result.
+    `parents` is as for `forward`.
+
+    Examples:
+        >>> print(qj.kinematics.relative([[1, 0, 0, 1], [0, 0, 0, 1]], [-1, 0])[1])
+        [0.7071 0.     0.     0.7071]
+    """
+    return _relative(world, parents_as_numbers("kinematics.relative", parents))
