@@ -12,13 +12,14 @@ demo: $(VENV)/has-examples
 	$(BIN)/python examples/rotation_regression.py
 
 test: $(VENV)/has-test $(if $(TORCH),$(VENV)/has-peers)
-	QUATJAX_DEFAULT_COMPILER=1 $(BIN)/pytest -q -n 2 -m rounding
+	QUATJAX_DEFAULT_COMPILER=1 $(BIN)/pytest -q -n 2 --dist worksteal -m "rounding and not slow"
 	$(BIN)/pytest -q -n 2 --dist worksteal -m "not (rounding or slow or docs)"
 
-# The examples that train, the longest solves, and PyTorch's compilers, workers and
-# higher derivatives.
+# The examples that train, the longest solves and checks, and PyTorch's compilers, workers
+# and higher derivatives. Then the catalogue op by op, where compiling is all the cost.
 test-slow: $(VENV)/has-test $(if $(TORCH),$(VENV)/has-peers)
-	QUATJAX_DEFAULT_COMPILER=1 $(BIN)/pytest -q -n 2 --dist worksteal -m slow
+	QUATJAX_DEFAULT_COMPILER=1 $(BIN)/pytest -q -n 2 --dist worksteal -m slow --ignore tests/test_rules.py
+	$(BIN)/pytest -q -n 2 --dist worksteal -m slow tests/test_rules.py
 
 # The base install, with each dependency at its lower bound in pyproject.toml.
 test-floors:

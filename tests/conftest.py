@@ -11,7 +11,8 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 # Nearly all of the suite's time is compilation, which these settings make much quicker.
-# The Makefile runs the tests marked `rounding`, `slow` and `docs` without them.
+# The Makefile runs the tests marked `rounding` and `docs` without them, and most
+# `slow` ones.
 if not os.environ.get("QUATJAX_DEFAULT_COMPILER"):
     flags = [os.environ.get("XLA_FLAGS", ""), "--xla_cpu_parallel_codegen_split_count=1"]
     if jax.__version_info__ < (0, 11):
@@ -19,6 +20,7 @@ if not os.environ.get("QUATJAX_DEFAULT_COMPILER"):
     os.environ["XLA_FLAGS"] = " ".join(flags).strip()
     jax.config.update("jax_disable_most_optimizations", True)
 
+gc.set_threshold(100_000)  # tracing makes many objects, and little garbage
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_numpy_rank_promotion", "raise")

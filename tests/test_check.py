@@ -229,6 +229,7 @@ def by_float32_scan(x):
         (by_float32_scan, V),
     ],
 )
+@pytest.mark.slow
 def test_no_false_alarm_on_steep_tiny_or_huge_functions(function, x):
     check.assert_gradients(function, x)
 

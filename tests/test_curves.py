@@ -50,6 +50,7 @@ def test_too_few_controls(rng):
 
 
 @pytest.mark.parametrize(("method", "order"), [("slerp", 0), ("squad", 1), ("cubic", 2)])
+@pytest.mark.slow
 def test_wild_keys_are_met_smoothly_and_held_outside(method, order, rng):
     times, keys = np.cumsum(10 ** rng.uniform(-1, 0.5, 40)), units(rng, 40, 4)
     curve = functools.partial(spline.interpolate, times, keys, method=method)

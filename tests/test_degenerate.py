@@ -122,6 +122,7 @@ def test_a_tied_blend_is_the_smaller_turn(on):
     ],
 )
 @pytest.mark.parametrize("framework", ["jax", "torch"])
+@pytest.mark.slow
 def test_a_masked_value_is_absent(framework, name, sizes, options, rng):
     on = Library(framework, "float32")
     sets = [rng.normal(size=(6, size)) * 0.3 + np.eye(size)[0] for size in sizes]

@@ -258,6 +258,7 @@ class TestMarkers:
             group.marker(group.identity()) @ qj.Rotation(qj.identity())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["AdamW", "LBFGS"])
 def test_a_pytorch_parameter_is_learnt_and_restored(group, method, rng):
     torch = pytest.importorskip("torch")

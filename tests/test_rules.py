@@ -175,6 +175,7 @@ class TestRules(Rules):
             for x in leaves(jax.eval_shape(function, *placed)):
                 assert x.sharding.spec[case.axis] == "batch"
 
+    @pytest.mark.slow
     def test_no_nan_even_in_a_discarded_branch(self, case):
         arguments = [x.astype("float32") for x in case.batch(BATCH)]
         with jax.disable_jit(), jax.debug_nans(True):
