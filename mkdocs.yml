@@ -7,6 +7,7 @@ nav:
   - index.md
   - conventions.md
   - mathematics.md
+  - groups.md
   - learning.md
   - poses.md
   - recipes.md
