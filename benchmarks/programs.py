@@ -32,9 +32,12 @@ def measured(options, contenders):
     return calls, list(running), compiling
 
 
-def disagreement(ours, theirs):
+def require_agreement(name, ours, theirs):
     pairs = zip(jax.tree.leaves(ours), jax.tree.leaves(theirs), strict=True)
-    return float(np.max([np.abs(a - b).max() / np.abs(b).max() for a, b in pairs]))
+    gap = float(np.max([np.abs(a - b).max() / np.abs(b).max() for a, b in pairs]))
+    if not gap <= AGREEMENT:
+        raise SystemExit(f"{name}: the results differ by {gap:.2g}")
+    return gap
 
 
 def chosen(options, programs):
@@ -46,9 +49,7 @@ def programs(options):
     libraries, table = (workloads.QUATJAX, workloads.on_jaxlie()), []
     for workload in chosen(options, workloads.CORE + workloads.OTHERS):
         calls, running, compiling = measured(options, [(workload, x) for x in libraries])
-        gap = disagreement(*(call() for call in calls))
-        if not gap <= AGREEMENT:
-            raise SystemExit(f"{workload.__name__}: the results differ by {gap:.2g}")
+        gap = require_agreement(workload.__name__, *(call() for call in calls))
         run = [x * 1e3 for x in running] + [running[1] / running[0]]
         table.append(
             [workload.__name__, *run, *compiling, compiling[1] / compiling[0], gap]
@@ -72,12 +73,9 @@ def chains(options):
     print_table(["chain", "run at 10", *columns, "compile at 10", *columns], table)
 
 
-def main():
-    sections = {section.__name__: section for section in (programs, chains)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("section", nargs="?", choices=sections, help="by default, both")
-    every = {*workloads.CORE, *workloads.OTHERS, *workloads.CHAINS}
-    parser.add_argument("--only", nargs="+", choices=sorted(x.__name__ for x in every))
+def run_sections(parser, *functions):
+    sections = {section.__name__: section for section in functions}
+    parser.add_argument("section", nargs="?", choices=sections, help="by default, all")
     parser.add_argument("--seconds", type=float, default=3.0, help="of runs, for each row")
     parser.add_argument("--compiles", type=int, default=3, help="to take the median of")
     options = parser.parse_args()
@@ -85,6 +83,13 @@ def main():
     for name in [options.section] if options.section else sections:
         print(f"## {name}\n\n{sections[name].__doc__}\n")
         sections[name](options)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    every = {*workloads.CORE, *workloads.OTHERS, *workloads.CHAINS}
+    parser.add_argument("--only", nargs="+", choices=sorted(x.__name__ for x in every))
+    run_sections(parser, programs, chains)
 
 
 if __name__ == "__main__":

@@ -11,8 +11,8 @@ import torch
 import quatjax as qj
 
 import workloads
-from programs import AGREEMENT, disagreement, measured
-from timing import interleaved, machine, print_table
+from programs import measured, require_agreement, run_sections
+from timing import interleaved, print_table
 
 BODIES = 1024
 
@@ -82,11 +82,6 @@ def on_the_sphere(gradient, local):
     return np.concatenate([across, gradient[..., 4:]], -1)
 
 
-def require_agreement(name, ours, theirs):
-    if not (gap := disagreement(ours, theirs)) <= AGREEMENT:
-        raise SystemExit(f"{name}: the results differ by {gap:.2g}")
-
-
 def in_jax(options):
     """Milliseconds to run and seconds to compile, beside a Python loop on jaxlie."""
     table = []
@@ -136,18 +131,5 @@ def in_pytorch(options):
     print_table(["tree", "joints", *columns], table)
 
 
-def main():
-    sections = {section.__name__: section for section in (in_jax, in_pytorch)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("section", nargs="?", choices=sections, help="by default, both")
-    parser.add_argument("--seconds", type=float, default=3.0, help="of runs, for each row")
-    parser.add_argument("--compiles", type=int, default=3, help="to take the median of")
-    options = parser.parse_args()
-    print(machine(), end="\n\n")
-    for name in [options.section] if options.section else sections:
-        print(f"## {name}\n\n{sections[name].__doc__}\n")
-        sections[name](options)
-
-
 if __name__ == "__main__":
-    main()
+    run_sections(argparse.ArgumentParser(description=__doc__), in_jax, in_pytorch)
