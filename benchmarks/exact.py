@@ -133,7 +133,7 @@ def quatjax_maps(qj=quatjax):
     }
 
 
-def _random_unit(rng, size):
+def random_unit(rng, size):
     x = rng.normal(size=size)
     return x / np.linalg.norm(x)
 
@@ -148,10 +148,10 @@ def _log_scale_beside(angle, rng):
 
 
 def _input_at(name, angle, rng):
-    v = angle * _random_unit(rng, 3)
+    v = angle * random_unit(rng, 3)
     q = [float(x) for x in exp(scaled(map(mp.mpf, v), 0.5))]
     if name in ("slerp", "squared_geodesic"):
-        a = _random_unit(rng, 4) if rng.random() < 0.7 else np.eye(4)[0]
+        a = random_unit(rng, 4) if rng.random() < 0.7 else np.eye(4)[0]
         pair = [*a, *map(float, multiply(a, q))]
         return [*pair, rng.random()] if name == "slerp" else pair
     shift = rng.normal(size=3)
@@ -166,7 +166,7 @@ def _input_at(name, angle, rng):
     return inputs.get(name, q)
 
 
-def _taylor(function, x, direction):
+def taylor(function, x, direction):
     """The value and three derivatives along `direction`, by central differences."""
     h = mp.mpf(10) ** -32
     along = list(zip(map(float, x), map(float, direction), strict=True))
@@ -187,8 +187,8 @@ def samples(name, dtype, repeats=2, seed=0):
     angles = np.repeat([a for a in angles if name != "gnomonic" or a <= 2.5], repeats)
     rng = np.random.default_rng(seed)
     inputs = np.array([_input_at(name, angle, rng) for angle in angles], dtype)
-    directions = np.array([_random_unit(rng, len(x)) for x in inputs], dtype)
-    exact = [_taylor(EXACT[name], x, d) for x, d in zip(inputs, directions, strict=True)]
+    directions = np.array([random_unit(rng, len(x)) for x in inputs], dtype)
+    exact = [taylor(EXACT[name], x, d) for x, d in zip(inputs, directions, strict=True)]
     return angles, inputs, directions, exact
 
 

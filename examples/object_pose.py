@@ -1,6 +1,10 @@
-"""Train a small point network to tell how a scanned object was turned."""
+"""Train a small point network to tell how a scanned object was turned.
+
+With `--representation fisher` it also tells how sure it is, and is tested on that.
+"""
 
 import argparse
+import functools
 
 import equinox as eqx
 import jax
@@ -9,6 +13,7 @@ import numpy as np
 
 import quatjax as qj
 
+import calibration
 from common import add_plot_option, one_line_errors, save_errors, summary, train
 
 POINTS, BATCH, LEARNING_RATE = 256, 32, 3e-3
@@ -41,15 +46,37 @@ def made_up_shape():
     return (np.random.default_rng(0).random((2000, 3, 3)) * sizes).reshape(-1, 3)
 
 
+def made_up_vase():
+    """A surface of revolution about z, whose two ends differ."""
+    height, around = np.random.default_rng(0).random((2, 6000))
+    rim = (0.25 + 0.2 * np.sin(5 * height)) * np.exp(2j * np.pi * around)
+    return np.c_[rim.real, rim.imag, 1.5 * height]
+
+
+SHAPES = {"bars": made_up_shape, "vase": made_up_vase}
+
+
 def standardized(vertices):
     centred = vertices - vertices.mean(0)
     return jnp.asarray(centred / np.sqrt((centred**2).sum(1).mean()), jnp.float32)
 
 
-def clouds_and_rotations(shape, key, count):
+def partly_hidden(points, key, most):
+    """Each cloud cut by a random plane, which hides a random share of it, up to `most`."""
+    normal_key, share_key = jax.random.split(key)
+    depths = (points * jax.random.normal(normal_key, (len(points), 1, 3))).sum(-1)
+    visible = 1 - most * jax.random.uniform(share_key, (len(points), 1))
+    ranks = (visible * jnp.arange(POINTS)).astype(int)  # repeats keep the cloud's size
+    rows = jnp.take_along_axis(jnp.argsort(depths), ranks, 1)
+    return jnp.take_along_axis(points, rows[..., None], 1)
+
+
+def clouds_and_rotations(shape, key, count, hide=0.0):
     rotation_key, sample_key = jax.random.split(key)
     q = qj.random(rotation_key, (count,))
     points = shape[jax.random.randint(sample_key, (count, POINTS), 0, len(shape))]
+    if hide:
+        points = partly_hidden(points, jax.random.fold_in(key, 2), hide)
     return qj.rotate(q[:, None], points), q
 
 
@@ -70,45 +97,71 @@ class PointNet(eqx.Module):
         return self.pooled(self.norm(jax.vmap(self.per_point)(cloud).max(0)))
 
 
-def trained_errors(
-    shape, representation, steps, learning_rate, seed, loss=None, label=None
+def trained_head(
+    shape, representation, steps, learning_rate, seed, loss=None, label=None, hide=0.0
 ):
-    """Angles between truth and prediction, on fresh rotations and samples of points."""
+    """The head; and its features, and the truth, for fresh rotations and points."""
     keys = jax.random.split(jax.random.key(seed), 4)
-    model = PointNet(keys[0]), qj.nn.RotationHead(256, representation, key=keys[1])
+    draw = functools.partial(clouds_and_rotations, shape, hide=hide)
+    if representation == "fisher":
+        head = qj.nn.FisherHead(256, key=keys[1])
+    else:
+        head = qj.nn.RotationHead(256, representation, key=keys[1])
 
     def losses(model, key):
         trunk, head = model
-        clouds, q = clouds_and_rotations(shape, key, BATCH)
-        return (loss or qj.nn.RotationHead.loss)(head, jax.vmap(trunk)(clouds), q)
+        clouds, q = draw(key, BATCH)
+        return (loss or type(head).loss)(head, jax.vmap(trunk)(clouds), q)
 
+    model = PointNet(keys[0]), head
     trunk, head = train(model, losses, keys[2], steps, learning_rate, label)
 
-    def errors(key):
-        clouds, q = clouds_and_rotations(shape, key, 100)
-        return qj.angle_between(head(jax.vmap(trunk)(clouds)), q)
+    def fresh(key):
+        clouds, q = draw(key, 100)
+        return jax.vmap(trunk)(clouds), q
 
-    return jax.lax.map(errors, jax.random.split(keys[3], 50)).ravel()
+    return head, *map(jnp.concatenate, jax.lax.map(fresh, jax.random.split(keys[3], 50)))
+
+
+def trained_errors(*args):
+    head, features, truth = trained_head(*args)
+    return qj.angle_between(head(features), truth)
 
 
 def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("file", nargs="?", help="an OBJ file; by default a made-up shape")
-    parser.add_argument("--representation", default="9d")
+    parser.add_argument("--shape", choices=SHAPES, default="bars", help="the made-up one")
+    parser.add_argument(
+        "--representation", default="9d", help="a RotationHead's, or fisher"
+    )
+    parser.add_argument(
+        "--hide", type=float, default=0.0, help="up to this share of a cloud"
+    )
     parser.add_argument("--steps", type=int, default=5000)
     parser.add_argument("--seed", type=int, default=0)
     add_plot_option(parser)
     options = parser.parse_args(argv)
+    if not 0 <= options.hide < 1:
+        parser.error(f"--hide must be from 0 to under 1, got {options.hide}")
     name = options.representation
     with one_line_errors():
-        shape = standardized(
-            read_vertices(options.file) if options.file else made_up_shape()
+        vertices = read_vertices(options.file) if options.file else SHAPES[options.shape]()
+        head, features, truth = trained_head(
+            standardized(vertices),
+            name,
+            options.steps,
+            LEARNING_RATE,
+            options.seed,
+            label=name,
+            hide=options.hide,
         )
-        errors = trained_errors(
-            shape, name, options.steps, LEARNING_RATE, options.seed, label=name
-        )
+    errors = qj.angle_between(head(features), truth)
     print(f"{len(errors)} fresh rotations: {summary(errors)}")
-    save_errors(options.plot, {name: errors})
+    if name == "fisher":
+        calibration.report(head.matrix(features), truth, options.plot)
+    else:
+        save_errors(options.plot, {name: errors})
 
 
 if __name__ == "__main__":

@@ -7,7 +7,7 @@ import importlib
 import sys
 from typing import TYPE_CHECKING, Any
 
-from quatjax import kinematics, losses, se2, se3, sim3, spline, stats
+from quatjax import distributions, kinematics, losses, se2, se3, sim3, spline, stats
 from quatjax._alignment import Alignment, align_points, align_vectors, alignment_sensitivity
 from quatjax._maps.action import adjoint, rotate, to_matrix
 from quatjax._maps.algebra import (
@@ -117,6 +117,7 @@ __all__ = [
     "conjugate",
     "difference",
     "distance",
+    "distributions",
     "exp",
     "exp_hessian",
     "exp_jacobian",

@@ -7,6 +7,12 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from quatjax._backends import xp
+from quatjax._fisher_head import (
+    head_loss,
+    head_matrix,
+    head_mode,
+    initial_fisher_parameters,
+)
 from quatjax._ground.inputs import Argument, ArrayLike, as_array, checked_batch
 from quatjax._representations import (
     RepresentationName,
@@ -16,30 +22,24 @@ from quatjax._representations import (
     rotation_loss,
 )
 
-__all__ = ["PoseHead", "RotationHead"]
+__all__ = ["FisherHead", "PoseHead", "RotationHead"]
 
 
-class _Head(eqx.Module):
+class _Linear(eqx.Module):
     weight: Array
     bias: Array
-    representation: str = eqx.field(static=True)
 
     def __init__(
         self,
         in_features: int,
-        representation: RepresentationName = "9d",
-        *,
+        bias: list[float],
+        spread: float,
         key: Array,
-        dtype: DTypeLike | None = None,
+        dtype: DTypeLike | None,
     ) -> None:
-        name = f"nn.{type(self).__name__}"
-        bias, spread = initial_parameters(
-            name, in_features, representation, shifts=isinstance(self, PoseHead)
-        )
-        self.bias = jnp.asarray(bias, xp.float_dtype(name, dtype))
+        self.bias = jnp.asarray(bias, xp.float_dtype(f"nn.{type(self).__name__}", dtype))
         noise = jax.random.normal(key, (len(bias), in_features), self.bias.dtype)
         self.weight = noise * spread
-        self.representation = representation
 
     def raw(self, features: ArrayLike) -> Array:
         """The output of the linear layer, before it is made a rotation.
@@ -55,6 +55,23 @@ class _Head(eqx.Module):
         )
         linear = jnp.matmul(x, weight.T, precision="highest")
         return (linear + jnp.broadcast_to(bias, linear.shape)).astype(dtype)
+
+
+class _Head(_Linear):
+    representation: str = eqx.field(static=True)
+
+    def __init__(
+        self,
+        in_features: int,
+        representation: RepresentationName = "9d",
+        *,
+        key: Array,
+        dtype: DTypeLike | None = None,
+    ) -> None:
+        name, shifts = f"nn.{type(self).__name__}", isinstance(self, PoseHead)
+        start = initial_parameters(name, in_features, representation, shifts=shifts)
+        super().__init__(in_features, *start, key, dtype)
+        self.representation = representation
 
     def __call__(self, features: ArrayLike, *, key: Array | None = None) -> Array:
         """The prediction for `(..., in_features)`. `key` is for `eqx.nn.Sequential`."""
@@ -109,3 +126,43 @@ class PoseHead(_Head):
         """`RotationHead.loss`, plus the weighted distance between the translations."""
         raw = self.raw(features)
         return pose_loss(raw, target, translation_weight, self.representation, group)
+
+
+class FisherHead(_Linear):
+    """A linear layer from `(..., in_features)` to a matrix Fisher distribution.
+
+    Calling it gives the most likely quaternion `(..., 4)`, and `matrix` the distribution.
+    A fresh head is nearly uniform. Train it with `loss`.
+
+    Examples:
+        >>> head = qj.nn.FisherHead(16, key=jax.random.key(0))
+        >>> print(qj.distributions.fisher.entropy(head.matrix(jnp.zeros(16))))
+        -0.0053
+    """
+
+    def __init__(
+        self, in_features: int, *, key: Array, dtype: DTypeLike | None = None
+    ) -> None:
+        super().__init__(in_features, *initial_fisher_parameters(in_features), key, dtype)
+
+    def __call__(self, features: ArrayLike, *, key: Array | None = None) -> Array:
+        """The mode, with `w ≥ 0`. `key` is for `eqx.nn.Sequential`."""
+        return head_mode(self.raw(features))
+
+    def matrix(self, features: ArrayLike) -> Array:
+        """The `(..., 3, 3)` parameter for the functions of `distributions.fisher`."""
+        return head_matrix(self.raw(features))
+
+    def loss(
+        self,
+        features: ArrayLike,
+        target: ArrayLike,
+        *,
+        group: str | ArrayLike | None = None,
+    ) -> Array:
+        """The negative log-likelihood `(...)` of `(..., 4)` targets; 0 if it is uniform.
+
+        With a symmetry `group`, as in `losses.symmetric`, it is that of the even mixture
+        over the group's copies.
+        """
+        return head_loss(self.raw(features), target, group)

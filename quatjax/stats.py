@@ -28,24 +28,13 @@ from quatjax._ground.inputs import (
     ArrayLike,
     Shape,
     array_function,
-    as_array,
-    batch_shape,
-    broadcast_batches,
-    checked_batch,
-    require_length,
-    sequence_axis,
 )
 from quatjax._ground.layout import join, join_matrix, split, split_matrix
 from quatjax._ground.lengths import largest, unit
 from quatjax._ground.linear import solve_semidefinite
+from quatjax._ground.sampling import shape_and_dtype
 from quatjax._ground.vector import Vector
-from quatjax._ground.weights import (
-    is_rotation,
-    second_moment,
-    shares,
-    unmasked,
-    weighted_sum,
-)
+from quatjax._ground.weights import second_moment, weighted_samples, weighted_sum
 from quatjax._maps.algebra import body_part, body_tangent, conjugated
 from quatjax._maps.differentials import log_step
 from quatjax._maps.eigen import TIE_AFTER_SUMS, top_eigenvector
@@ -75,34 +64,6 @@ class PrincipalGeodesics(NamedTuple, Generic[Values]):
 
 
 RESULTS.append(PrincipalGeodesics)
-
-
-def _samples(
-    function: str, q: ArrayLike, weights: ArrayLike | None, axis: int = 0
-) -> tuple[Vector, Array]:
-    """Unit samples and their shares, of one shape, along axis 0."""
-    q = xp.asarray(q)
-    axis = sequence_axis(function, axis, q)
-    count = q.shape[axis]
-    require_length(function, "q", count, 1)
-    samples = xp.moveaxis(q, axis, 0)
-    w = xp.ones_like(samples[..., 0]) if weights is None else xp.asarray(weights)
-    if weights is not None and w.ndim == q.ndim - 1:
-        w = xp.moveaxis(w, axis, 0)
-    if w.shape[:1] != (count,):
-        raise ValueError(
-            f"{function}: `weights` must have shape ({count},) or {tuple(q.shape[:-1])}, "
-            f"got {tuple(xp.asarray(weights).shape)}"
-        )
-    batch = broadcast_batches(function, {"q": samples.shape[1:-1], "weights": w.shape[1:]})
-
-    def spread(x: Array) -> Array:
-        missing = tuple(range(1, len(batch) + 2 - x.ndim))
-        return xp.broadcast_to(xp.expand_dims(x, missing), (count, *batch))
-
-    parts = split(samples).map(spread)
-    w, (parts,) = unmasked(spread(w), is_rotation(parts), parts)
-    return unit(parts), shares(w, 0)
 
 
 def _eigenvector_mean(u: Vector, w: Array) -> Vector:
@@ -165,7 +126,7 @@ def mean(q: ArrayLike, weights: ArrayLike | None = None, *, axis: int = 0) -> Ar
         >>> print(np.degrees(qj.angle(qj.stats.mean(q))))
         180.0
     """
-    return join(_karcher_mean(*_samples("stats.mean", q, weights, axis)))
+    return join(_karcher_mean(*weighted_samples("stats.mean", q, weights, axis)))
 
 
 @array_function("stats.chordal_mean", q=FREE_QUATERNION, weights=FREE_SCALAR)
@@ -179,7 +140,9 @@ def chordal_mean(q: ArrayLike, weights: ArrayLike | None = None, *, axis: int = 
         >>> print(qj.stats.chordal_mean([[1, 0, 0, 1], [-1, 0, 0, 1], [1, 0, 0, 0]]))
         [1. 0. 0. 0.]
     """
-    return join(_eigenvector_mean(*_samples("stats.chordal_mean", q, weights, axis)))
+    return join(
+        _eigenvector_mean(*weighted_samples("stats.chordal_mean", q, weights, axis))
+    )
 
 
 @array_function("stats.covariance", q=FREE_QUATERNION, weights=FREE_SCALAR)
@@ -194,7 +157,7 @@ def covariance(q: ArrayLike, weights: ArrayLike | None = None) -> Array:
         >>> print(qj.stats.covariance(q).diagonal())
         [0.   0.   0.25]
     """
-    return _mean_and_covariance(*_samples("stats.covariance", q, weights))[1]
+    return _mean_and_covariance(*weighted_samples("stats.covariance", q, weights))[1]
 
 
 @Need.TRUTH
@@ -240,7 +203,7 @@ def principal_geodesics(
         >>> print(result.directions[0], result.variances)
         [0. 0. 1.] [1. 0. 0.]
     """
-    samples = _samples("stats.principal_geodesics", q, weights)
+    samples = weighted_samples("stats.principal_geodesics", q, weights)
     centre, spread = _mean_and_covariance(*samples)
     return PrincipalGeodesics(centre, *_principal_axes(spread))
 
@@ -280,13 +243,7 @@ def sample_normal(
         >>> qj.stats.sample_normal(key, qj.identity(), 0.01 * np.eye(3), (5,)).shape
         (5, 4)
     """
-    name = "stats.sample_normal"
-    given = {"mean": (mean, QUATERNION), "covariance": (covariance, MATRIX)}
-    batches = {
-        argument: checked_batch(name, argument, as_array(name, argument, x), rule, {})
-        for argument, (x, rule) in given.items()
-    }
-    full = (*batch_shape(name, shape), *broadcast_batches(name, batches), 3)
-    dtype = xp.common_dtype([mean, covariance])
-    noise = xp.normal(key, full, xp.working_dtype(dtype), [mean, covariance])
+    parameters = {"mean": (mean, QUATERNION), "covariance": (covariance, MATRIX)}
+    full, dtype = shape_and_dtype("stats.sample_normal", shape, **parameters)
+    noise = xp.normal(key, (*full, 3), xp.working_dtype(dtype), [mean, covariance])
     return xp.astype(_perturbed(mean, covariance, noise), dtype)

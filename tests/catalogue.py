@@ -94,6 +94,10 @@ JOINTS = Kind(
     True,
 )
 PARENTS = (2, -1, 4, -1, 1)
+SIGMA = Kind(lambda rng: rng.uniform(0.5, 2, ()), np.full((), 0.3))
+WIDE_SAMPLES = dataclasses.replace(
+    SPREAD_KEYS, make=lambda rng: np.eye(N, 4) + 0.2 * rng.normal(size=(N, 4))
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -247,6 +251,13 @@ CASES = [
         unit=True,
         per_element=False,
     ),
+    *cases("distributions.fisher.log_prob", ROTATION, MATRIX),
+    *cases("distributions.fisher.log_normalizer distributions.fisher.entropy", MATRIX),
+    *cases("distributions.fisher.mean_matrix distributions.fisher.to_bingham", MATRIX),
+    *cases("distributions.fisher.from_bingham", Kind(normal(4, 4), np.eye(4))),
+    *cases("distributions.fisher.fit", WIDE_SAMPLES, SAMPLE_WEIGHTS, per_element=False),
+    *cases("distributions.igso3.log_prob", ROTATION, ROTATION, SIGMA),
+    *cases("distributions.igso3.score", ROTATION, ROTATION, SIGMA),
     *cases("spline.bspline spline.bezier", KEYS, QUERIES, unit=True, axis=1),
     *cases("spline.interpolate", TIMES, KEYS, QUERIES, unit=True, axis=1, method="squad"),
     *cases(
@@ -270,6 +281,8 @@ NOT_ON_ARRAYS = {
     "se3.identity",
     "sim3.identity",
     "stats.sample_normal",
+    "distributions.fisher.sample",
+    "distributions.igso3.sample",
     "kinematics.angular_velocity",
     "kinematics.angular_acceleration",
 }
@@ -279,6 +292,6 @@ def public_functions(module=qj, prefix=""):
     for name in module.__all__:
         member = getattr(module, name)
         if hasattr(member, "__all__"):
-            yield from public_functions(member, f"{name}.")
+            yield from public_functions(member, f"{prefix}{name}.")
         elif not isinstance(member, type):
             yield prefix + name

@@ -167,7 +167,7 @@ class TestRules(Rules):
 
     def test_stays_on_its_device_with_no_matrix_product(self, case):
         function = real_parts(case)
-        if not case.per_element and case.name != "stats.chordal_mean":
+        if not case.per_element and not case.name.endswith((".chordal_mean", ".fit")):
             assert "host" in case.bound(qt).func.__doc__
             return
         seen = []

@@ -40,6 +40,7 @@ amax, arctan2, asarray, clip = jnp.amax, jnp.arctan2, jnp.asarray, jnp.clip
 broadcast_arrays, broadcast_to = jnp.broadcast_arrays, jnp.broadcast_to
 concatenate, expand_dims, moveaxis = jnp.concatenate, jnp.expand_dims, jnp.moveaxis
 cos, exp, log, sin, sqrt = jnp.cos, jnp.exp, jnp.log, jnp.sin, jnp.sqrt
+expm1, log1p, tanh = jnp.expm1, jnp.log1p, jnp.tanh
 cumsum, flip, floor, rint = jnp.cumsum, jnp.flip, jnp.floor, jnp.rint
 int32, maximum, minimum = jnp.int32, jnp.maximum, jnp.minimum
 full_like, ones_like, zeros_like = jnp.full_like, jnp.ones_like, jnp.zeros_like
@@ -97,6 +98,11 @@ def is_first_largest(x: Array) -> Array:
 def stack(parts: Iterable[Array], axis: int) -> Array:
     # Under vmap `jnp.stack` can put the batch last, which costs a transposition.
     return jnp.concatenate([jnp.expand_dims(part, axis) for part in parts], axis)
+
+
+def unstack(x: Array) -> list[Array]:
+    """The entries along axis 0."""
+    return [part.squeeze(0) for part in lax.split(x, [1] * x.shape[0])]
 
 
 @jax.jit
@@ -268,3 +274,8 @@ def gathered(
 def normal(key: Any, shape: tuple[int, ...], dtype: Any, _beside: Any = ()) -> Array:
     """Standard normal samples, to be used with the arrays `_beside`."""
     return jax.random.normal(key, shape, dtype)
+
+
+def normal_rounds(key: Any, shape: tuple[int, ...], like: Array) -> Callable[[Any], Array]:
+    """A function from the number of a loop's round to fresh normal samples."""
+    return lambda count: normal(jax.random.fold_in(key, count), shape, like.dtype)

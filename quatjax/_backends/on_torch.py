@@ -26,6 +26,7 @@ amax, arctan2, clip, complex = torch.amax, torch.atan2, torch.clamp, torch.compl
 broadcast_to, concatenate = torch.broadcast_to, torch.cat
 moveaxis, cumsum = torch.movedim, torch.cumsum
 cos, exp, log, sin, sqrt = torch.cos, torch.exp, torch.log, torch.sin, torch.sqrt
+expm1, log1p, tanh, unstack = torch.expm1, torch.log1p, torch.tanh, torch.unbind
 floor, rint, rsqrt, where = torch.floor, torch.round, torch.rsqrt, torch.where
 finfo, int32, minimum = torch.finfo, torch.int32, torch.minimum
 full_like, ones_like, zeros_like = torch.full_like, torch.ones_like, torch.zeros_like
@@ -320,6 +321,13 @@ def normal(key: Any, shape: tuple[int, ...], dtype: Any, beside: Any = ()) -> Te
     generator = _generator(key)
     noise = torch.randn(shape, generator=generator, dtype=dtype, device=generator.device)
     return noise.to(device)
+
+
+def normal_rounds(
+    key: Any, shape: tuple[int, ...], like: Tensor
+) -> Callable[[Any], Tensor]:
+    generator = None if key is None else _generator(key)  # one, which moves on
+    return lambda _: normal(generator, shape, like.dtype, [like])
 
 
 def copied(x: Tensor) -> Tensor:

@@ -4,7 +4,14 @@ import math
 
 from quatjax._backends import Array, xp
 from quatjax._ground.components import Matrix, basis, select, stop_gradient
-from quatjax._ground.lengths import largest
+from quatjax._ground.inputs import (
+    ArrayLike,
+    broadcast_batches,
+    require_length,
+    sequence_axis,
+)
+from quatjax._ground.layout import split
+from quatjax._ground.lengths import largest, unit
 from quatjax._ground.vector import Vector
 
 
@@ -38,3 +45,31 @@ def weighted_sum(x: Vector, weights: Array, axis: int, keepdims: bool = False) -
 def second_moment(a: Vector, b: Vector, weights: Array, axis: int) -> Matrix:
     """Σ w a bᵀ."""
     return tuple(weighted_sum(b, weights * part, axis) for part in a)
+
+
+def weighted_samples(
+    function: str, q: ArrayLike, weights: ArrayLike | None, axis: int = 0
+) -> tuple[Vector, Array]:
+    """Unit samples and their shares, of one shape, along axis 0."""
+    q = xp.asarray(q)
+    axis = sequence_axis(function, axis, q)
+    count = q.shape[axis]
+    require_length(function, "q", count, 1)
+    samples = xp.moveaxis(q, axis, 0)
+    w = xp.ones_like(samples[..., 0]) if weights is None else xp.asarray(weights)
+    if weights is not None and w.ndim == q.ndim - 1:
+        w = xp.moveaxis(w, axis, 0)
+    if w.shape[:1] != (count,):
+        raise ValueError(
+            f"{function}: `weights` must have shape ({count},) or {tuple(q.shape[:-1])}, "
+            f"got {tuple(xp.asarray(weights).shape)}"
+        )
+    batch = broadcast_batches(function, {"q": samples.shape[1:-1], "weights": w.shape[1:]})
+
+    def spread(x: Array) -> Array:
+        missing = tuple(range(1, len(batch) + 2 - x.ndim))
+        return xp.broadcast_to(xp.expand_dims(x, missing), (count, *batch))
+
+    parts = split(samples).map(spread)
+    w, (parts,) = unmasked(spread(w), is_rotation(parts), parts)
+    return unit(parts), shares(w, 0)

@@ -58,6 +58,24 @@ def _trace_form(entries: Vector) -> Matrix:
     )
 
 
+def trace_form_transposed(k: Matrix) -> Matrix:
+    """The transpose of the linear map `trace_form`. It takes q qᵀ to the matrix of q."""
+    return _trace_form_transposed(flattened(k))
+
+
+@linear
+def _trace_form_transposed(entries: Vector) -> Matrix:
+    def both(i: int, j: int) -> Array:
+        return entries[4 * i + j] + entries[4 * j + i]
+
+    ww, xx, yy, zz = (entries[5 * k] for k in range(4))
+    return (
+        Vector((ww + xx - yy - zz, both(1, 2) - both(0, 3), both(1, 3) + both(0, 2))),
+        Vector((both(1, 2) + both(0, 3), ww - xx + yy - zz, both(2, 3) - both(0, 1))),
+        Vector((both(1, 3) - both(0, 2), both(2, 3) + both(0, 1), ww - xx - yy + zz)),
+    )
+
+
 def _strengths(outer: Matrix) -> list[Array]:
     """How little rounding each row of a multiple of q qᵀ has, as a copy of q."""
     return handicapped(row[k] for k, row in enumerate(outer))

@@ -7,7 +7,7 @@ import numpy as np
 
 from quatjax._backends import Array, Need, xp
 from quatjax._ground.arc import arc_ratio
-from quatjax._ground.components import Matrix, basis, dot, epsilon, select, stop_gradient
+from quatjax._ground.components import Matrix, basis, dot, epsilon, stop_gradient
 from quatjax._ground.inputs import (
     FLAG,
     FRAME,
@@ -23,8 +23,8 @@ from quatjax._ground.inputs import (
 )
 from quatjax._ground.layout import join, split
 from quatjax._ground.lengths import reduced_by, rescaled, unit, unit_and_gain
+from quatjax._ground.plane import complex_product, conjugate_product, unit_root
 from quatjax._ground.sinc import with_family
-from quatjax._ground.tables import bilinear
 from quatjax._ground.vector import Vector, each
 from quatjax._maps.creation import identities
 from quatjax._maps.differentials import in_frame
@@ -72,16 +72,6 @@ def _join_twist(arc: Arc) -> Array:
     return join((*arc.shift, 2 * arc.half_angle))
 
 
-@bilinear
-def _times(a: Vector, b: Vector) -> Vector:
-    return Vector((a[0] * b[0] - a[1] * b[1], a[0] * b[1] + a[1] * b[0]))
-
-
-@bilinear
-def _conjugate_times(a: Vector, b: Vector) -> Vector:
-    return Vector((a[0] * b[0] + a[1] * b[1], a[0] * b[1] - a[1] * b[0]))
-
-
 def _times_i(a: Vector) -> Vector:
     return Vector((-a[1], a[0]))
 
@@ -89,13 +79,6 @@ def _times_i(a: Vector) -> Vector:
 def _matrix(a: Vector) -> Matrix:
     """Of the product with `a`."""
     return Vector((a[0], -a[1])), Vector((a[1], a[0]))
-
-
-def _root(u: Vector) -> Vector:
-    """(cos, sin) of half the angle of a unit `u`. A half turn gives i, never −i."""
-    cos, sin = u
-    far = Vector((sin, 1 - cos))  # towards a half turn, 1 + cos cancels
-    return unit(select(cos < 0, select(sin < 0, -far, far), Vector((1 + cos, sin))))
 
 
 def _half_turn(half_angle: Array, last: int) -> tuple[Vector, Array, tuple[Array, ...]]:
@@ -106,23 +89,23 @@ def _half_turn(half_angle: Array, last: int) -> tuple[Vector, Array, tuple[Array
 
 def _composed(a: Placement, b: Placement) -> Placement:
     turn = unit(a.z)
-    return Placement(_times(turn, unit(b.z)), _times(turn, b.t) + a.t)
+    return Placement(complex_product(turn, unit(b.z)), complex_product(turn, b.t) + a.t)
 
 
 def _relative(a: Placement, b: Placement) -> Placement:
     """a⁻¹ b. As in `geodesics.relative`, it is exact for close or opposite rotations."""
     a_gain, b_gain = (unit_and_gain(stop_gradient(x.z), False)[1] for x in (a, b))
     start = a.z * a_gain
-    sin = _conjugate_times(start, reduced_by(b.z, a.z) * b_gain)[1]
+    sin = conjugate_product(start, reduced_by(b.z, a.z) * b_gain)[1]
     turn = Vector((dot(start, b.z * b_gain), sin))
-    return Placement(turn, _conjugate_times(unit(a.z), b.t - a.t))
+    return Placement(turn, conjugate_product(unit(a.z), b.t - a.t))
 
 
 @Need.SPEED
 def _exponential(arc: Arc) -> Placement:
     """The chord of the arc is exp(i h) (sin h / h) v."""
     root, _, (sinc,) = _half_turn(arc.half_angle, 1)
-    return Placement(_times(root, root), _times(root, arc.shift) * sinc)
+    return Placement(complex_product(root, root), complex_product(root, arc.shift) * sinc)
 
 
 @_exponential.defjvp
@@ -131,16 +114,18 @@ def _exponential_jvp(
 ) -> tuple[Placement, Placement]:
     (v, half_angle), (dv, dh) = primals[0], tangents[0]
     root, h, (sinc, s2) = _half_turn(half_angle, 2)
-    dt = _times(root, dv * sinc + _times(Vector((-h * s2, sinc)), v) * dh)
-    return _exponential(primals[0]), Placement(_times_i(_times(root, root)) * (2 * dh), dt)
+    dt = complex_product(root, dv * sinc + complex_product(Vector((-h * s2, sinc)), v) * dh)
+    return _exponential(primals[0]), Placement(
+        _times_i(complex_product(root, root)) * (2 * dh), dt
+    )
 
 
 @Need.SPEED
 def _logarithm(pose: Placement) -> Arc:
     """v = exp(−i h) (h / sin h) t."""
-    root = _root(unit(pose.z))
+    root = unit_root(unit(pose.z))
     ratio = arc_ratio(root[0], 0)
-    return Arc(_conjugate_times(root, pose.t) * ratio, root[1] * ratio)
+    return Arc(conjugate_product(root, pose.t) * ratio, root[1] * ratio)
 
 
 @_logarithm.defjvp
@@ -150,11 +135,11 @@ def _logarithm_jvp(
     # The factor of t is h cot h − i h.
     (z, t), (dz, dt) = primals[0], tangents[0]
     u, gain = unit_and_gain(z, False)
-    cos, sin = root = _root(u)
-    ratio, dh = arc_ratio(cos, 0), _conjugate_times(u, dz)[1] * (0.5 * gain)
+    cos, sin = root = unit_root(u)
+    ratio, dh = arc_ratio(cos, 0), conjugate_product(u, dz)[1] * (0.5 * gain)
     turning = t * (sin * (ratio + cos * arc_ratio(cos, 1))) + _times_i(t)
     return _logarithm(primals[0]), Arc(
-        _conjugate_times(root, dt) * ratio - turning * dh, dh
+        conjugate_product(root, dt) * ratio - turning * dh, dh
     )
 
 
@@ -211,7 +196,7 @@ def inverse(pose: ArrayLike) -> Array:
     """
     z, t = _split_pose(pose)
     cos, sin = u = unit(z)
-    return _join_pose(Placement(Vector((cos, -sin)), -_conjugate_times(u, t)))
+    return _join_pose(Placement(Vector((cos, -sin)), -conjugate_product(u, t)))
 
 
 @array_function("se2.apply", pose=PLANAR_POSE, points=PLANAR_POINT)
@@ -223,7 +208,7 @@ def apply(pose: ArrayLike, points: ArrayLike) -> Array:
         [5. 1.]
     """
     z, t = _split_pose(pose)
-    return join(_times(unit(z), split(points)) + t)
+    return join(complex_product(unit(z), split(points)) + t)
 
 
 @array_function("se2.exp", twist=VECTOR)
@@ -316,10 +301,10 @@ def jacobian(twist: ArrayLike, *, frame: Frame = "body", inverse: bool = False) 
     """
     v, half_angle = _split_twist(in_frame(split(twist), frame))
     root, h, (sinc, s2) = _half_turn(half_angle, 2)
-    lever = _times(Vector((h * s2, sinc)), v) * 0.5
+    lever = complex_product(Vector((h * s2, sinc)), v) * 0.5
     if inverse:
         return bordered(_matrix(Vector((root[0] / sinc, -h))), lever / sinc)
-    return bordered(_matrix(root * sinc), -_times(root, lever))
+    return bordered(_matrix(root * sinc), -complex_product(root, lever))
 
 
 @array_function("se2.from_matrix", m=homogeneous(2))
@@ -361,7 +346,7 @@ def to_se3(pose: ArrayLike) -> Array:
         [0.7071 0.     0.     0.7071 5.     6.     0.    ]
     """
     z, (x, y) = _split_pose(pose)
-    cos, sin = _root(unit(z))
+    cos, sin = unit_root(unit(z))
     zero = 0 * cos  # not a constant, so that NaN spreads
     return join((cos, zero, zero, sin, x + zero, y + zero, zero))
 
@@ -379,7 +364,7 @@ def from_se3(pose: ArrayLike) -> Array:
     """
     q, t = split_pose(pose)
     root = twist_about(unit(q), basis(t)[2])
-    return _join_pose(Placement(_times(root, root), t.cut(2)[0]))
+    return _join_pose(Placement(complex_product(root, root), t.cut(2)[0]))
 
 
 SE2 = Group(

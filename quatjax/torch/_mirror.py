@@ -25,6 +25,7 @@ from quatjax import (
 from quatjax._backends import call_on, on_torch
 from quatjax._backends.torch_private import is_intercepted
 from quatjax._ground.inputs import as_array
+from quatjax.distributions import fisher, igso3
 
 
 def _variant(**changes: Any) -> ModuleType:
@@ -130,7 +131,7 @@ _TRANSLATED: dict[Any, Callable[..., Any]] = {
     **{f: in_graphs(_with_device(f)) for f in _CREATORS},
     **{f: _with_parents(f) for f in (kinematics.forward, kinematics.relative)},
     random: _outside_graphs(_with_device(random)),
-    stats.sample_normal: _outside_graphs(stats.sample_normal),
+    **{f: _outside_graphs(f) for f in (stats.sample_normal, fisher.sample, igso3.sample)},
     spline.interpolate: in_graphs(_interpolate_from_zero),
     kinematics.angular_velocity: _outside_graphs(kinematics.angular_velocity),
     kinematics.angular_acceleration: _outside_graphs(kinematics.angular_acceleration),

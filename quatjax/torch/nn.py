@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from quatjax import _representations
+from quatjax import _fisher_head, _representations
 from quatjax._ground.inputs import Argument, checked_batch
 from quatjax._representations import RepresentationName, initial_parameters
 from quatjax.torch._mirror import in_graphs
@@ -18,6 +18,7 @@ from quatjax.torch._parameters import (
 )
 
 __all__ = [
+    "FisherHead",
     "PlanarPoseParameter",
     "PoseHead",
     "PoseParameter",
@@ -29,6 +30,9 @@ __all__ = [
 _decode = in_graphs(_representations.decode)
 _rotation_loss = in_graphs(_representations.rotation_loss)
 _pose_loss = in_graphs(_representations.pose_loss)
+_fisher_mode = in_graphs(_fisher_head.head_mode)
+_fisher_matrix = in_graphs(_fisher_head.head_matrix)
+_fisher_loss = in_graphs(_fisher_head.head_loss)
 
 
 @in_graphs
@@ -46,22 +50,19 @@ def _linear(features: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
         return torch.nn.functional.linear(features, weight, bias)
 
 
-class _Head(torch.nn.Module):
+class _Linear(torch.nn.Module):
     def __init__(
         self,
         in_features: int,
-        representation: RepresentationName = "9d",
-        *,
-        device: torch.device | str | None = None,
-        dtype: torch.dtype | None = None,
+        bias: list[float],
+        spread: float,
+        device: torch.device | str | None,
+        dtype: torch.dtype | None,
     ) -> None:
         super().__init__()
         self._name = f"nn.{type(self).__name__}"
-        self._identity, self._spread = initial_parameters(
-            self._name, in_features, representation, shifts=isinstance(self, PoseHead)
-        )
-        self.in_features, self.representation = in_features, representation
-        size = len(self._identity)
+        self.in_features, self._identity, self._spread = in_features, bias, spread
+        size = len(bias)
         self.weight = torch.nn.Parameter(
             torch.empty(size, in_features, device=device, dtype=dtype)
         )
@@ -75,7 +76,7 @@ class _Head(torch.nn.Module):
             self.bias.copy_(torch.tensor(self._identity))
 
     def extra_repr(self) -> str:
-        return f"{self.in_features}, {self.representation!r}"
+        return str(self.in_features)
 
     def raw(self, features: Tensor) -> Tensor:
         """The output of the linear layer, before it is made a rotation.
@@ -88,6 +89,24 @@ class _Head(torch.nn.Module):
             )
         raw: Tensor = _linear(features, self.weight, self.bias)
         return raw
+
+
+class _Head(_Linear):
+    def __init__(
+        self,
+        in_features: int,
+        representation: RepresentationName = "9d",
+        *,
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        name, shifts = f"nn.{type(self).__name__}", isinstance(self, PoseHead)
+        start = initial_parameters(name, in_features, representation, shifts=shifts)
+        super().__init__(in_features, *start, device, dtype)
+        self.representation = representation
+
+    def extra_repr(self) -> str:
+        return f"{self.in_features}, {self.representation!r}"
 
     def forward(self, features: Tensor) -> Tensor:
         """The prediction for `(..., in_features)`."""
@@ -132,4 +151,38 @@ class PoseHead(_Head):
         loss: Tensor = _pose_loss(
             self.raw(features), target, translation_weight, self.representation, group
         )
+        return loss
+
+
+class FisherHead(_Linear):
+    """`quatjax.nn.FisherHead` as a `torch.nn.Module`, with the same loss.
+
+    Examples:
+        >>> qt.nn.FisherHead(16).matrix(torch.ones(5, 16)).shape
+        torch.Size([5, 3, 3])
+    """
+
+    def __init__(
+        self,
+        in_features: int,
+        *,
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        start = _fisher_head.initial_fisher_parameters(in_features)
+        super().__init__(in_features, *start, device, dtype)
+
+    def forward(self, features: Tensor) -> Tensor:
+        """The most likely quaternion for `(..., in_features)`."""
+        mode: Tensor = _fisher_mode(self.raw(features))
+        return mode
+
+    def matrix(self, features: Tensor) -> Tensor:
+        """The `(..., 3, 3)` parameter for the functions of `distributions.fisher`."""
+        matrix: Tensor = _fisher_matrix(self.raw(features))
+        return matrix
+
+    def loss(self, features: Tensor, target: Any, *, group: Any = None) -> Tensor:
+        """The negative log-likelihood `(...)`; with a `group`, of the mixture over it."""
+        loss: Tensor = _fisher_loss(self.raw(features), target, group)
         return loss
