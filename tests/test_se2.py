@@ -76,3 +76,9 @@ def test_coming_back_keeps_the_twist_about_z_and_not_the_yaw(rng):
     upside_down = np.array([0, 0.6, 0.8, 0, 1, 2, 3])
     close(se2.from_se3(upside_down), [1, 0, 1, 2])
     close(jax.jacrev(se2.from_se3)(upside_down)[:2], 0, 0)
+
+
+def test_a_step_of_exactly_a_half_turn_comes_back(rng):
+    a = np.c_[units(rng, 20, 2), rng.normal(size=(20, 2))]
+    b = np.c_[-3 * a[:, :2], rng.normal(size=(20, 2))]
+    close(se2.retract(a, se2.difference(a, b)), b / [3, 3, 1, 1])

@@ -141,6 +141,24 @@ class TestRules(Rules):
         for wanted, *others in zip(*found, strict=True):
             close(tuple(others), [wanted] * 2, 1e-3 * max(1, np.abs(wanted).max()))
 
+    def test_float32_hessian_at_one_element(self, case):
+        if is_predicate(case):
+            return
+        point = [
+            x if kind.axis is None else x.take(0, kind.axis)
+            for x, kind in zip(case.batch(1), case.kinds, strict=True)
+        ]
+        gradient = torch.func.grad(
+            lambda *at: sum(x.square().sum() for x in real_parts(case)(*at)),
+            tuple(range(len(point))),
+        )
+        narrow, wide = (
+            arrays(torch.func.jvp(gradient, *[tensors(point, dtype=dtype)] * 2)[1])
+            for dtype in (torch.float32, torch.float64)
+        )
+        assert all(x.dtype == np.float32 for x in narrow)
+        close(narrow, wide, 1e-3 * max(1, *(np.abs(x).max() for x in wide)))
+
     @pytest.mark.slow
     @pytest.mark.filterwarnings("ignore:Attempted to insert a get_attr Node")
     def test_linearize_and_the_form_for_large_batches(self, case, monkeypatch):

@@ -200,6 +200,10 @@ def accumulate(combine: Callable[[Array, Array], Array], start: Array, xs: Array
 jit = jax.jit
 
 
+def needs_a_batch_axis() -> bool:
+    return False
+
+
 def is_array(x: Any) -> bool:
     return isinstance(x, Array)
 

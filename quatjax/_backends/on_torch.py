@@ -191,6 +191,11 @@ def stored(x: Tensor, _role: object = None) -> Tensor:
     return x.to(x.dtype, copy=True) if is_transformed() else x
 
 
+def needs_a_batch_axis() -> bool:
+    """For the same reason: in a backward pass such a tangent is out of a copy's reach."""
+    return is_transformed()
+
+
 def cross(a: Tensor, b: Tensor, axis: int) -> Tensor:
     return stored(a).cross(stored(b), dim=axis)
 

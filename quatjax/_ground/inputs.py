@@ -172,6 +172,15 @@ def _with_equal_ranks(
     return padded
 
 
+def _lone_elements(arrays: dict[str, Array], rules: Mapping[str, Argument]) -> list[str]:
+    """The arguments that could have a batch, if the call is on one element alone."""
+    names = [name for name in arrays if rules[name].layout != "single"]
+    are_lone = (
+        rules[k].layout == "batch" and arrays[k].ndim == len(rules[k].core) for k in names
+    )
+    return names if all(are_lone) else []
+
+
 def broadcast_batches(
     function: str, batches: Mapping[str, tuple[Any, ...]]
 ) -> tuple[int, ...]:
@@ -213,7 +222,11 @@ def array_function(
             }
             arrays = _with_equal_ranks(label, arrays, arguments)
             call: Callable[..., Any] = body
+            lone = _lone_elements(arrays, arguments) if xp.needs_a_batch_axis() else []
+            arrays |= {name: arrays[name][None] for name in lone}
             result = call(**arrays, **{name: value for name, value, _ in options})
+            if lone:
+                result = mapped(lambda x: x[0], result)
             if dtype == working:
                 return result
             return mapped(

@@ -22,7 +22,7 @@ from quatjax._ground.layout import rows_first
 from quatjax._ground.lengths import unit_and_gain
 from quatjax._ground.linear import inverted
 from quatjax._ground.plane import conjugate_product, unit_root
-from quatjax._ground.vector import Vector
+from quatjax._ground.vector import Vector, each
 
 ENTRIES = (1, 1), (2, 2), (3, 3), (0, 1), (0, 2), (0, 3), (2, 3), (1, 3), (1, 2)
 _RULES = {4: (1 / 5, 16), 8: (1 / 8, 36)}  # the spacing and count of nodes, by float size
@@ -66,35 +66,46 @@ def _nodes(size: int) -> tuple[tuple[complex, ...], tuple[complex, ...]]:
     return tuple(2 * a * a for a in roots), tuple(weights)
 
 
-def _terms(gaps: Vector) -> tuple[Vector, list[Vector]]:
-    """Along a new axis 0: each term, and the conjugate of each (1 + d) / (z + d).
+def _terms(gaps: Vector, node: Vector) -> Vector:
+    """The real parts of a node's term, and of its product with each (1 + d) / (z + d).
 
     Each factor z + d is divided by 1 + d, against overflow, and has a root of its own: that
     of their product would be on the wrong branch.
     """
-    like = gaps[0]
-    nodes, weights = _nodes(like.dtype.itemsize)
-
-    def along_nodes(values: Any) -> Vector:
-        parts = zip(*((z.real, z.imag) for z in values), strict=True)
-        return Vector(xp.constant(part, like, like.ndim) for part in parts)
-
-    x, y = along_nodes(nodes)
-    term = along_nodes([w / cmath.sqrt(z) for z, w in zip(nodes, weights, strict=True)])
+    (x, y), term = node.cut(2)
     reciprocals = []
     for d in gaps:
-        scale = 1 / (1 + d[None])
-        phase, gain = unit_and_gain(Vector(((x + d[None]) * scale, y * scale)), False)
+        scale = 1 / (1 + d)
+        phase, gain = unit_and_gain(Vector(((x + d) * scale, y * scale)), False)
         term = conjugate_product(unit_root(phase), term) * xp.sqrt(gain)
         reciprocals.append(phase * gain)
-    return term, reciprocals
+    return Vector((term[0], *(dot(term, g) for g in reciprocals)))
+
+
+def _sums(gaps: Vector) -> Vector:
+    """The `_terms`, summed over the nodes."""
+    like = gaps[0]
+    nodes, weights = _nodes(like.dtype.itemsize)
+    firsts = [w / cmath.sqrt(z) for z, w in zip(nodes, weights, strict=True)]
+    rows = [(z.real, z.imag, w.real, w.imag) for z, w in zip(nodes, firsts, strict=True)]
+    rank = 0 if xp.LOOPS_ARE_CHEAP else like.ndim
+    table = Vector(xp.constant(column, like, rank) for column in zip(*rows, strict=True))
+    if not xp.LOOPS_ARE_CHEAP:
+        return _terms(gaps.map(lambda d: d[None]), table).map(lambda x: x.sum(0))
+
+    def add(sums: Vector, node: Vector) -> tuple[Vector, None]:
+        return sums + _terms(gaps, node), None
+
+    # One node at a time stays in the cache, and is ten times as fast.
+    sums: Vector = xp.scan(add, Vector([xp.zeros_like(like)] * 4), table)[0]
+    return sums
 
 
 @Need.TRUTH
 def log_integral(form: Vector) -> Array:
     """ln c."""
     gaps = -form.cut(3)[0]
-    return xp.log(_terms(gaps)[0][0].sum(0)) - 0.5 * gaps.map(xp.log1p).sum()
+    return xp.log(_sums(gaps)[0]) - 0.5 * gaps.map(xp.log1p).sum()
 
 
 @log_integral.defjvp
@@ -108,10 +119,8 @@ def _log_integral_jvp(
 def moments(form: Vector) -> Vector:
     """The means of the `products`. Each is right relative to itself, however small."""
     gaps = -form.cut(3)[0]
-    term, reciprocals = _terms(gaps)
-    scale = 0.5 / term[0].sum(0)
-    pairs = zip(gaps, reciprocals, strict=True)
-    return _diagonal_only(Vector(dot(term, g).sum(0) * scale / (1 + d) for d, g in pairs))
+    (total,), sums = _sums(gaps).cut(1)
+    return _diagonal_only(each(lambda x, d: x / (1 + d), sums, gaps) * (0.5 / total))
 
 
 @moments.defjvp
