@@ -9,6 +9,7 @@ nav:
   - mathematics.md
   - groups.md
   - learning.md
+  - uncertainty.md
   - poses.md
   - recipes.md
   - checking.md

@@ -183,7 +183,7 @@ def fit(q: ArrayLike, weights: ArrayLike | None = None, *, axis: int = 0) -> Arr
     Examples:
         >>> q = qj.from_rotvec(0.3 * np.r_[np.eye(3), -np.eye(3)])
         >>> print(qj.distributions.fisher.fit(q).diagonal().round(1))
-        [17. 17. 17.]
+        [16.9 16.9 16.9]
     """
     u, w = weighted_samples("distributions.fisher.fit", q, weights, axis)
     frames = _principal_frames(*stop_gradient((u, w)))
