@@ -5,7 +5,6 @@ import dataclasses
 import resource
 import sys
 import tempfile
-import time
 import warnings
 from pathlib import Path
 
@@ -18,7 +17,7 @@ import optax
 
 import quatjax as qj
 
-from timing import finished, interleaved, machine, print_table
+from timing import finished, interleaved, machine, print_table, timed
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "examples"))
 from pose_graph import made_up_graph
@@ -108,11 +107,6 @@ def optax_steps(path):
         times["jaxlie"] * 1e3,
         times["jaxlie"] / times["quatjax"],
     ]
-
-
-def timed(function, *arguments):
-    start = time.perf_counter()
-    return function(*arguments), time.perf_counter() - start
 
 
 def large_graph(count):

@@ -27,6 +27,11 @@ def interleaved(calls, seconds=1.0, rounds=7):
     return {name: statistics.median(values) for name, values in times.items()}
 
 
+def timed(function, *arguments):
+    start = time.perf_counter()
+    return function(*arguments), time.perf_counter() - start
+
+
 def finished(function, *arguments):
     return lambda: jax.block_until_ready(function(*arguments))
 

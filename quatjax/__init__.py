@@ -87,6 +87,7 @@ from quatjax._symmetry import nearest_symmetric, symmetry_group
 if TYPE_CHECKING:
     from quatjax import check as check
     from quatjax import io as io
+    from quatjax import least_squares as least_squares
     from quatjax import nn as nn
     from quatjax import optim as optim
     from quatjax import plot as plot
@@ -192,7 +193,7 @@ __all__ = [
 ]
 
 # These bring in other packages, so they load on first use.
-_LAZY = ("check", "io", "nn", "optim", "plot", "posegraph", "torch")
+_LAZY = ("check", "io", "least_squares", "nn", "optim", "plot", "posegraph", "torch")
 _MARKERS = ("PlanarPose", "Pose", "Rotation", "Similarity")
 
 

@@ -1,39 +1,80 @@
-"""Maps evaluated in float64 on NumPy arrays, whatever JAX's mode and inside any trace."""
+"""Between JAX and NumPy: maps in float64 whatever JAX's mode, and callbacks from a trace."""
 
 import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from numpy.typing import NDArray
 
-_CHUNK = 1024
+from quatjax._backends.jax_modes import compiled_in_64_bits
 
-
-@functools.cache
-def _compiled(function: Callable[..., Any], cores: tuple[tuple[int, ...], ...]) -> Any:
-    specs = (jax.ShapeDtypeStruct((_CHUNK, *core), np.float64) for core in cores)
-    return jax.jit(function).lower(*specs).compile()
+CHUNK = 1024
 
 
-def in_float64(function: Callable[..., Any], *rows: NDArray[np.float64]) -> Any:
-    """A row-wise JAX function of NumPy arrays.
+def widened(tree: Any) -> Any:
+    """With NumPy arrays, whose floats and signed integers have 64 bits."""
 
-    It runs in chunks of one size, so that it is compiled once for all lengths.
+    def wide(x: Any) -> Any:
+        if jnp.issubdtype(x.dtype, jnp.floating):
+            return np.asarray(x, np.float64)
+        return np.asarray(x, np.int64 if x.dtype.kind == "i" else None)
+
+    return jax.tree.map(wide, tree)
+
+
+@functools.lru_cache(256)
+def _compiled(function: Callable[..., Any], structure: Any, specs: tuple[Any, ...]) -> Any:
+    with jax.numpy_dtype_promotion("standard"):
+        return compiled_in_64_bits(lambda *xs: function(*structure.unflatten(xs)), *specs)
+
+
+def in_float64(function: Callable[..., Any], *rows: Any, size: int = CHUNK) -> Any:
+    """A row-wise JAX function of pytrees of NumPy arrays, inside any trace.
+
+    It runs in chunks of one `size`, so that it is compiled once for all lengths.
     """
-    count = len(rows[0])
+    leaves, structure = jax.tree.flatten(widened(rows))
+    count = len(leaves[0])
+    specs = tuple(jax.ShapeDtypeStruct((size, *x.shape[1:]), x.dtype) for x in leaves)
     chunks = []
-    with (
-        jax.enable_x64(True),
-        jax.debug_nans(False),
-        jax.debug_infs(False),
-        jax.disable_jit(False),
-    ):
-        compiled = _compiled(function, tuple(x.shape[1:] for x in rows))
-        for start in range(0, max(count, 1), _CHUNK):
-            pieces = [np.asarray(x[start : start + _CHUNK], np.float64) for x in rows]
-            if len(pieces[0]) < _CHUNK:
-                pieces = [np.resize(x, (_CHUNK, *x.shape[1:])) for x in pieces]
-            chunks.append(compiled(*pieces))
-        return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *chunks)
+    with jax.debug_nans(False), jax.debug_infs(False), jax.disable_jit(False):
+        compiled = _compiled(function, structure, specs)
+        with jax.enable_x64(True):
+            for start in range(0, max(count, 1), size):
+                pieces = [x[start : start + size] for x in leaves]
+                if len(pieces[0]) < size:
+                    pieces = [np.resize(x, (size, *x.shape[1:])) for x in pieces]
+                chunks.append(compiled(*pieces))
+            return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *chunks)
+
+
+def through_host(
+    function: Callable[..., Any], like: Any, *args: Any, is_constant: bool = True
+) -> Any:
+    """`function(*args)` on NumPy arrays, as a callback whose results look `like` these.
+
+    Arrays that are known go around JAX, and so keep their float64. A `ValueError` gives NaN,
+    and zero in results that are not floats. The derivative is 0 if it `is_constant`, and
+    otherwise an error.
+    """
+    leaves, structure = jax.tree.flatten(args)
+    traced = {k: x for k, x in enumerate(leaves) if isinstance(x, jax.core.Tracer)}
+    known = {k: x for k, x in enumerate(leaves) if k not in traced}
+    specs = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), like)
+
+    def call(given: dict[int, Any]) -> Any:
+        arrays = [np.asarray(x) for _, x in sorted((known | given).items())]
+        try:
+            found = function(*structure.unflatten(arrays))
+        except ValueError:
+            return jax.tree.map(
+                lambda s: np.full(s.shape, np.nan if s.dtype.kind == "f" else 0, s.dtype),
+                specs,
+            )
+        with np.errstate(over="ignore"):
+            return jax.tree.map(lambda x, s: np.asarray(x, s.dtype), found, specs)
+
+    operands = jax.lax.stop_gradient(traced) if is_constant else traced
+    return jax.pure_callback(call, specs, operands, vmap_method="sequential")

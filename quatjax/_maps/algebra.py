@@ -10,6 +10,7 @@ from quatjax._ground.lengths import (
     leading_sign,
     length,
     rescaled,
+    unit,
     unit_and_gain,
 )
 from quatjax._ground.tables import bilinear
@@ -46,6 +47,11 @@ def spatial_part(q: Vector, dq: Vector) -> Vector:
 def body_tangent(q: Vector, b: Vector) -> Vector:
     """q b: the tangent at `q` with the sphere step `b` in the body frame."""
     return quaternion(-dot(q.v, b), b * q.w + cross(q.v, b))
+
+
+def nudged(q: Vector, b: Vector) -> Vector:
+    """A unit multiple of q exp(b), to first order in `b`."""
+    return unit(q + body_tangent(q, b))
 
 
 @bilinear

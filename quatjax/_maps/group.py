@@ -28,3 +28,6 @@ class Group:
     apply: _Binary
     retract: _Binary
     difference: _Binary
+    nudge: Callable[[Array, Array], Array]
+    """`retract` to first order. At a minimum all such charts have one Hessian, and this one
+    is quick to compile."""

@@ -367,6 +367,13 @@ def from_se3(pose: ArrayLike) -> Array:
     return _join_pose(Placement(complex_product(root, root), t.cut(2)[0]))
 
 
+def _nudge(pose: Array, step: Array) -> Array:
+    (z, t), (shift, h) = _split_pose(pose), _split_twist(split(step))
+    return join(
+        unit(z + _times_i(z) * (2 * h)).followed_by(t + complex_product(unit(z), shift))
+    )
+
+
 SE2 = Group(
     element=PLANAR_POSE,
     turn=2,
@@ -377,4 +384,5 @@ SE2 = Group(
     apply=apply,
     retract=retract,
     difference=difference,
+    nudge=_nudge,
 )

@@ -20,7 +20,7 @@ from quatjax._ground.layout import join, join_matrix, split
 from quatjax._ground.lengths import across, unit, unit_and_gain
 from quatjax._ground.vector import Vector, each
 from quatjax._maps.action import rotated, rotation_matrix
-from quatjax._maps.algebra import conjugated, product
+from quatjax._maps.algebra import conjugated, nudged, product
 from quatjax._maps.creation import identities
 from quatjax._maps.differentials import exp_step, exp_step_change, log_step, log_step_change
 from quatjax._maps.exponential import (
@@ -294,6 +294,11 @@ def to_matrix(pose: ArrayLike) -> Array:
     return bordered(rotation_matrix(q), t)
 
 
+def _nudge(pose: Array, step: Array) -> Array:
+    (q, t), (shift, x) = split_pose(pose), split_twist(step)
+    return join_pose(Motion(nudged(q, x), t + rotated(q, shift)))
+
+
 SE3 = Group(
     element=POSE,
     turn=4,
@@ -304,4 +309,5 @@ SE3 = Group(
     apply=apply,
     retract=retract,
     difference=difference,
+    nudge=_nudge,
 )

@@ -26,7 +26,7 @@ from quatjax._ground.layout import join, split
 from quatjax._ground.lengths import across, length, unit, unit_and_gain
 from quatjax._ground.vector import Vector
 from quatjax._maps.action import rotated, rotation_matrix
-from quatjax._maps.algebra import conjugated
+from quatjax._maps.algebra import conjugated, nudged
 from quatjax._maps.creation import identities
 from quatjax._maps.differentials import Sweep, exp_step, exp_step_inverse, in_frame
 from quatjax._maps.exponential import (
@@ -367,6 +367,11 @@ def to_matrix(similarity: ArrayLike) -> Array:
     return bordered(tuple(row * s for row in rotation_matrix(q)), t)
 
 
+def _nudge(similarity: Array, step: Array) -> Array:
+    (q, t, s), (shift, x, sigma) = _split_similarity(similarity), _split_twist(split(step))
+    return join((*nudged(q, x), *(t + rotated(q, shift * s)), s + s * sigma))
+
+
 SIM3 = Group(
     element=SIMILARITY,
     turn=4,
@@ -377,4 +382,5 @@ SIM3 = Group(
     apply=apply,
     retract=retract,
     difference=difference,
+    nudge=_nudge,
 )

@@ -1,18 +1,22 @@
-"""Pose graphs in g2o format, and TUM, KITTI and EuRoC trajectories.
+"""Pose graphs in g2o format, bundles in BAL format, and TUM, KITTI and EuRoC trajectories.
 
 Results are NumPy float64 and int64, in file order. See `docs/files.md` for the forms that
 are accepted and the limits on size.
 """
 
+from quatjax.io._bal import Bundle, read_bal, write_bal
 from quatjax.io._g2o import read_g2o, write_g2o
 from quatjax.io._text import FormatError
 from quatjax.io._trajectory import Trajectory, read_trajectory, write_trajectory
 
 __all__ = [
+    "Bundle",
     "FormatError",
     "Trajectory",
+    "read_bal",
     "read_g2o",
     "read_trajectory",
+    "write_bal",
     "write_g2o",
     "write_trajectory",
 ]

@@ -39,6 +39,11 @@ class Table:
         self.lines.append(line)
         self.rows.append(row)
 
+    def cut(self, count: int) -> tuple["Table", "Table"]:
+        parts = slice(count), slice(count, None)
+        first, rest = (Table(self.path, self.lines[x], self.rows[x]) for x in parts)
+        return first, rest
+
     def error(self, row: int, cause: str) -> FormatError:
         return format_error(self.path, self.lines[row], cause)
 
@@ -76,7 +81,7 @@ class Table:
         )
         raise self.error(row, cause + (f": {SEPARATOR_HINT}" if "," in fields[k] else ""))
 
-    def integers(self, column: int) -> NDArray[np.int64]:
+    def integers(self, column: int, what: str = "an id") -> NDArray[np.int64]:
         """Exact 64-bit integers, also when they are written as `1.0` or `1e3`."""
 
         def exact(row: int, field: str) -> int:
@@ -86,7 +91,7 @@ class Table:
                     if value == value.to_integral_value() and -(2**63) <= value < 2**63:
                         return int(value)
             raise self.error(
-                row, f"an id must be a 64-bit signed integer, got {shown(field)}"
+                row, f"{what} must be a 64-bit signed integer, got {shown(field)}"
             )
 
         fields = [row[column] for row in self.rows]

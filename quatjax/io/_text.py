@@ -1,5 +1,6 @@
 """From a file to lines of text and back: compression, encodings, limits, safe writes."""
 
+import bz2
 import codecs
 import gzip
 import os
@@ -7,7 +8,7 @@ import shutil
 import uuid
 import zlib
 from collections.abc import Generator, Iterable, Iterator
-from io import BufferedIOBase, IncrementalNewlineDecoder
+from io import BufferedIOBase, BufferedReader, IncrementalNewlineDecoder
 from pathlib import Path
 from typing import NamedTuple, TypeAlias
 
@@ -92,19 +93,28 @@ def _too_large(path: FilePath, line: int) -> FormatError:
     return format_error(path, line, f"the text is past the limit of {limits}")
 
 
+def _decompressed(file: BufferedReader) -> tuple[str, BufferedIOBase]:
+    start = file.peek(4)
+    if start.startswith(b"\x1f\x8b"):
+        return "gzip", gzip.GzipFile(fileobj=file)
+    if start.startswith(b"BZh") and start[3:4].isdigit():
+        return "bzip2", bz2.BZ2File(file)
+    return "text", file
+
+
 def read_blocks(path: FilePath) -> Generator[Block, None, None]:
     """The file about a megabyte at a time, so that its text is never all in memory."""
     with Path(path).open("rb") as file:
         if os.fstat(file.fileno()).st_size > MOST_BYTES:
             raise _too_large(path, 1)
-        zipped = file.peek(2).startswith(b"\x1f\x8b")
+        kind, stream = _decompressed(file)
         try:
-            for first, text in _pieces(
-                path, gzip.GzipFile(fileobj=file) if zipped else file
-            ):
+            for first, text in _pieces(path, stream):
                 yield _block(path, first, text)
-        except (gzip.BadGzipFile, EOFError, zlib.error) as error:
-            raise format_error(path, 1, f"broken gzip data ({error})") from None
+        except (OSError, EOFError, zlib.error) as error:
+            if getattr(error, "errno", None):  # the system's error, and not the data's
+                raise
+            raise format_error(path, 1, f"broken {kind} data ({error})") from None
 
 
 def _block(path: FilePath, first: int, text: str) -> Block:
@@ -122,6 +132,8 @@ def write_lines(path: FilePath, lines: Iterable[str]) -> None:
     data = "".join(f"{line}\n" for line in lines).encode()
     if os.fspath(path).endswith(".gz"):
         data = gzip.compress(data, 6, mtime=0)
+    elif os.fspath(path).endswith(".bz2"):
+        data = bz2.compress(data)
     if Path(path).exists() and not Path(path).is_file():  # a pipe or device stays one
         Path(path).write_bytes(data)
         return

@@ -1,42 +1,18 @@
-"""The pose graph and its cost."""
+"""The pose graph, and the checks on it."""
 
 import dataclasses
-import numbers
-from typing import Any, Literal, TypeAlias
+import sys
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from quatjax._backends import xp
 from quatjax._backends.jax_export import serializable
-from quatjax._ground.components import dot, times
-from quatjax._ground.coordinates import warn_if_narrowed
 from quatjax._ground.host import require_poses, require_rows
-from quatjax._ground.inputs import (
-    POSE,
-    Argument,
-    ArrayLike,
-    as_array,
-    checked_batch,
-    require_option,
-)
-from quatjax._ground.layout import split, split_matrix
+from quatjax._ground.inputs import Argument, as_array, checked_batch
 from quatjax._groups import Pose
-from quatjax._maps.action import turned
-from quatjax._maps.algebra import body_tangent
-from quatjax._maps.rigid import (
-    Motion,
-    join_pose,
-    join_twist,
-    relative_motion,
-    screw_logarithm,
-    split_pose,
-    split_twist,
-)
-
-Loss: TypeAlias = Literal["huber", "cauchy"] | None
 
 _FIELDS = {
     "poses": Argument(("N", 7), "single"),
@@ -110,91 +86,7 @@ def require_finite(function: str, graph: PoseGraph) -> None:
     require_rows(function, "information", np.isfinite(graph.information).all((1, 2)))
 
 
-def require_loss(function: str, loss: Loss, loss_scale: float) -> None:
-    require_option(function, "loss", loss, (None, "huber", "cauchy"))
-    if not isinstance(loss_scale, numbers.Real) or not 0 < loss_scale < np.inf:
-        raise ValueError(
-            f"{function}: `loss_scale` must be a positive number, got {loss_scale!r}"
-        )
-
-
-def residuals(start: ArrayLike, end: ArrayLike, measured: ArrayLike) -> Array:
-    """log(Z⁻¹ Xᵢ⁻¹ Xⱼ) for each edge."""
-    seen = relative_motion(split_pose(start), split_pose(end))
-    return join_twist(screw_logarithm(relative_motion(split_pose(measured), seen)))
-
-
-def nudged(poses: Array, steps: Array) -> Array:
-    """`se3.retract` to first order, for unit poses.
-
-    At a minimum all such charts have one Hessian, and this one is quick to compile.
-    """
-    (q, t), (shift, x) = split_pose(poses), split_twist(steps)
-    return join_pose(Motion(q + body_tangent(q, x), t + turned(q, shift)))
-
-
-def squared_norms(r: Array, information: Array) -> Array:
-    """rᵀ Ω r for each edge."""
-    parts = split(r)
-    return dot(parts, times(split_matrix(information), parts))
-
-
-def robust(square: Array, loss: Loss, scale: Array | float) -> Array:
-    """ρ(rᵀ Ω r), which starts as rᵀ Ω r itself and grows more slowly past scale²."""
-    if loss == "cauchy":
-        return scale**2 * jnp.log1p(square / scale**2)
-    if loss == "huber":
-        far = square > scale**2
-        return jnp.where(
-            far, 2 * scale * jnp.sqrt(jnp.where(far, square, 1)) - scale**2, square
-        )
-    return square
-
-
-def _total_cost(graph: PoseGraph, loss: Loss, scale: float) -> Array:
-    """The cost of a graph whose float fields are JAX arrays of one type."""
-    ends = (
-        graph.poses.at[graph.edges[:, k]].get(mode="fill", wrap_negative_indices=False)
-        for k in (0, 1)
-    )
-    r = residuals(next(ends), next(ends), graph.measurements)
-    return 0.5 * robust(squared_norms(r, graph.information), loss, scale).sum()
-
-
-jitted_cost = jax.jit(_total_cost, static_argnums=(1, 2))
-
-
-def on_device(function: str, graph: PoseGraph) -> PoseGraph:
-    """`graph` with JAX arrays of one float type, and without its 64-bit ids."""
-    floats = graph.poses, graph.measurements, graph.information
-    dtype = xp.working_dtype(xp.common_dtype(floats))
-    warn_if_narrowed(function, dtype, {"poses": (graph.poses, POSE.place)})
-    poses, measurements, information = (jnp.asarray(x, dtype) for x in floats)
-    edges = jnp.asarray(graph.edges, jnp.int32)
-    return PoseGraph(None, poses, edges, measurements, information, None)
-
-
-def cost(
-    graph: PoseGraph,
-    poses: ArrayLike | Pose | None = None,
-    *,
-    loss: Loss = None,
-    loss_scale: float = 1.0,
-) -> Array:
-    """`½ Σ rᵀ Ω r` with `r = se3.log(Z⁻¹ Xᵢ⁻¹ Xⱼ)`, for `(N, 7)` poses or the graph's own.
-
-    It is differentiable, runs in JAX's current precision, and uses Ω as it is. `loss`
-    and `loss_scale` are as for `solve`.
-
-    Examples:
-        >>> step = qj.se3.exp([[2, 0, 0, 0, 0, 0]])
-        >>> graph = qj.posegraph.PoseGraph(
-        ...     [0, 1], qj.se3.identity(2), [[0, 1]], step, [np.eye(6)], [True, False]
-        ... )
-        >>> print(qj.posegraph.cost(graph, graph.poses))
-        2.0
-    """
-    require_loss("posegraph.cost", loss, loss_scale)
-    checked = on_device("posegraph.cost", checked_graph("posegraph.cost", graph, poses))
-    result: Array = jitted_cost(checked, loss, loss_scale)
-    return result
+def __getattr__(name: str) -> Any:
+    if name == "cost":  # where pickles from version 0.1 look for it
+        return sys.modules["quatjax.posegraph"].cost
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,53 +1,85 @@
-"""The solver's entry points, and its choice of a start."""
+"""The public functions of a pose graph."""
 
-import numbers
-from typing import Any, NamedTuple
+import dataclasses
+from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from quatjax._backends import xp
-from quatjax._backends.jax_export import serializable
-from quatjax._ground.host import Floats
-from quatjax._ground.inputs import ArrayLike
+from quatjax._backends.jax_host import through_host
+from quatjax._ground.coordinates import warn_if_narrowed
+from quatjax._ground.host import require_rows, warn
+from quatjax._ground.inputs import POSE, Argument, ArrayLike, as_array, checked_batch
 from quatjax._groups import Pose
+from quatjax.least_squares._entry import checked_settings, covariance_of, total_cost
+from quatjax.least_squares._implicit import by_factorising, differentiable, outcome_like
+from quatjax.least_squares._losses import Loss
+from quatjax.least_squares._problem import Problem, on_device, working_type
+from quatjax.least_squares._result import Stop
+from quatjax.least_squares._terms import mask, require_loss
 from quatjax.posegraph._chordal import chordal_poses
-from quatjax.posegraph._graph import (
-    Loss,
-    PoseGraph,
-    checked_graph,
-    on_device,
-    require_finite,
-    require_loss,
-)
-from quatjax.posegraph._implicit import on_host, traced_minimum
-from quatjax.posegraph._levenberg import minimized
-from quatjax.posegraph._problem import Linearization, Problem
+from quatjax.posegraph._edges import POSES, as_problem, prepared
+from quatjax.posegraph._graph import PoseGraph, checked_graph
+from quatjax.posegraph._information import Spectrum, clipped
+from quatjax.posegraph._solution import Solution
+from quatjax.posegraph._starts import FIRST_SCALE, minimum
+
+_SOLVE = "posegraph.solve"
 
 
-@serializable
-class Solution(NamedTuple):
-    """The result of `solve`: NumPy float64 and Python scalars, or arrays in a trace.
+def _checked_loss(
+    function: str, graph: PoseGraph, loss: Loss, scale: Any, trusted: Any
+) -> tuple[Any, Any]:
+    if scale is None:
+        scale = FIRST_SCALE if loss == "truncated" else 1.0
+    require_loss(function, loss, scale)
+    if trusted is not None:
+        trusted = mask(function, "trusted", trusted, len(graph.edges))
+    return scale if xp.is_traced(scale) else np.float64(scale), trusted
 
-    Attributes:
-        poses: `(N, 7)`.
-        cost: The cost that was minimised, with its loss and its clipped information.
-        iterations: The steps tried, rejected ones included.
-        converged: Whether the poses are a local minimum to the tolerance.
+
+def _on_device(function: str, problem: Problem) -> Problem:
+    dtype = working_type(problem)
+    warn_if_narrowed(function, dtype, {POSES: (problem.values[POSES], POSE.place)})
+    placed: Problem = on_device(problem, dtype)
+    return placed
+
+
+def cost(
+    graph: PoseGraph,
+    poses: ArrayLike | Pose | None = None,
+    *,
+    loss: Loss = None,
+    loss_scale: float | None = None,
+    trusted: ArrayLike | None = None,
+) -> Array:
+    """`½ Σ rᵀ Ω r` with `r = se3.log(Z⁻¹ Xᵢ⁻¹ Xⱼ)`, for `(N, 7)` poses or the graph's own.
+
+    It is differentiable, runs in JAX's current precision, and uses Ω as it is. The options
+    are as for `solve`, but the truncated loss needs its `loss_scale` given.
+
+    Examples:
+        >>> step = qj.se3.exp([[2, 0, 0, 0, 0, 0]])
+        >>> graph = qj.posegraph.PoseGraph(
+        ...     [0, 1], qj.se3.identity(2), [[0, 1]], step, [np.eye(6)], [True, False]
+        ... )
+        >>> print(qj.posegraph.cost(graph, graph.poses))
+        2.0
     """
-
-    poses: Any
-    cost: Any
-    iterations: Any
-    converged: Any
-
-
-def _best_start(problem: Problem) -> Linearization:
-    starts = [problem.poses, chordal_poses(problem)]
-    if problem.loss:
-        # False loop closures fold the chordal start; odometry alone is free of them.
-        odometry = np.abs(problem.edges[:, 0] - problem.edges[:, 1]) == 1
-        starts.append(chordal_poses(problem, np.where(odometry, 1, 1e-12)))
-    return min(map(problem.linearized, starts), key=lambda start: start.cost)
+    name = "posegraph.cost"
+    graph = checked_graph(name, graph, poses)
+    if loss_scale is None and loss == "truncated":
+        raise ValueError(
+            f"{name}: the truncated loss needs a `loss_scale`, such as a solution's"
+        )
+    problem = as_problem(
+        graph, loss, *_checked_loss(name, graph, loss, loss_scale, trusted)
+    )
+    result: Array = total_cost(_on_device(name, problem))
+    return result
 
 
 def initialize(graph: PoseGraph) -> Any:
@@ -64,12 +96,15 @@ def initialize(graph: PoseGraph) -> Any:
         >>> print(qj.posegraph.initialize(graph)[1])
         [1. 0. 0. 0. 2. 0. 0.]
     """
-    graph = checked_graph("posegraph.initialize", graph)
-    if xp.is_traced(graph):
-        like = on_device("posegraph.initialize", graph).poses
-        return on_host(lambda g: chordal_poses(Problem(g)), like, graph)
-    require_finite("posegraph.initialize", graph)
-    return chordal_poses(Problem(graph))
+    name = "posegraph.initialize"
+    graph = checked_graph(name, graph)
+
+    def run(graph: PoseGraph) -> Any:
+        return chordal_poses(prepared(name, graph)[0])
+
+    if not xp.is_traced(graph):
+        return run(graph)
+    return through_host(run, _on_device(name, as_problem(graph)).values[POSES], graph)
 
 
 def solve(
@@ -77,7 +112,8 @@ def solve(
     poses: ArrayLike | Pose | None = None,
     *,
     loss: Loss = None,
-    loss_scale: float = 1.0,
+    loss_scale: float | None = None,
+    trusted: ArrayLike | None = None,
     max_iterations: int = 500,
     tolerance: float = 1e-10,
     progress: bool = False,
@@ -92,9 +128,14 @@ def solve(
     Args:
         graph: The problem.
         poses: The `(N, 7)` start. By default it is the best of the graph's own poses,
-            `initialize(graph)` and, with a loss, the chain of odometry.
-        loss: `"huber"` or `"cauchy"`, on each edge's `√(rᵀ Ω r)`.
-        loss_scale: Where that loss leaves the square.
+            `initialize(graph)` and, with a loss, the chain of odometry. For the truncated
+            loss it is where the trusted edges alone put the poses.
+        loss: `"huber"`, `"cauchy"` or `"truncated"`, on each edge's `√(rᵀ Ω r)`. Use
+            `"truncated"` if loop closures may be false.
+        loss_scale: Where that loss leaves the square. The default is 1, or for the
+            truncated loss one that is found from the data, and counts as a constant.
+        trusted: An `(E,)` mask of the edges that get no loss. For the truncated loss the
+            default is those between consecutive rows.
         max_iterations: The most steps to try.
         tolerance: It has converged when a full step promises less than this share of
             the cost.
@@ -109,26 +150,81 @@ def solve(
         >>> print(solution.poses[1], solution.cost, solution.converged)
         [1. 0. 0. 0. 3. 0. 0.] 1.0 True
     """
-    name = "posegraph.solve"
+    graph = checked_graph(_SOLVE, graph, poses)
+    scale, trusted = _checked_loss(_SOLVE, graph, loss, loss_scale, trusted)
+    settings = checked_settings(_SOLVE, max_iterations, tolerance, progress)
+    has_start, finds_scale = poses is not None, loss == "truncated" and loss_scale is None
+
+    def run(graph: PoseGraph, scale: Any, trusted: Any) -> Any:
+        require_loss(_SOLVE, loss, scale)
+        problem, spectrum = prepared(_SOLVE, graph, loss, scale, trusted)
+        if count := np.count_nonzero(spectrum.values[:, 0] < 0):
+            warn(
+                f"{_SOLVE}: {count} of {len(graph.edges)} information matrices have "
+                "negative eigenvalues, which are set to zero"
+            )
+        found = minimum(problem, settings, has_start, float(scale), finds_scale)
+        return *found, problem.fixed, spectrum
+
+    if xp.is_traced((graph, scale, trusted)):
+        problem = _on_device(_SOLVE, as_problem(graph, loss, scale, trusted))
+        outcome, information = outcome_like(problem), problem.terms[0].metric
+        shape = jax.ShapeDtypeStruct(information.shape[:2], information.dtype)
+        like = outcome, outcome.cost, problem.fixed, Spectrum(shape, information)
+        found, found_scale, held, spectrum = through_host(run, like, graph, scale, trusted)
+        scale = found_scale if finds_scale else jnp.asarray(scale, found_scale.dtype)
+        problem = dataclasses.replace(problem, fixed=held).with_terms(
+            metric=[clipped(information, spectrum)],
+            scale=[jnp.full(len(information), scale)],
+        )
+        values, cost, iterations, stop, (weights,) = differentiable(
+            by_factorising, problem, found
+        )
+    else:
+        (values, cost, iterations, stop, (weights,)), scale, *_ = run(graph, scale, trusted)
+        cost, iterations, stop = float(cost), int(iterations), int(stop)
+    solution = Solution(values[POSES], cost, iterations, stop == Stop.CONVERGED.value)
+    return solution._with(weights, scale) if loss else solution._with(edges=len(weights))
+
+
+def covariance(
+    graph: PoseGraph,
+    poses: ArrayLike | Pose,
+    rows: ArrayLike | None = None,
+    *,
+    weights: ArrayLike | None = None,
+) -> Any:
+    """The marginal covariances `(K, 6, 6)` of some rows of `poses`, or of all.
+
+    They are as from `least_squares.covariance`: per step of `se3.retract`, translation
+    first, and zero for the poses that `solve` holds. After a solve with a loss, pass its
+    `(E,)` weights.
+
+    Examples:
+        >>> step = qj.se3.exp([[2, 0, 0, 0, 0, 0]])
+        >>> graph = qj.posegraph.PoseGraph(
+        ...     [0, 1], qj.se3.identity(2), [[0, 1]], step, [4 * np.eye(6)], [True, False]
+        ... )
+        >>> poses = qj.posegraph.solve(graph).poses
+        >>> print(qj.posegraph.covariance(graph, poses)[:, 0, 0])
+        [0.   0.25]
+    """
+    name = "posegraph.covariance"
     graph = checked_graph(name, graph, poses)
-    require_loss(name, loss, loss_scale)
-    if not isinstance(max_iterations, numbers.Integral) or max_iterations < 0:
-        raise ValueError(
-            f"{name}: `max_iterations` must be an integer from 0 up, got {max_iterations!r}"
-        )
-    if not isinstance(tolerance, numbers.Real) or not tolerance >= 0:
-        raise ValueError(
-            f"{name}: `tolerance` must be a number from 0 up, got {tolerance!r}"
-        )
-    chooses_start = poses is None
+    if weights is not None:
+        weights = as_array(name, "weights", weights)
+        checked_batch(name, "weights", weights, Argument((len(graph.edges),), "single"), {})
 
-    def run(graph: PoseGraph) -> tuple[Problem, tuple[Floats, float, int, bool]]:
-        problem = Problem(graph, loss, loss_scale)
-        problem.warn_if_indefinite()
-        start = _best_start(problem) if chooses_start else problem.linearized(problem.poses)
-        return problem, minimized(problem, start, max_iterations, tolerance, progress)
+    def build(given: tuple[PoseGraph, Any]) -> Problem:
+        graph, weights = given
+        if weights is not None:
+            weights = np.asarray(weights, float)
+            require_rows(
+                name,
+                "weights",
+                np.isfinite(weights) & (weights >= 0),
+                "finite and from 0 up",
+            )
+        return prepared(name, graph)[0].with_terms(frozen=[weights])
 
-    if xp.is_traced(graph):
-        return Solution(*traced_minimum(graph, loss, loss_scale, run))
-    require_finite(name, graph)
-    return Solution(*run(graph)[1])
+    return covariance_of(name, build, (graph, weights), POSES, rows, as_problem(graph))

@@ -1,0 +1,186 @@
+"""The text format of Bundle Adjustment in the Large (Agarwal et al. 2010)."""
+
+import contextlib
+import itertools
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from quatjax._backends import xp
+from quatjax._backends.jax_export import serializable
+from quatjax._backends.jax_host import in_float64
+from quatjax._ground.host import Floats, require_poses, require_rows
+from quatjax._ground.inputs import Argument, as_array, checked_batch
+from quatjax._groups import Pose
+from quatjax._maps.exponential import from_rotvec, to_rotvec
+from quatjax.io._fields import trimmed
+from quatjax.io._table import Table, from_first_row, spelt
+from quatjax.io._text import Block, FilePath, format_error, read_blocks, write_lines
+
+_FIELDS = {
+    "cameras": ("C", 7),
+    "lenses": ("C", 3),
+    "points": ("P", 3),
+    "observations": ("M", 2),
+    "pixels": ("M", 2),
+}
+
+
+@serializable
+class Bundle(NamedTuple):
+    """Cameras, points, and where each camera saw some of them, in the file's own axes.
+
+    A camera looks down −z. A point at `(x, y, z)` in its frame is seen at the pixel
+    `f (1 + k1 ‖p‖² + k2 ‖p‖⁴) p`, where `p = −(x, y) / z`.
+
+    Attributes:
+        cameras: `(C, 7)` poses, from the world to the camera.
+        lenses: `(C, 3)`, each `f k1 k2`.
+        points: `(P, 3)`.
+        observations: `(M, 2)`, each a camera's row and a point's row.
+        pixels: `(M, 2)`, from the centre of the image.
+    """
+
+    cameras: Any
+    lenses: Any
+    points: Any
+    observations: Any
+    pixels: Any
+
+
+def _tables(path: FilePath, blocks: Iterator[Block]) -> Iterator[Table]:
+    for block in blocks:
+        table = Table.of(path, block)
+        table.rows = list(map(trimmed, table.rows))
+        yield table
+
+
+def _counts(header: Table) -> list[int]:
+    header.require_width(3, "the first row (cameras, points, observations)")
+    counts = [int(header.integers(k, "a count")[0]) for k in range(3)]
+    if min(counts) < 0:
+        raise header.error(0, f"a count must be from 0 up, got {min(counts)}")
+    return counts
+
+
+def _observations(table: Table, counts: list[int]) -> tuple[Any, Floats]:
+    table.require_width(4, "an observation (camera, point, x, y)")
+    rows = np.stack([table.integers(k, "a row number") for k in (0, 1)], 1)
+    outside = (rows < 0) | (rows >= counts[:2])
+
+    def cause(k: int) -> str:
+        column = int(np.argmax(outside[k]))
+        kind = ("camera", "point")[column]
+        return (
+            f"there is no {kind} {rows[k, column]}: the first row counts {counts[column]}"
+        )
+
+    table.require(~outside.any(1), cause)
+    return rows, table.floats((2, 3))
+
+
+def _numbers(table: Table, room: int, before: int) -> Floats:
+    """One number to a line, or whole triples of them, of which `before` have been read."""
+    widths = np.fromiter(map(len, table.rows), int, len(table.rows))
+    ends = np.cumsum(widths)
+    is_whole = (widths == 1) | (widths % 3 == 0) & ((before + ends) % 3 == 0)
+    table.require(
+        is_whole,
+        lambda k: (
+            f"a row of cameras or points needs one number, or whole triples, got {widths[k]}"
+        ),
+    )
+    table.require(
+        ends <= room, lambda _: "there are more numbers than the first row counts"
+    )
+    cells = [(x,) for row in table.rows for x in row]
+    return Table(table.path, np.repeat(table.lines, widths).tolist(), list(cells)).floats(
+        (0,)
+    )[:, 0]
+
+
+def read_bal(path: FilePath) -> Bundle:
+    """Read a problem of Bundle Adjustment in the Large: plain, or compressed as published.
+
+    Raises:
+        FormatError: If the file is broken.
+
+    Examples:
+        >>> _ = Path("one.txt").write_text("1 1 1\\n0 0 5 6\\n0 0 0 0 0 0 500 0 0\\n1 2 -9")
+        >>> print(qj.io.read_bal("one.txt").points)
+        [[ 1.  2. -9.]]
+    """
+    seen, numbers, count, last = [], [], 0, 1
+    with contextlib.closing(read_blocks(path)) as blocks:
+        tables = _tables(path, from_first_row(path, blocks)[1])
+        header, first = next(tables).cut(1)
+        counts = _counts(header)
+        left, total, last = counts[2], 9 * counts[0] + 3 * counts[1], header.lines[0]
+        for table in itertools.chain([first], tables):
+            observations, rest = table.cut(left)
+            seen.append(_observations(observations, counts))
+            numbers.append(_numbers(rest, total - count, count))
+            left, count = left - len(observations.rows), count + len(numbers[-1])
+            last = max(table.lines, default=last)
+    if left or count < total:
+        missing = (
+            f"{left} observations"
+            if left
+            else f"{total - count} numbers of cameras and points"
+        )
+        raise format_error(
+            path, last, f"the file ends early: the first row counts {missing} more"
+        )
+    cameras, points = np.split(np.concatenate(numbers), [9 * counts[0]])
+    turns, shifts, lenses = np.split(cameras.reshape(-1, 9), 3, 1)
+    poses = np.concatenate([in_float64(from_rotvec, turns), shifts], 1)
+    if not np.isfinite(poses).all():
+        raise format_error(
+            path,
+            last,
+            f"the rotation of camera {np.argmin(np.isfinite(poses).all(1))} is too large",
+        )
+    rows, pixels = map(np.concatenate, zip(*seen, strict=True))
+    return Bundle(poses, lenses.copy(), points.reshape(-1, 3), rows, pixels)
+
+
+def write_bal(path: FilePath, bundle: Bundle) -> None:
+    """Write a bundle; compressed if `path` ends in `.bz2` or `.gz`.
+
+    It reads back equal, but for the rounding and the sign of the cameras' quaternions.
+    One that could not be read back raises a `ValueError`, and an old file stays whole.
+
+    Examples:
+        >>> camera, lens = qj.se3.identity(1), [[500, 0, 0]]
+        >>> qj.io.write_bal("one.bz2", qj.io.Bundle(camera, lens, [[1, 2, -9]], [[0, 0]], [[5, 6]]))
+        >>> print(qj.io.read_bal("one.bz2").pixels)
+        [[5. 6.]]
+    """
+    name = "io.write_bal"
+    if not isinstance(bundle, Bundle):
+        raise TypeError(f"{name}: `bundle` must be a Bundle, got {type(bundle).__name__}")
+    sizes: dict[str, Any] = {}
+    arrays = []
+    for (field, core), value in zip(_FIELDS.items(), bundle, strict=True):
+        array = as_array(name, field, value.wxyz_xyz if isinstance(value, Pose) else value)
+        checked_batch(name, field, array, Argument(core, "single"), sizes)
+        if field == "observations" and array.size and xp.kind(array.dtype) != "whole":
+            raise TypeError(f"{name}: `observations` must hold integers, got {array.dtype}")
+        arrays.append(np.asarray(array, np.float64))
+        require_rows(name, field, np.isfinite(arrays[-1]).all(1))
+    cameras, lenses, points, rows, pixels = arrays
+    require_poses(name, "cameras", cameras)
+    inside = ((rows >= 0) & (rows < [sizes["C"], sizes["P"]])).all(1)
+    require_rows(name, "observations", inside, "rows of the cameras and the points")
+    q = cameras[:, :4] / np.abs(cameras[:, :4]).max(1, keepdims=True)
+    numbers = np.r_[
+        np.c_[in_float64(to_rotvec, q), cameras[:, 4:], lenses].ravel(), points.ravel()
+    ]
+    seen = (
+        f"{i} {j} {text}"
+        for (i, j), text in zip(rows.astype(int).tolist(), spelt(pixels), strict=True)
+    )
+    write_lines(
+        path, [f"{sizes['C']} {sizes['P']} {sizes['M']}", *seen, *spelt(numbers[:, None])]
+    )

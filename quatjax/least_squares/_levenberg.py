@@ -1,0 +1,159 @@
+"""Levenberg-Marquardt: when to accept a step, how to damp the next, and when to stop.
+
+It is written without branches, so that it runs in Python and in a JAX loop alike.
+"""
+
+import sys
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Protocol, Self
+
+import numpy as np
+
+from quatjax.least_squares._flow import Flow
+from quatjax.least_squares._problem import Problem, Values
+from quatjax.least_squares._result import Stop
+
+_LIGHT, _MOST_DAMPING = 1e-7, 1e16
+
+
+class Settings(NamedTuple):
+    max_iterations: int
+    tolerance: float
+    polish: float
+    """A finer tolerance, which it goes on to while each step promises half of the last."""
+    damping: float
+    """The first, as a share of the Hessian's diagonal."""
+    progress: bool
+
+
+class Proposal(NamedTuple):
+    values: Values
+    cost: Any
+    """Before the step."""
+    promised: Any
+    noise: Any
+    """The least change of the cost that rounding lets one see."""
+    is_solved: Any = True
+    """Whether the linear solve was finished."""
+    is_fresh: Any = True
+    """Whether it used the present Hessian, so that a failure calls for more damping."""
+
+
+class Model(Protocol):
+    """A way to evaluate a problem and to solve its damped normal equations."""
+
+    problem: Problem
+    flow: Flow
+    dtype: Any
+
+    def squares(self, values: Values) -> Sequence[Any]: ...
+    def cost(self, values: Values) -> Any: ...
+    def proposal(self, values: Values, damping: Any, tolerance: float) -> Proposal: ...
+    def with_weights(self, frozen: Sequence[Any]) -> Self: ...
+
+
+class Run(NamedTuple):
+    values: Values
+    iterations: Any
+    stop: Any
+
+
+class _Damping(NamedTuple):
+    size: Any
+    growth: Any
+    was_lifted: Any
+    """Whether it has been taken off since the last large step."""
+
+
+def damping_limits(dtype: Any) -> tuple[float, float]:
+    """The least damping; and the most that leaves a step's promise telling."""
+    return (1e-14, 1e-11) if np.dtype(dtype).itemsize == 8 else (1e-6, 1e-5)
+
+
+def visible_change(cost: Any, rounding_cost: Any, xp: Any) -> Any:
+    epsilon = float(np.finfo(cost.dtype).eps)
+    return (
+        rounding_cost + 0.01 * xp.sqrt(rounding_cost) * xp.sqrt(cost) + 4 * epsilon * cost
+    )
+
+
+def _damped(old: _Damping, gain: Any, is_small: Any, model: Model) -> _Damping:
+    """Nielsen's rule. A step that is small only for its damping is tried again with none."""
+    xp, (least, slight) = model.flow.xp, damping_limits(model.dtype)
+    less = old.size * xp.maximum(0.1, 1 - (2 * xp.minimum(gain, 1) - 1) ** 3)
+    more = xp.maximum(old.size * xp.where(old.size < _LIGHT, 100, old.growth), slight)
+    size = xp.where(gain > 0, xp.maximum(less, least), more)
+    return _Damping(
+        xp.where(is_small & ~old.was_lifted, least, size),
+        xp.where(gain > 0, 2, 2 * old.growth),
+        is_small | old.was_lifted & ~(gain > 0),
+    )
+
+
+def _print_step(is_shown: Any, number: Any, cost: Any, change: Any, damping: Any) -> None:
+    if is_shown:
+        figures = f"cost {cost:<15.9g}  change {change:<+9.2e}  damping {damping:.0e}"
+        verdict = "" if change < 0 else "  rejected"
+        print(f"step {number:3}: {figures}{verdict}", file=sys.stderr, flush=True)
+
+
+def minimized(model: Model, start: Run, settings: Settings, budget: Any = None) -> Run:
+    """Go on from `start`. If a `budget` of steps runs out, the result's `stop` is RUNNING."""
+    xp, select = model.flow.xp, model.flow.select
+    least, slight = damping_limits(model.dtype)
+
+    def step(state: tuple[Run, _Damping, Any]) -> tuple[Run, _Damping, Any]:
+        run, damping, promised_before = state
+        new = model.proposal(run.values, damping.size, settings.tolerance)
+        cost = model.cost(new.values)
+        gain = xp.where(new.promised > 0, (new.cost - cost) / new.promised, -1)
+
+        # Heavy damping also makes a step small. Then the cost must be seen to curve up.
+        enough = settings.tolerance * new.cost + new.noise
+        is_small = new.is_solved & (abs(new.promised) <= enough)
+        is_curved = (damping.was_lifted | (damping.size < _LIGHT)) & (gain > 0) & (gain < 0.9)
+        is_minimum = is_small & ((damping.size <= slight) | is_curved)
+        is_last = run.iterations >= settings.max_iterations
+        is_quick = (gain > 0) & (new.promised < 0.5 * promised_before)
+        is_rough = new.promised > settings.polish * new.cost + new.noise
+        is_done = is_minimum & (is_last | ~(is_quick & is_rough))
+
+        # The last step may be too small to show in the cost, but it sharpens the values.
+        is_taken = xp.where(is_done, cost <= new.cost + enough, (gain > 0) & ~is_last)
+        is_counted = ~is_done & ~is_last & xp.isfinite(new.cost)
+        iterations = xp.where(is_counted, run.iterations + 1, run.iterations)
+        if settings.progress:
+            row = is_counted, iterations, cost, cost - new.cost, damping.size
+            model.flow.call(_print_step, *row)
+        damping = select(
+            new.is_fresh | (gain > 0), _damped(damping, gain, is_small, model), damping
+        )
+        stop = Stop.first_of(
+            xp,
+            invalid=~xp.isfinite(new.cost),
+            converged=is_done,
+            max_iterations=is_last,
+            stalled=damping.size > _MOST_DAMPING,
+        )
+        return (
+            Run(select(is_taken, new.values, run.values), iterations, stop),
+            damping,
+            new.promised,
+        )
+
+    def goes_on(state: tuple[Run, _Damping, Any]) -> Any:
+        is_running = state[0].stop == Stop.RUNNING
+        return is_running & (
+            budget is None or state[0].iterations - start.iterations < budget
+        )
+
+    size, growth, unknown = (
+        xp.asarray(x, model.dtype) for x in (max(settings.damping, least), 2, np.inf)
+    )
+    first = (
+        start._replace(stop=Stop.first_of(xp)),
+        _Damping(size, growth, xp.asarray(False)),
+        unknown,
+    )
+    run: Run = model.flow.while_loop(goes_on, step, first)[0]
+    return run

@@ -1,0 +1,59 @@
+"""What a solve returns."""
+
+import dataclasses
+import enum
+from typing import Any
+
+import jax
+import numpy as np
+
+from quatjax._backends.jax_export import serializable
+
+
+class Stop(enum.IntEnum):
+    """Results store these numbers, so they must never change."""
+
+    RUNNING = 0
+    CONVERGED = 1
+    MAX_ITERATIONS = 2
+    STALLED = 3
+    INVALID = 4
+
+    @classmethod
+    def first_of(cls, xp: Any, **conditions: Any) -> Any:
+        stop = xp.asarray(cls.RUNNING.value, np.int32)
+        for name, holds in reversed(conditions.items()):
+            stop = xp.where(holds, np.int32(cls[name.upper()]), stop)
+        return stop
+
+
+@serializable
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Result:
+    """The result of `solve`. A pytree; outside a trace its scalars are Python's.
+
+    Attributes:
+        variables: In the containers and float types that were given.
+        cost: At those variables.
+        iterations: The steps tried, rejected ones included.
+        converged: Whether the variables are a local minimum to the tolerance.
+        weights: For each term, M numbers from 0 for a rejected residual to 1.
+        stop: The `reason`, as a number from 1 to 4 that can pass through `jit`.
+    """
+
+    variables: dict[str, Any]
+    cost: Any
+    iterations: Any
+    converged: Any
+    weights: tuple[Any, ...]
+    stop: Any
+
+    @property
+    def reason(self) -> Any:
+        """Why it stopped: `"converged"`, `"max_iterations"`, `"stalled"` or `"invalid"`.
+
+        It has stalled if no step lowers the cost, as at a jump or with a wrong derivative.
+        Invalid input, such as a NaN, is an error outside a trace.
+        """
+        return np.array([x.name.lower() for x in Stop])[np.asarray(self.stop)].tolist()

@@ -1,0 +1,82 @@
+"""The result of solving a pose graph."""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from quatjax._backends import xp
+
+
+class _Four(NamedTuple):
+    poses: Any
+    cost: Any
+    iterations: Any
+    converged: Any
+
+
+class _Extras(NamedTuple):
+    """With no loss the weights are all 1: only their number is kept, which is no leaf."""
+
+    weights: Any = None
+    loss_scale: Any = None
+    edges: int | None = None
+
+
+@jax.tree_util.register_pytree_with_keys_class
+class Solution(_Four):
+    """The result of `solve`: NumPy float64 and Python scalars, or arrays in a trace.
+
+    It is a named tuple of its first four attributes, and a pytree.
+
+    Attributes:
+        poses: `(N, 7)`.
+        cost: The cost that was minimised, with its loss and its clipped information.
+        iterations: The steps tried, rejected ones included.
+        converged: Whether the poses are a local minimum to the tolerance.
+    """
+
+    _extras = _Extras()
+
+    @property
+    def weights(self) -> Any:
+        """`(E,)`, from 0 for a rejected edge to 1. None in a solution stored by version 0.1."""
+        if self._extras.edges is None:
+            return self._extras.weights
+        shape = (*np.shape(self.cost), self._extras.edges)
+        return (
+            jnp.ones(shape, self.cost.dtype) if xp.is_array(self.cost) else np.ones(shape)
+        )
+
+    @property
+    def loss_scale(self) -> Any:
+        """The scale that was given or found, and 1 with no loss."""
+        return self._extras.loss_scale if self._extras.edges is None else 1.0
+
+    def _with(self, *extras: Any, **named: Any) -> Self:
+        self._extras = _Extras(*extras, **named)
+        return self
+
+    def _replace(self, **changes: Any) -> Self:  # type: ignore[misc]
+        return super()._replace(**changes)._with(*self._extras)
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], int | None]:
+        names = self._fields + _Extras._fields[:2] * (self._extras.weights is not None)
+        return [
+            (jax.tree_util.GetAttrKey(k), getattr(self, k)) for k in names
+        ], self._extras.edges
+
+    @classmethod
+    def tree_unflatten(cls, edges: int | None, children: Iterable[Any]) -> Self:
+        leaves = tuple(children)
+        return cls(*leaves[:4])._with(*leaves[4:], edges=edges)
+
+
+jax.export.register_pytree_node_serialization(
+    Solution,
+    serialized_name="quatjax.Solution",
+    serialize_auxdata=lambda edges: b"" if edges is None else str(edges).encode(),
+    deserialize_auxdata=lambda text: int(text) if text else None,
+)
