@@ -49,7 +49,9 @@ def ceres_route(bundle):
     i, j = bundle.observations.T
     tracks = [colmap.Track() for _ in bundle.points]
     for k, (f, k1, k2) in enumerate(bundle.lenses):
-        camera = colmap.Camera(camera_id=k + 1, model="RADIAL", width=1, height=1, params=[f, 0, 0, k1, k2])
+        camera = colmap.Camera(
+            camera_id=k + 1, model="RADIAL", width=1, height=1, params=[f, 0, 0, k1, k2]
+        )
         scene.add_camera_with_trivial_rig(camera)
         pixels = bundle.pixels[i == k] * [1, -1]
         image = colmap.Image(name=str(k), keypoints=pixels, camera_id=k + 1, image_id=k + 1)
@@ -65,8 +67,15 @@ def ceres_route(bundle):
 
     def solve():
         copy = copies.pop()
-        summary = colmap.create_default_bundle_adjuster(options, config, copy).solve().ceres_summary
-        return summary.final_cost, summary.num_successful_steps + summary.num_unsuccessful_steps
+        summary = (
+            colmap.create_default_bundle_adjuster(options, config, copy)
+            .solve()
+            .ceres_summary
+        )
+        return (
+            summary.final_cost,
+            summary.num_successful_steps + summary.num_unsuccessful_steps,
+        )
 
     return solve
 
@@ -77,8 +86,13 @@ def against_peers(path):
     if importlib.util.find_spec("pycolmap"):
         calls["Ceres"] = ceres_route(bundle)
     results = {}
-    times = interleaved({k: lambda k=k: results.update({k: calls[k]()}) for k in calls}, 0, rounds=2)
-    rows = [[k, f"{results[k][0]:.2f}", results[k][1], x, times["quatjax"] / x] for k, x in times.items()]
+    times = interleaved(
+        {k: lambda k=k: results.update({k: calls[k]()}) for k in calls}, 0, rounds=2
+    )
+    rows = [
+        [k, f"{results[k][0]:.2f}", results[k][1], x, times["quatjax"] / x]
+        for k, x in times.items()
+    ]
     print_table(["solver", "cost", "steps", "seconds", "our time over its"], rows)
 
 
@@ -102,20 +116,26 @@ def first_calls(name):
         at = bundle.pixels
 
         def result(pixels):
-            return qj.least_squares.solve(*problem_of(bundle._replace(pixels=pixels))).variables["lenses"][0, 0]
+            return qj.least_squares.solve(
+                *problem_of(bundle._replace(pixels=pixels))
+            ).variables["lenses"][0, 0]
     else:
         graph, _ = made_up_graph()
         at = graph.measurements
 
         def result(x):
-            return qj.posegraph.solve(dataclasses.replace(graph, measurements=x)).poses[-1, 4]
+            return qj.posegraph.solve(dataclasses.replace(graph, measurements=x)).poses[
+                -1, 4
+            ]
 
     calls = result, jax.grad(result)
     return [name, *(timed(lambda f=f: jax.block_until_ready(f(at)))[1] for f in calls)]
 
 
 def in_a_new_process(function, argument):
-    with concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+    with concurrent.futures.ProcessPoolExecutor(
+        1, multiprocessing.get_context("spawn")
+    ) as pool:
         return pool.submit(function, argument).result()
 
 

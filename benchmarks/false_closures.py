@@ -26,10 +26,14 @@ def with_false_closures(graph, share, seed=0):
     Returns the graph, and the mask of its true edges.
     """
     rng, count = np.random.default_rng(seed), len(graph.edges)
-    models = rng.choice(np.flatnonzero(is_closure(graph)), round(share * is_closure(graph).sum()))
+    models = rng.choice(
+        np.flatnonzero(is_closure(graph)), round(share * is_closure(graph).sum())
+    )
     spoilt, poses = with_edges(graph, np.r_[:count, models]), len(graph.poses)
     starts = rng.integers(poses, size=len(models))
-    spoilt.edges[count:] = np.c_[starts, (starts + rng.integers(2, poses - 1, len(models))) % poses]
+    spoilt.edges[count:] = np.c_[
+        starts, (starts + rng.integers(2, poses - 1, len(models))) % poses
+    ]
     turns = rng.normal(size=(len(models), 4))
     turns /= np.linalg.norm(turns, axis=1, keepdims=True)
     spoilt.measurements[count:] = np.c_[turns, rng.uniform(-5, 5, (len(models), 3))]
@@ -39,24 +43,42 @@ def with_false_closures(graph, share, seed=0):
 def true_edges(graph, path):
     """Odometry, and the closures whose two ids stand on a line of the file."""
     listed = {frozenset(pair) for pair in np.loadtxt(path, int).tolist()}
-    return ~is_closure(graph) | [frozenset(x) in listed for x in graph.ids[graph.edges].tolist()]
+    return ~is_closure(graph) | [
+        frozenset(x) in listed for x in graph.ids[graph.edges].tolist()
+    ]
 
 
 def examined(graph, is_true):
-    """False closures kept, true ones lost, the RMS metres from the true edges' map; and more."""
+    """The columns of the table from the third on. Metres are RMS, from the true map."""
     wanted = qj.posegraph.solve(with_edges(graph, is_true)).poses
     solution, seconds = timed(lambda: qj.posegraph.solve(graph, loss="truncated"))
     distance = np.sqrt(((solution.poses - wanted)[:, 4:] ** 2).sum(1).mean())
     is_kept = solution.weights > 0
     counts = (is_kept & ~is_true).sum(), (~is_kept & is_true).sum()
-    return *counts, float(distance), solution.loss_scale, solution.iterations, solution.converged, seconds
+    return (
+        *counts,
+        float(distance),
+        solution.loss_scale,
+        solution.iterations,
+        solution.converged,
+        seconds,
+    )
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("file", help="a g2o file")
-    parser.add_argument("--true", metavar="FILE", help="its true closures, if some are false")
-    parser.add_argument("--add", type=float, nargs="*", default=[], metavar="SHARE", help="of its true closures, as false ones")
+    parser.add_argument(
+        "--true", metavar="FILE", help="its true closures, if some are false"
+    )
+    parser.add_argument(
+        "--add",
+        type=float,
+        nargs="*",
+        default=[],
+        metavar="SHARE",
+        help="of its true closures, as false ones",
+    )
     options = parser.parse_args()
     graph, cases = qj.io.read_g2o(options.file), []
     if options.true:
@@ -64,8 +86,20 @@ def main():
         graph = with_edges(*cases[0])
     cases += [with_false_closures(graph, share) for share in options.add]
     print(machine(), Path(options.file).stem, end="\n\n")
-    header = ["true", "false", "false kept", "true lost", "metres off", "scale", "steps", "converged", "seconds"]
-    print_table(header, ([(x & is_closure(g)).sum(), (~x).sum(), *examined(g, x)] for g, x in cases))
+    header = [
+        "true",
+        "false",
+        "false kept",
+        "true lost",
+        "metres off",
+        "scale",
+        "steps",
+        "converged",
+        "seconds",
+    ]
+    print_table(
+        header, ([(x & is_closure(g)).sum(), (~x).sum(), *examined(g, x)] for g, x in cases)
+    )
 
 
 if __name__ == "__main__":

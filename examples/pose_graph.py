@@ -56,7 +56,9 @@ def main(argv=None):
     )
     parser.add_argument("--steps", type=int, default=4000, help="of Adam")
     parser.add_argument("--learning-rate", type=float, default=0.05, help="of Adam")
-    parser.add_argument("--loss", choices=["huber", "cauchy"], help="for the lm solver")
+    parser.add_argument(
+        "--loss", choices=["huber", "cauchy", "truncated"], help="for the lm solver"
+    )
     parser.add_argument("--output", metavar="FILE", help="write the result as g2o")
     add_plot_option(parser)
     options = parser.parse_args(argv)

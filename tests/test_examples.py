@@ -64,7 +64,7 @@ def test_adam_on_benchmark_graphs(run, data, name, most):
     assert figures(run("pose_graph", data / "g2o" / f"{name}.g2o"), "after")[0] <= most
 
 
-@pytest.mark.parametrize("name", ["pose_graph", "object_pose"])
+@pytest.mark.parametrize("name", ["pose_graph", "object_pose", "bundle_adjustment"])
 def test_a_malformed_file_gets_one_line(run, tmp_path, name):
     (tmp_path / "bad.txt").write_text("# title\nv 1 2 x 4 5\n")
     with pytest.raises(SystemExit, match=r"^error: .*bad\.txt:2: [^\n]*$"):
@@ -130,6 +130,32 @@ def test_inverse_kinematics(run, recorded, request, tmp_path):
     assert min(figures(output, "before")) > 5
     assert (np.array(figures(output, "after")) < [0.01, 0.1]).all()
     assert (tmp_path / "out.png").stat().st_size > 10_000
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("recorded", [False, True])
+def test_bundle_adjustment(run, recorded, request, tmp_path):
+    files = (
+        [request.getfixturevalue("data") / "bal/problem-49-7776-pre.txt"]
+        if recorded
+        else []
+    )
+    output = run("bundle_adjustment", *files, "--plot", tmp_path / "out.png")
+    assert "(converged)" in output
+    if recorded:
+        assert figures(output, "before") == [850912.46]
+        assert figures(output, "after") == pytest.approx([13344.28], rel=1e-5)
+    else:  # half the noise's variance for each degree of freedom
+        freedom = 2 * 2400 - 9 * 16 - 3 * 600 + 7
+        assert figures(output, "after") == pytest.approx([freedom / 8], rel=0.1)
+    assert (tmp_path / "out.png").stat().st_size > 10_000
+
+
+@pytest.mark.slow
+def test_similarities_close_a_loop_that_poses_cannot(run):
+    output = run("scale_drift")
+    assert figures(output, "similarities")[0] < 0.6
+    assert figures(output, "poses")[0] > 4
 
 
 def test_gyro_calibration_on_a_simulation(run):

@@ -1,8 +1,11 @@
 """The pose graph's cost, its solver, and derivatives through it."""
 
 import dataclasses
+import pickle
 import warnings
+from pathlib import Path
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +16,7 @@ import quatjax as qj
 from quatjax import posegraph, se3
 
 from assertions import close, difference_quotient
+from false_closures import examined, true_edges, with_edges, with_false_closures
 from pose_graph import made_up_graph
 
 replace = dataclasses.replace
@@ -238,3 +242,108 @@ def test_false_loop_closures_do_not_fold_the_garage(data, has_poses, rng):
     # The garage is 260 m wide, and its sound edges have residuals of about 0.01.
     assert error(loss="cauchy", loss_scale=0.02) < 0.5
     assert error(max_iterations=3) > 20
+
+
+@pytest.fixture(scope="module")
+def spoilt():
+    """Ten false loop closures for each true one; and the mask of true edges."""
+    return with_false_closures(
+        made_up_graph(laps=3, per_lap=12, noise=0.005, seed=1)[0], 10
+    )
+
+
+@pytest.mark.parametrize("gain", [1, 1e-4])
+def test_the_truncated_loss_finds_its_scale_and_the_false_edges(spoilt, gain):
+    graph, is_true = spoilt
+    graph = replace(graph, information=gain * graph.information)
+    solution, wanted = (
+        posegraph.solve(graph, loss="truncated"),
+        posegraph.solve(with_edges(graph, is_true)),
+    )
+    assert solution.converged
+    close(solution.weights, is_true, 0)
+    close(se3.difference(solution.poses, wanted.poses), 0, 1e-6)
+    scale = solution.loss_scale
+    assert solution.cost == pytest.approx(wanted.cost + (~is_true).sum() * scale**2 / 2)
+    found = posegraph.cost(graph, solution.poses, loss="truncated", loss_scale=scale)
+    assert found == pytest.approx(solution.cost)
+    kept = posegraph.covariance(graph, wanted.poses, [5], weights=solution.weights)
+    close(
+        kept * gain,
+        posegraph.covariance(with_edges(graph, is_true), wanted.poses, [5]) * gain,
+    )
+    with pytest.raises(ValueError, match="needs a `loss_scale`"):
+        posegraph.cost(graph, loss="truncated")
+
+
+def test_trusted_edges_get_no_loss(graph):
+    trusted = np.ones(len(graph.edges), bool)
+    for loss in ("cauchy", "truncated"):
+        options = {"loss": loss, "loss_scale": 1e-3, "trusted": trusted}
+        assert posegraph.cost(graph, **options) == pytest.approx(posegraph.cost(graph))
+        solution = posegraph.solve(graph, **options)
+        assert solution.cost == pytest.approx(posegraph.solve(graph).cost)
+        close(solution.weights, 1, 0)
+
+
+def test_a_solution_keeps_its_weights_through_jit_and_pickle(spoilt):
+    graph, is_true = spoilt
+    eager = posegraph.solve(graph, loss="truncated")
+    traced = jax.jit(lambda graph: posegraph.solve(graph, loss="truncated"))(graph)
+    for solution in (
+        traced,
+        pickle.loads(pickle.dumps(eager)),
+        eager._replace(cost=eager.cost),
+    ):
+        close(tuple(solution), eager)
+        close((solution.weights, solution.loss_scale), (is_true, eager.loss_scale))
+    plain = jax.jit(lambda x: x)(posegraph.solve(with_edges(graph, is_true)))
+    assert (len(jax.tree.leaves(plain)), plain.loss_scale) == (4, 1)
+    close(plain.weights, np.ones(is_true.sum()), 0)
+
+
+def test_released_graphs_and_solutions_open():
+    folder = Path(__file__).parent / "released"
+    graph, solution, *functions = pickle.loads((folder / "posegraph.pickle").read_bytes())
+    assert functions == [posegraph.cost, posegraph.initialize, posegraph.solve]
+    now = posegraph.solve(graph)
+    restored = eqx.tree_deserialise_leaves(folder / "solution.eqx", now)
+    for poses, cost, _, converged in (solution, restored):
+        close((poses, cost, converged), (now.poses, now.cost, True), 1e-6)
+    assert (type(solution), solution.weights) == (posegraph.Solution, None)
+
+
+@pytest.mark.parametrize("rows", [[3, 0, 49], None])
+def test_covariances_are_those_of_gtsam(rows):
+    gtsam = pytest.importorskip("gtsam")
+    graph, _ = made_up_graph(laps=5, per_lap=10, noise=1e-4)
+    roots = np.random.default_rng(0).normal(size=graph.information.shape)
+    graph = replace(graph, information=roots @ roots.mT + np.eye(6))
+    poses, swapped = posegraph.solve(graph).poses, np.ix_(*[np.roll(range(6), 3)] * 2)
+    at, seen = (
+        [gtsam.Pose3(x) for x in np.array(se3.to_matrix(y))]
+        for y in (poses, graph.measurements)
+    )
+    factors, values = gtsam.NonlinearFactorGraph(), gtsam.Values()
+    factors.addPriorPose3(0, at[0], gtsam.noiseModel.Isotropic.Sigma(6, 1e-6))
+    for k, pose in enumerate(at):
+        values.insert(k, pose)
+    for (i, j), z, information in zip(graph.edges, seen, graph.information, strict=True):
+        noise = gtsam.noiseModel.Gaussian.Information(information[swapped])
+        factors.add(gtsam.BetweenFactorPose3(i, j, z, noise))
+    marginals = gtsam.Marginals(factors, values)
+    wanted = np.array([marginals.marginalCovariance(k)[swapped] for k in rows or range(50)])
+    close(posegraph.covariance(graph, poses, rows), wanted, 1e-4 * wanted.max())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["kitti_00_alpha_0.00", "parking-garage"])
+def test_the_truncated_loss_on_recorded_graphs(data, name):
+    graph = qj.io.read_g2o(data / "g2o" / f"{name}.g2o")
+    if name == "parking-garage":
+        graph, is_true = with_false_closures(graph, 0.5)
+    else:
+        is_true = true_edges(graph, data / "g2o" / f"{name}_GT_LC.txt")
+    false_kept, true_lost, distance, *_ = examined(graph, is_true)
+    assert (false_kept, true_lost) == (0, 0)
+    assert distance < 1e-3

@@ -1,4 +1,4 @@
-"""Between JAX and NumPy: maps in float64 whatever JAX's mode, and callbacks from a trace."""
+"""Between JAX and NumPy: maps in float64 in any mode, and callbacks from a trace."""
 
 import functools
 from collections.abc import Callable
@@ -55,9 +55,9 @@ def through_host(
 ) -> Any:
     """`function(*args)` on NumPy arrays, as a callback whose results look `like` these.
 
-    Arrays that are known go around JAX, and so keep their float64. A `ValueError` gives NaN,
-    and zero in results that are not floats. The derivative is 0 if it `is_constant`, and
-    otherwise an error.
+    Arrays that are known go around JAX, and so keep their float64. A `ValueError` gives
+    NaN, and zero in results that are not floats. The derivative is 0 if it `is_constant`,
+    and otherwise an error.
     """
     leaves, structure = jax.tree.flatten(args)
     traced = {k: x for k, x in enumerate(leaves) if isinstance(x, jax.core.Tracer)}
@@ -67,7 +67,7 @@ def through_host(
     def call(given: dict[int, Any]) -> Any:
         arrays = [np.asarray(x) for _, x in sorted((known | given).items())]
         try:
-            found = function(*structure.unflatten(arrays))
+            found = function(*jax.tree.unflatten(structure, arrays))
         except ValueError:
             return jax.tree.map(
                 lambda s: np.full(s.shape, np.nan if s.dtype.kind == "f" else 0, s.dtype),

@@ -40,7 +40,7 @@ def _release_copies(wide: bool) -> bool:
     return True
 
 
-def compiled_in_64_bits(function: Callable[..., Any], *specs: Any) -> Callable[..., Any]:
+def compiled_in_64_bits(function: Callable[..., Any], *specs: Any) -> Any:
     """Compile ahead of time, and clear JAX's caches only if a copy is in the way."""
 
     def compiled() -> Any:
@@ -48,10 +48,8 @@ def compiled_in_64_bits(function: Callable[..., Any], *specs: Any) -> Callable[.
             # A new function, so that JAX's caches drop its trace at once.
             return jax.jit(lambda *xs: function(*xs)).lower(*specs).compile()
 
-    program: Callable[..., Any]
     if jax.config.jax_enable_x64:  # type: ignore[attr-defined]
-        program = compiled()
-        return program
+        return compiled()
     gc.collect()
     with contextlib.suppress(TypeError, ValueError):
         program = compiled()
@@ -63,8 +61,8 @@ def compiled_in_64_bits(function: Callable[..., Any], *specs: Any) -> Callable[.
         program = compiled()
     except (TypeError, ValueError) as error:
         error.add_note(
-            "If this function holds a NumPy array that the enclosing trace has already used "
-            "in 32-bit mode, give it a copy of its own, or a JAX array."
+            "If this function holds a NumPy array that the enclosing trace has already "
+            "used in 32-bit mode, give it a copy of its own, or a JAX array."
         )
         raise
     _release_copies(wide=True)

@@ -88,7 +88,7 @@ def _numbers(table: Table, room: int, before: int) -> Floats:
     table.require(
         is_whole,
         lambda k: (
-            f"a row of cameras or points needs one number, or whole triples, got {widths[k]}"
+            f"a camera or point needs lines of one number, or whole triples, got {widths[k]}"
         ),
     )
     table.require(
@@ -153,7 +153,8 @@ def write_bal(path: FilePath, bundle: Bundle) -> None:
 
     Examples:
         >>> camera, lens = qj.se3.identity(1), [[500, 0, 0]]
-        >>> qj.io.write_bal("one.bz2", qj.io.Bundle(camera, lens, [[1, 2, -9]], [[0, 0]], [[5, 6]]))
+        >>> bundle = qj.io.Bundle(camera, lens, [[1, 2, -9]], [[0, 0]], [[5, 6]])
+        >>> qj.io.write_bal("one.bz2", bundle)
         >>> print(qj.io.read_bal("one.bz2").pixels)
         [[5. 6.]]
     """

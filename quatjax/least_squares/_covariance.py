@@ -1,5 +1,6 @@
 """Blocks of (JᵀWJ)⁻¹, and the test for a free gauge."""
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ _COLUMNS_AT_ONCE = 48
 def regular_factor(selection: Selection, here: Linearization) -> Factor | None:
     """The undamped factor, or None if some step changes no residual.
 
-    Inverse iteration finds the flattest step. Its curvature is then taken from the Jacobians,
+    Inverse iteration finds the flattest step. Its curvature then comes from the Jacobians,
     for the matrix cannot tell a free gauge from a long chain's bending.
     """
     try:
@@ -49,9 +50,9 @@ def _by_columns(factor: Factor, starts: Integers, size: int) -> Floats:
 
 
 def _fronts(lower: Any, bounds: Integers) -> tuple[list[Integers], list[int]]:
-    """For each node, the rows below it that elimination joins, and the node of the first."""
+    """For each node, the rows below it in the factor, and the node of the first."""
     fronts, parents = [np.zeros(0, int)] * (len(bounds) - 1), []
-    for node, (start, end) in enumerate(zip(bounds, bounds[1:], strict=False)):
+    for node, (start, end) in enumerate(itertools.pairwise(bounds)):
         rows = np.union1d(
             fronts[node], lower.indices[lower.indptr[start] : lower.indptr[end]]
         )
@@ -65,7 +66,7 @@ def _fronts(lower: Any, bounds: Integers) -> tuple[list[Integers], list[int]]:
 
 
 def _diagonal_blocks(matrix: Any, sizes: Integers) -> list[Floats]:
-    """Of the inverse, by Takahashi's recurrence, which needs it only where the factor is not 0."""
+    """Of the inverse, by Takahashi's recurrence, which stays in the factor's pattern."""
     factor, bounds = superlu(matrix), np.r_[0, np.cumsum(sizes)]
     lower, pivots = factor.L, factor.U.diagonal()
     fronts, parents = _fronts(lower, bounds)

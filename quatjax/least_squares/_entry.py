@@ -55,7 +55,8 @@ def checked_settings(
 ) -> Settings:
     if not isinstance(max_iterations, numbers.Integral) or max_iterations < 0:
         raise ValueError(
-            f"{function}: `max_iterations` must be an integer from 0 up, got {max_iterations!r}"
+            f"{function}: `max_iterations` must be an integer from 0 up, got "
+            f"{max_iterations!r}"
         )
     if not isinstance(tolerance, numbers.Real) or not tolerance >= 0:
         raise ValueError(
@@ -108,7 +109,8 @@ def _valid_model(function: str, problem: Problem) -> Direct:
                     f"{name}[{x[k]}]" for name, x in zip(term.names, term.rows, strict=True)
                 )
                 raise ValueError(
-                    f"{function}: {what}residual {k} of term {number} is NaN or infinite; it reads {rows}"
+                    f"{function}: {what}residual {k} of term {number} is NaN or infinite; "
+                    f"it reads {rows}"
                 )
     return model
 
@@ -188,9 +190,9 @@ def solve(
         terms: The residuals.
         variables: The start.
         fixed: Masks of the rows that stay as they start.
-        linear_solver: `"cholesky"` is a sparse direct solve on the host. `"cg"` is conjugate
-            gradients wholly in JAX. `"auto"` is `"cg"` if any array is sharded over several
-            devices, and `"cholesky"` if not.
+        linear_solver: `"cholesky"` is a sparse direct solve on the host. `"cg"` is
+            conjugate gradients wholly in JAX. `"auto"` is `"cg"` if any array is sharded
+            over several devices, and `"cholesky"` if not.
         max_iterations: The most steps to try.
         tolerance: It has converged when a step promises less than this share of the cost.
             The default is 1e-6, and on to 1e-12 while the steps shrink quickly.
@@ -243,7 +245,7 @@ def covariance_of(
     rows: Any,
     like: Problem,
 ) -> Any:
-    """For the problem that `build(given)` makes on the host, whose shapes are `like` these."""
+    """For the problem that `build(given)` makes on the host, with shapes `like` these."""
     count, size = len(like.values[name]), like.spaces[name].steps
     rows = np.arange(count) if rows is None else row_numbers(function, "rows", rows)
     require_in_range(function, name, rows, count)

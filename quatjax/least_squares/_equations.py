@@ -16,7 +16,7 @@ _MOST_PAIRS = 200  # for each residual; beyond that, elimination fills more than
 
 
 class Layout:
-    """Numbers the nodes and the unknowns of variables with these masks and sizes of step."""
+    """Numbers the nodes and unknowns of variables with these masks and sizes of step."""
 
     def __init__(self, variables: Mapping[str, tuple[Any, int]]) -> None:
         counts = [len(fixed) for fixed, _ in variables.values()]
@@ -75,8 +75,8 @@ class Equations:
         self._size, self._used = layout.starts[-1], [len(x.nodes) > 0 for x in reads]
         reads = [x for x in reads if len(x.nodes)]
         nodes = _eliminable(layout, reads) if eliminates else None
-        free, self._couplings = layout.free.copy(), [None] * len(reads)
-        self._couplings: list[Coupling | None]
+        free = layout.free.copy()
+        self._couplings: list[Coupling | None] = [None] * len(reads)
         self.elimination = None
         if nodes:
             for k, read in enumerate(reads):

@@ -35,15 +35,16 @@ class _Stage(NamedTuple):
     number: Any
 
 
-def _first_mu(term: Residuals, squares: Any, xp: Any) -> Any:
-    """The loss is convex up to the largest residual, or ten times the median if that is less."""
+def _first_mu(term: Residuals, squares: Any, share: float, xp: Any) -> Any:
+    """The loss starts convex up to ten times a typical residual, or to the largest."""
     if term.loss != "truncated" or not len(squares):
         return None
     ratios = squares / term.scale**2
     if term.trusted is not None:
         ratios = xp.where(term.trusted, np.nan, ratios)
     ranked, count = xp.sort(ratios), (~xp.isnan(ratios)).sum()
-    reach = xp.minimum(ranked[count - 1], 100 * ranked[count // 2])
+    typical = ranked[(share * count.astype(ranked.dtype)).astype(np.int32)]
+    reach = xp.minimum(ranked[count - 1], 100 * typical)
     return 1 / xp.fmax(2 * reach - 1, 1)
 
 
@@ -77,7 +78,10 @@ def _graduated(model: Model, start: Run, settings: Settings) -> Run:
         is_done = has_failed | is_settled & (run.stop != Stop.RUNNING)
         return _Stage(run, weights, mus, is_settled, is_done, old.number + 1)
 
-    mus = [_first_mu(*x, xp) for x in zip(terms, model.squares(start.values), strict=True)]
+    mus = [
+        _first_mu(*x, settings.share, xp)
+        for x in zip(terms, model.squares(start.values), strict=True)
+    ]
     no = xp.asarray(False)
     first = _Stage(start, weights_at(start.values, mus), mus, no, no, start.iterations * 0)
     last = model.flow.while_loop(
@@ -92,7 +96,11 @@ def solved(
 ) -> Outcome:
     """The minimum near `values`, after so many `iterations` that were spent elsewhere."""
     xp, terms = model.flow.xp, model.problem.terms
-    start = Run(values, xp.asarray(iterations, np.int32), Stop.first_of(xp))
+    count, damping = (
+        xp.asarray(iterations, np.int32),
+        xp.asarray(settings.damping, model.dtype),
+    )
+    start = Run(values, count, count, damping, Stop.first_of(xp))
     is_truncated = any(term.loss == "truncated" and len(term.scale) for term in terms)
     with np.errstate(all="ignore"):
         run = (_graduated if is_truncated else minimized)(model, start, settings)

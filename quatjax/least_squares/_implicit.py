@@ -57,7 +57,9 @@ def _steps_to_minimum_jvp(
     def gradient_given(changing: dict[int, Array]) -> Array:
         return _gradient(
             steps,
-            structure.unflatten(changing.get(k, x) for k, x in enumerate(leaves)),
+            jax.tree.unflatten(
+                structure, (changing.get(k, x) for k, x in enumerate(leaves))
+            ),
             found,
         )
 

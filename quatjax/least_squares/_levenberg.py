@@ -13,7 +13,7 @@ from quatjax.least_squares._flow import Flow
 from quatjax.least_squares._problem import Problem, Values
 from quatjax.least_squares._result import Stop
 
-_LIGHT, _MOST_DAMPING = 1e-7, 1e16
+_LIGHT, _HEAVY, _MOST_DAMPING = 1e-7, 10, 1e16
 
 
 class Settings(NamedTuple):
@@ -24,6 +24,8 @@ class Settings(NamedTuple):
     damping: float
     """The first, as a share of the Hessian's diagonal."""
     progress: bool
+    share: float = 0.5
+    """Graduation starts at ten times the residual that has this share below it."""
 
 
 class Proposal(NamedTuple):
@@ -55,6 +57,9 @@ class Model(Protocol):
 class Run(NamedTuple):
     values: Values
     iterations: Any
+    taken: Any
+    """How many of them were accepted."""
+    damping: Any
     stop: Any
 
 
@@ -78,7 +83,7 @@ def visible_change(cost: Any, rounding_cost: Any, xp: Any) -> Any:
 
 
 def _damped(old: _Damping, gain: Any, is_small: Any, model: Model) -> _Damping:
-    """Nielsen's rule. A step that is small only for its damping is tried again with none."""
+    """Nielsen's rule. After a small step the damping is lifted, to see if it was why."""
     xp, (least, slight) = model.flow.xp, damping_limits(model.dtype)
     less = old.size * xp.maximum(0.1, 1 - (2 * xp.minimum(gain, 1) - 1) ** 3)
     more = xp.maximum(old.size * xp.where(old.size < _LIGHT, 100, old.growth), slight)
@@ -98,7 +103,7 @@ def _print_step(is_shown: Any, number: Any, cost: Any, change: Any, damping: Any
 
 
 def minimized(model: Model, start: Run, settings: Settings, budget: Any = None) -> Run:
-    """Go on from `start`. If a `budget` of steps runs out, the result's `stop` is RUNNING."""
+    """Go on from `start`. After a `budget` of accepted steps, `stop` is still RUNNING."""
     xp, select = model.flow.xp, model.flow.select
     least, slight = damping_limits(model.dtype)
 
@@ -111,7 +116,8 @@ def minimized(model: Model, start: Run, settings: Settings, budget: Any = None) 
         # Heavy damping also makes a step small. Then the cost must be seen to curve up.
         enough = settings.tolerance * new.cost + new.noise
         is_small = new.is_solved & (abs(new.promised) <= enough)
-        is_curved = (damping.was_lifted | (damping.size < _LIGHT)) & (gain > 0) & (gain < 0.9)
+        is_earned = (damping.size < _LIGHT) | damping.was_lifted & (damping.size < _HEAVY)
+        is_curved = is_earned & (gain > 0) & (gain < 0.9) & (new.promised > 10 * new.noise)
         is_minimum = is_small & ((damping.size <= slight) | is_curved)
         is_last = run.iterations >= settings.max_iterations
         is_quick = (gain > 0) & (new.promised < 0.5 * promised_before)
@@ -135,25 +141,17 @@ def minimized(model: Model, start: Run, settings: Settings, budget: Any = None) 
             max_iterations=is_last,
             stalled=damping.size > _MOST_DAMPING,
         )
-        return (
-            Run(select(is_taken, new.values, run.values), iterations, stop),
-            damping,
-            new.promised,
+        values, taken = select(
+            is_taken, (new.values, run.taken + 1), (run.values, run.taken)
         )
+        return Run(values, iterations, taken, damping.size, stop), damping, new.promised
 
     def goes_on(state: tuple[Run, _Damping, Any]) -> Any:
         is_running = state[0].stop == Stop.RUNNING
-        return is_running & (
-            budget is None or state[0].iterations - start.iterations < budget
-        )
+        return is_running & (budget is None or state[0].taken - start.taken < budget)
 
-    size, growth, unknown = (
-        xp.asarray(x, model.dtype) for x in (max(settings.damping, least), 2, np.inf)
-    )
-    first = (
-        start._replace(stop=Stop.first_of(xp)),
-        _Damping(size, growth, xp.asarray(False)),
-        unknown,
-    )
+    growth, unknown = (xp.asarray(x, model.dtype) for x in (2, np.inf))
+    damping = _Damping(xp.clip(start.damping, least, 1), growth, xp.asarray(False))
+    first = start._replace(stop=Stop.first_of(xp)), damping, unknown
     run: Run = model.flow.while_loop(goes_on, step, first)[0]
     return run

@@ -105,7 +105,7 @@ class Linearization:
     def blocks(
         self, number: int, rows: Any = slice(None), offset: slice | None = None
     ) -> Blocks:
-        """For some rows of a term; with an `offset`, of those columns of its Jacobians alone."""
+        """For some rows of a term; with an `offset`, for those columns alone."""
         term, jacobians = self._terms[number], self._found[number].jacobians[rows]
         jacobians = weighted = jacobians if offset is None else jacobians[..., offset]
         if term.metric is not None:
@@ -116,7 +116,8 @@ class Linearization:
         turned = jacobians.mT.copy()
 
         def part(down: Columns, across: Columns) -> Floats:
-            return turned[:, down] @ weighted[..., across]
+            product: Floats = turned[:, down] @ weighted[..., across]
+            return product
 
         return part
 
@@ -131,7 +132,7 @@ class Linearization:
         return changes
 
     def curvature(self, step: Floats) -> float:
-        """stepᵀ JᵀWJ step, as a sum of squares, which is exact far below the matrix's rounding."""
+        """stepᵀ JᵀWJ step, as a sum of squares: exact far below the matrix's rounding."""
         return float(sum((a * b).sum() for a, b in self._changes(step)))
 
     def times(self, step: Floats) -> Floats:

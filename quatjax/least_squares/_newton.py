@@ -1,4 +1,4 @@
-"""The inverse of the true Hessian on the host, which the implicit function theorem needs."""
+"""The inverse of the true Hessian on the host, for the implicit function theorem."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -32,7 +32,7 @@ def _hessians_times(term: Residuals, elements: Sequence[Array], direction: Array
 
 
 def _hessians(term: Residuals, values: Values, weights: Floats) -> Blocks:
-    """Of the residuals that have a weight. One column at a time compiles in a third of the time."""
+    """Of the residuals that have a weight. One column at a time is quicker to compile."""
     used = jax.tree.map(lambda x: x[weights > 0], term)
     elements, size = elements_of(used, values), sum(term.kernel.sizes)
     bare, shape = dataclasses.replace(used, rows=()), (len(used.scale), size)

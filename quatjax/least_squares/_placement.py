@@ -19,7 +19,7 @@ def is_sharded(tree: Any) -> bool:
 
 
 def with_automatic_sharding(function: Callable[..., Any]) -> Callable[..., Any]:
-    """For use under `jit`. On an explicit mesh each gather and scatter would need a sharding."""
+    """For use under `jit`. On an explicit mesh each gather would need a sharding."""
 
     @functools.wraps(function)
     def placed(*args: Any) -> Any:

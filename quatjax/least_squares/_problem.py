@@ -19,10 +19,6 @@ from quatjax.least_squares._losses import Loss, robust
 Values: TypeAlias = dict[str, Any]
 
 
-def static() -> Any:
-    return dataclasses.field(metadata={"static": True})
-
-
 def spans(sizes: Sequence[int]) -> list[slice]:
     """Where each of several parts lies in their concatenation."""
     return [slice(*x) for x in itertools.pairwise(itertools.accumulate(sizes, initial=0))]
@@ -107,10 +103,10 @@ class Residuals:
     """A term. Each of its arrays has a row for each observation."""
 
     kernel: Kernel
-    names: tuple[str, ...] = static()
+    names: tuple[str, ...] = dataclasses.field(metadata={"static": True})
     rows: tuple[Any, ...]
     data: tuple[Any, ...]
-    loss: Loss = static()
+    loss: Loss = dataclasses.field(metadata={"static": True})
     scale: Any
     metric: Any = None
     """The Ω in `rᵀ Ω r`, if the residuals are not whitened."""
@@ -165,7 +161,7 @@ class Problem:
     def moved(
         self, values: Values, step: Any, move: Callable[..., Any], xp: Any = jnp
     ) -> Values:
-        """The free rows of `values` after `move(space, rows, steps)`, beside the fixed ones."""
+        """The free rows of `values` after `move(space, rows, steps)`; the others stay."""
         return {
             k: xp.where(
                 self.fixed[k][:, None], self.values[k], move(self.spaces[k], values[k], x)

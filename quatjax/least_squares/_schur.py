@@ -1,4 +1,4 @@
-"""Elimination of a variable whose many rows no residual joins, such as a bundle's points."""
+"""Elimination of a variable whose rows no residual joins, such as a bundle's points."""
 
 import itertools
 from collections.abc import Callable, Sequence
@@ -33,11 +33,13 @@ def _summing(rows: Integers, count: int) -> Callable[[Floats], Floats]:
     matrix = sparse.csc_array(
         (np.ones(len(rows)), rows, np.arange(len(rows) + 1)), (count, len(rows))
     )
-    return lambda x: (matrix @ x.reshape(len(rows), -1)).reshape(count, *x.shape[1:])
+    return lambda x: np.asarray(matrix @ x.reshape(len(rows), -1)).reshape(
+        count, *x.shape[1:]
+    )
 
 
 class Coupling:
-    """A term that reads the eliminated variable in one `slot`, with `count` nodes from `first`.
+    """A term that reads the eliminated variable, `count` nodes from `first`, in a `slot`.
 
     Its residuals are grouped by the other rows that they read: by camera, say.
     """
@@ -79,7 +81,10 @@ class _Meetings:
         pairs = wanted[np.argsort(keys)]
         keys, counts = np.unique(keys, return_counts=True)
         down, across = np.divmod(keys, len(b.groups.nodes))
-        self._count, self._mirrored = len(keys), np.flatnonzero((down != across) | (a is not b))
+        self._count, self._mirrored = (
+            len(keys),
+            np.flatnonzero((down != across) | (a is not b)),
+        )
         lower = a.groups.at(down), b.groups.at(across)
         self.pairs = [lower, (lower[1].at(self._mirrored), lower[0].at(self._mirrored))]
 
@@ -88,10 +93,14 @@ class _Meetings:
         lengths, starts = -(-counts // grains) * grains, np.cumsum(counts) - counts
         for length in np.unique(lengths):
             members, steps = np.flatnonzero(lengths == length), np.arange(length)
-            for batch in np.array_split(members, min(len(members), len(members) * length // _BATCH + 1)):
+            for batch in np.array_split(
+                members, min(len(members), len(members) * length // _BATCH + 1)
+            ):
                 is_real = steps < counts[batch, None]
                 chosen = pairs[np.where(is_real, starts[batch, None] + steps, 0)]
-                self._batches.append((batch, firsts[chosen], seconds[chosen], np.nonzero(~is_real)))
+                self._batches.append(
+                    (batch, firsts[chosen], seconds[chosen], np.nonzero(~is_real))
+                )
 
     def blocks(self, a: Floats, b: Floats) -> list[Floats]:
         """Σ aᵀ b for the `pairs`, from a matrix for each residual."""
@@ -99,7 +108,9 @@ class _Meetings:
         for batch, firsts, seconds, padding in self._batches:
             left, right = a.take(firsts, 0), b.take(seconds, 0)
             left[padding] = 0
-            sums[batch] = left.reshape(len(batch), -1, a.shape[2]).mT @ right.reshape(len(batch), -1, b.shape[2])
+            sums[batch] = left.reshape(len(batch), -1, a.shape[2]).mT @ right.reshape(
+                len(batch), -1, b.shape[2]
+            )
         return [sums, sums[self._mirrored].mT]
 
 
@@ -115,7 +126,9 @@ class Eliminated(NamedTuple):
 
 
 class Elimination:
-    def __init__(self, couplings: Sequence[Coupling], free: Any, starts: Integers, unknowns: slice) -> None:
+    def __init__(
+        self, couplings: Sequence[Coupling], free: Any, starts: Integers, unknowns: slice
+    ) -> None:
         self._couplings, self._free, self.unknowns = couplings, free, unknowns
         self._linked = [x for x in couplings if x.groups.sizes]
         self._others = [x.groups.unknowns(starts) for x in self._linked]
@@ -124,17 +137,28 @@ class Elimination:
         self._meetings = {(i, j): _Meetings(a, b) for (i, a), (j, b) in numbered}
         self.pairs = [pair for x in self._meetings.values() for pair in x.pairs]
 
-    def eliminated(self, blocks: Sequence[Blocks], raised: Callable[[Floats], Floats]) -> Eliminated:
+    def eliminated(
+        self, blocks: Sequence[Blocks], raised: Callable[[Floats], Floats]
+    ) -> Eliminated:
         """`raised` gives what the damping adds to a diagonal."""
-        terms = [(x, part(x.own, slice(None))) for x, part in zip(self._couplings, blocks, strict=True)]
+        terms = [
+            (x, part(x.own, slice(None)))
+            for x, part in zip(self._couplings, blocks, strict=True)
+        ]
         own = np.sum([x.by_row(rows[..., x.own]) for x, rows in terms], 0)
         own[~self._free] = 0
         diagonal = own.diagonal(0, 1, 2)
-        turns, pivots = diagonalized(own + raised(diagonal)[..., None] * np.eye(own.shape[1]))
+        turns, pivots = diagonalized(
+            own + raised(diagonal)[..., None] * np.eye(own.shape[1])
+        )
         if not (np.isfinite(pivots).all() and pivots.all()):
             raise np.linalg.LinAlgError("a block is singular")
-        links = [turns.take(x.rows, 0) @ rows[..., x.rest] for x, rows in terms if x.groups.sizes]
-        return Eliminated(diagonal.ravel(), turns, (self._free[:, None] / pivots)[..., None], links)
+        links = [
+            turns.take(x.rows, 0) @ rows[..., x.rest] for x, rows in terms if x.groups.sizes
+        ]
+        return Eliminated(
+            diagonal.ravel(), turns, (self._free[:, None] / pivots)[..., None], links
+        )
 
     def complement(self, found: Eliminated) -> list[Floats]:
         """The blocks of W V⁻¹ Wᵀ, for the `pairs`."""
@@ -143,7 +167,9 @@ class Elimination:
         sums = (x.blocks(scaled[i], found.links[j]) for (i, j), x in self._meetings.items())
         return list(itertools.chain.from_iterable(sums))
 
-    def solved(self, found: Eliminated, solve_rest: Callable[[Floats], Floats], rhs: Floats) -> Floats:
+    def solved(
+        self, found: Eliminated, solve_rest: Callable[[Floats], Floats], rhs: Floats
+    ) -> Floats:
         """For `(n, k)` right-hand sides."""
         own = found.turns @ rhs[self.unknowns].reshape(*found.turns.shape[:2], rhs.shape[1])
         terms = list(zip(self._linked, found.links, self._others, self._sums, strict=True))

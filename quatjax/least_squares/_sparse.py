@@ -23,7 +23,8 @@ Integers: TypeAlias = NDArray[Any]
 def ranges(starts: Integers, lengths: Integers) -> Integers:
     """The concatenation of each `arange(start, start + length)`."""
     ends = np.cumsum(lengths)
-    return np.repeat(starts - ends + lengths, lengths) + np.arange(lengths.sum())
+    found: Integers = np.repeat(starts - ends + lengths, lengths) + np.arange(lengths.sum())
+    return found
 
 
 class Tuples(NamedTuple):
@@ -59,7 +60,7 @@ def superlu(matrix: Any, ordering: Any = "NATURAL") -> "SuperLU[np.float64]":
 
 
 def _order(first: Integers, second: Integers, count: int) -> tuple[Integers, Integers]:
-    """A minimum degree order of linked nodes, and the length of each column of the factor."""
+    """A minimum degree order of linked nodes, and the lengths of the factor's columns."""
     if not count:
         return np.zeros(0, int), np.zeros(0, int)
     links = sparse.csc_array((np.ones(len(first)), (first, second)), (count, count))
@@ -79,7 +80,7 @@ def _order(first: Integers, second: Integers, count: int) -> tuple[Integers, Int
 
 
 class Pattern:
-    """Where the blocks between pairs of `Tuples` go in a CSC matrix over the `free` nodes."""
+    """Where the blocks between pairs of `Tuples` go in a CSC matrix of `free` nodes."""
 
     def __init__(
         self,
@@ -107,7 +108,7 @@ class Pattern:
 
     @functools.cached_property
     def _storage(self) -> tuple[Integers, Integers, list[Integers], Integers]:
-        """The matrix's indices and pointers; and the slots of the pairs, and of its diagonal."""
+        """The matrix's indices and pointers, the pairs' slots, and its diagonal's."""
         sizes, count = self.sizes, len(self.sizes)
         columns, rows = (np.argsort(self._order)[x] for x in self._links)
         rank = np.argsort(columns * count + rows)

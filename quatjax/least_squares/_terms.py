@@ -136,7 +136,8 @@ class Term:
             )
         if not isinstance(data, tuple | list):
             raise TypeError(
-                f"{_TERM}: `data` must be a tuple of arrays, such as (x,), got {type(data).__name__}"
+                f"{_TERM}: `data` must be a tuple of arrays, such as (x,), got "
+                f"{type(data).__name__}"
             )
         require_loss(_TERM, loss, loss_scale)
         rows = [(name, row_numbers(_TERM, f"rows of {name}", x)) for name, x in pairs]
@@ -219,11 +220,11 @@ def _require_vector(function: str, number: int, term: Residuals, problem: Proble
     (result,), where = program.out_avals, f"{function}: the residual of term {number}"
     if xp.is_traced(program.consts):
         raise TypeError(
-            f"{where} closes over a traced value. Pass that in `data`, or as a fixed variable"
+            f"{where} closes over a traced value. Pass it in `data`, or as a fixed variable"
         )
     if result.ndim > 1 or xp.kind(result.dtype) == "complex":
         raise ValueError(
-            f"{where} must return a real vector for one observation, got {result.str_short()}"
+            f"{where} must return a real vector for one row, got {result.str_short()}"
         )
 
 
@@ -242,7 +243,8 @@ def checked_problem(function: str, terms: Any, variables: Any, fixed: Any) -> Pr
         )
     terms = [terms] if isinstance(terms, Term) else list(terms)
     pairs = {name: _variable(function, name, x) for name, x in variables.items()}
-    spaces, values = ({name: pair[k] for name, pair in pairs.items()} for k in (0, 1))
+    spaces = {name: space for name, (space, _) in pairs.items()}
+    values = {name: array for name, (_, array) in pairs.items()}
     masks = {name: np.zeros(len(x), bool) for name, x in values.items()}
     for name, x in (fixed or {}).items():
         require_name(function, name, values)

@@ -86,7 +86,7 @@ def _held(edges: Any, fixed: Any) -> Any:
 
 
 def prepared(function: str, graph: PoseGraph, *loss: Any) -> tuple[Problem, Spectrum]:
-    """On the host, with clipped information and no free gauge. `loss` is as for `as_problem`."""
+    """`as_problem` on the host, with clipped information and the gauge held."""
     graph = widened(checked_graph(function, graph))
     require_finite(function, graph)
     information, spectrum = semidefinite(graph.information.astype(float, copy=False))

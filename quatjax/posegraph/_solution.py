@@ -42,7 +42,7 @@ class Solution(_Four):
 
     @property
     def weights(self) -> Any:
-        """`(E,)`, from 0 for a rejected edge to 1. None in a solution stored by version 0.1."""
+        """`(E,)`, from 0 for a rejected edge to 1. None if version 0.1 stored it."""
         if self._extras.edges is None:
             return self._extras.weights
         shape = (*np.shape(self.cost), self._extras.edges)
@@ -59,7 +59,7 @@ class Solution(_Four):
         self._extras = _Extras(*extras, **named)
         return self
 
-    def _replace(self, **changes: Any) -> Self:  # type: ignore[misc]
+    def _replace(self, **changes: Any) -> Self:
         return super()._replace(**changes)._with(*self._extras)
 
     def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], int | None]:

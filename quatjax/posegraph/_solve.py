@@ -25,7 +25,7 @@ from quatjax.posegraph._edges import POSES, as_problem, prepared
 from quatjax.posegraph._graph import PoseGraph, checked_graph
 from quatjax.posegraph._information import Spectrum, clipped
 from quatjax.posegraph._solution import Solution
-from quatjax.posegraph._starts import FIRST_SCALE, minimum
+from quatjax.posegraph._starts import CALIBRATED_SCALE, minimum
 
 _SOLVE = "posegraph.solve"
 
@@ -34,7 +34,7 @@ def _checked_loss(
     function: str, graph: PoseGraph, loss: Loss, scale: Any, trusted: Any
 ) -> tuple[Any, Any]:
     if scale is None:
-        scale = FIRST_SCALE if loss == "truncated" else 1.0
+        scale = CALIBRATED_SCALE if loss == "truncated" else 1.0
     require_loss(function, loss, scale)
     if trusted is not None:
         trusted = mask(function, "trusted", trusted, len(graph.edges))
