@@ -71,7 +71,7 @@ def test_fields(tmp_path, content):
         ("", "1: the file is empty"),
         (TEXT.replace("2 1 2", "2 1"), "1: the first row .* needs 3 fields"),
         (TEXT.replace("2 1 2", "2 -1 2"), "1: a count must be from 0 up"),
-        (TEXT.replace("2 1 2", "2 1 1"), "3: .* one number, or whole triples, got 4"),
+        (TEXT.replace("2 1 2", "2 1 1"), "3: .* one number, or triples, got 4"),
         (TEXT.replace("2 1 2", "2 1 99999999999"), "4: an observation .* needs 4 fields"),
         (TEXT.replace("2 1 2", "2 99999999999 2"), "24: the file ends early"),
         (TEXT.replace("1 0 1.5", "1 1 1.5"), "3: there is no point 1"),

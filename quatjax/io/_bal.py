@@ -88,7 +88,7 @@ def _numbers(table: Table, room: int, before: int) -> Floats:
     table.require(
         is_whole,
         lambda k: (
-            f"a camera or point needs lines of one number, or whole triples, got {widths[k]}"
+            f"a line of cameras or points needs one number, or triples, got {widths[k]}"
         ),
     )
     table.require(

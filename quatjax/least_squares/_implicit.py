@@ -27,6 +27,11 @@ def by_factorising(problem: Problem, values: Values, _hessian: Any, rhs: Array) 
     return step
 
 
+# Computed again in the backward pass, these fuse; each value kept for it is a kernel.
+_recomputed = functools.partial(jax.checkpoint, prevent_cse=False)
+
+
+@_recomputed
 def _gradient(steps: Array, problem: Problem, found: Values) -> Array:
     def cost(steps: Array) -> Array:
         return cost_and_weights(problem, problem.moved(found, steps, Space.nudged))[0]
@@ -92,7 +97,7 @@ def differentiable(inverse: InverseHessian, problem: Problem, found: Outcome) ->
     is_valid = (found.stop != Stop.INVALID) & (found.stop != Stop.RUNNING)
     steps = _steps_to_minimum(inverse, problem, found.values)
     values = problem.moved(found.values, steps, Space.nudged)
-    cost, weights = cost_and_weights(problem, values)
+    cost, weights = _recomputed(cost_and_weights)(problem, values)
     for term in problem.terms:
         if (
             term.frozen is not None

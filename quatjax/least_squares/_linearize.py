@@ -113,7 +113,7 @@ class Linearization:
         if term.loss or term.frozen is not None:
             weighted = weighted * self.weights[number][rows, None, None]
         # NumPy takes a slow path for the product of an array with its own transpose.
-        turned = jacobians.mT.copy()
+        turned = jacobians.mT.copy() if weighted is jacobians else jacobians.mT
 
         def part(down: Columns, across: Columns) -> Floats:
             product: Floats = turned[:, down] @ weighted[..., across]

@@ -39,7 +39,10 @@ class Space:
         return self.marker._group.retract(x, step) if self.marker else x + step
 
     def nudged(self, x: Array, step: Array) -> Array:
-        return self.marker._group.nudge(x, step) if self.marker else x + step
+        if not self.marker:
+            return x + step
+        moved: Array = backend.stored(self.marker._group.nudge(x, step))
+        return moved
 
     def reach(self, x: Any, xp: Any) -> Any:
         """Rounding moves rows by about epsilon times this step."""

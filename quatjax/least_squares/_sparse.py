@@ -146,9 +146,13 @@ class Pattern:
     def summed(self, blocks: Sequence[Floats], first: int = 0) -> Floats:
         """The matrix's entries, from the blocks of the pairs from the `first` on."""
         indices, _, slots, _ = self._storage
-        entries = np.zeros(len(indices))
-        for where, x in zip(slots[first:], blocks, strict=False):
-            entries += np.bincount(where, x.ravel(), len(indices))[: len(indices)]
+        pairs = zip(slots[first:], blocks, strict=False)
+        sums = [
+            np.bincount(where, x.ravel(), len(indices))[: len(indices)]
+            for where, x in pairs
+            if len(where)
+        ]
+        entries: Floats = functools.reduce(np.add, sums or [np.zeros(len(indices))])
         return entries
 
     @property

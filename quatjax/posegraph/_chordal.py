@@ -10,6 +10,7 @@ from quatjax._maps.action import to_matrix
 from quatjax._maps.eigen import nearest_rotation
 from quatjax.least_squares._equations import Equations, Layout
 from quatjax.least_squares._problem import Problem
+from quatjax.least_squares._schur import diagonalized
 from quatjax.posegraph._edges import POSES, connected_parts
 
 
@@ -74,8 +75,8 @@ def chordal_poses(problem: Problem, trusted: Any = None) -> Floats:
     # One number has to stand for each edge's rotation block: its harmonic mean.
     present = overall > 0
     stiffness = np.zeros(len(overall))
-    covariance = np.linalg.inv(_definite(information[:, 3:, 3:], overall)[present])
-    stiffness[present] = 3 / np.trace(covariance, axis1=1, axis2=2)
+    rows, pivots = diagonalized(_definite(information[:, 3:, 3:], overall)[present])
+    stiffness[present] = 3 / np.einsum("eij,eij,ei->e", rows, rows, 1 / pivots)
     matrices = in_float64(to_matrix, given[:, :4]).mT
     weight = stiffness[:, None, None] * np.eye(3)
     relaxed = linear.solved(turns.mT, weight, np.zeros_like(turns), matrices)

@@ -10,15 +10,10 @@ from jax import Array
 from scipy.sparse.csgraph import connected_components
 
 from quatjax import se3
+from quatjax._backends import xp
 from quatjax._backends.jax_host import widened
 from quatjax._groups import Pose
-from quatjax._maps.rigid import (
-    join_pose,
-    join_twist,
-    relative_motion,
-    screw_logarithm,
-    split_pose,
-)
+from quatjax._maps.rigid import join_pose, relative_motion, split_pose
 from quatjax.least_squares._losses import Loss
 from quatjax.least_squares._problem import Kernel, Problem, Residuals, Space
 from quatjax.least_squares._terms import repeated
@@ -28,17 +23,22 @@ from quatjax.posegraph._information import Spectrum, semidefinite
 POSES = "poses"
 
 
+def _relative(a: Array, b: Array) -> Array:
+    """a⁻¹ b. Stored, its second derivatives compile in a quarter of the time."""
+    motion: Array = xp.stored(join_pose(relative_motion(split_pose(a), split_pose(b))))
+    return motion
+
+
 def _residual(start: Pose, end: Pose, measured: Array) -> Array:
     """log(Z⁻¹ Xᵢ⁻¹ Xⱼ)."""
-    seen = relative_motion(split_pose(start.wxyz_xyz), split_pose(end.wxyz_xyz))
-    return join_twist(screw_logarithm(relative_motion(split_pose(measured), seen)))
+    return se3.log(_relative(measured, _relative(start.wxyz_xyz, end.wxyz_xyz)))
 
 
 def _linearized(start: Array, end: Array, measured: Array) -> tuple[Array, Array]:
     """A step at the start acts as minus Ad(Xⱼ⁻¹ Xᵢ) times it would at the end."""
     r = _residual(Pose(start), Pose(end), measured)
     at_end = se3.jacobian(r, inverse=True)
-    back = se3.adjoint(join_pose(relative_motion(split_pose(end), split_pose(start))))
+    back = se3.adjoint(_relative(end, start))
     at_start = -sum(at_end[:, :, k, None] * back[:, None, k] for k in range(6))  # it fuses
     return r, jnp.concatenate([at_start, at_end], -1)
 
