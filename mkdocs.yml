@@ -11,6 +11,7 @@ nav:
   - learning.md
   - uncertainty.md
   - poses.md
+  - least_squares.md
   - recipes.md
   - checking.md
   - pytorch.md

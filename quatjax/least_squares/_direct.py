@@ -37,7 +37,7 @@ class _Attempt(NamedTuple):
     def history_up_to(self, here: Linearization) -> list[tuple[Floats, Floats]]:
         """Empty if the factor should not serve again."""
         drop, change = self.start.cost - here.cost, here.gradient - self.start.gradient
-        is_steady = 0 < 0.25 * self.promised < drop < 0.01 * self.start.cost
+        is_steady = 0 < 0.25 * self.promised < drop < 0.05 * self.start.cost
         is_convex = (self.step * change).sum() > 0
         if is_steady and is_convex and len(self.history) < _MOST_REUSES:
             return [*self.history, (self.step, change)]
