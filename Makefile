@@ -48,9 +48,9 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/has-peers: pyproject.toml | $(BIN)/python
-	$(BIN)/pip install --quiet --no-compile $(TORCH) --editable ".[peers]"
+	$(BIN)/pip install --quiet $(TORCH) --editable ".[peers]"
 	touch $@
 
 $(VENV)/has-%: pyproject.toml | $(BIN)/python
-	$(BIN)/pip install --quiet --no-compile --editable ".[$*]"
+	$(BIN)/pip install --quiet --editable ".[$*]"
 	touch $@
