@@ -3,23 +3,26 @@ PYTHON ?= python3
 VENV ?= .venv
 # The PyTorch that the tests use. Set TORCH= to skip it, with its tests.
 TORCH ?= torch==2.13.0
+WORKERS ?= 2
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow test-floors lint docs notebooks package
+.PHONY: demo environment test test-slow test-floors lint docs notebooks package
 
 demo: $(VENV)/has-examples
 	$(BIN)/python examples/pose_graph.py
 	$(BIN)/python examples/rotation_regression.py
 
+environment: $(addprefix $(VENV)/has-,lint test peers docs)
+
 test: $(VENV)/has-test $(if $(TORCH),$(VENV)/has-peers)
-	QUATJAX_DEFAULT_COMPILER=1 $(BIN)/pytest -q -n 2 --dist worksteal -m "rounding and not slow"
-	$(BIN)/pytest -q -n 2 --dist worksteal -m "not (rounding or slow or docs)"
+	QUATJAX_DEFAULT_COMPILER=1 $(BIN)/pytest -q -n $(WORKERS) --dist worksteal -m "rounding and not slow"
+	$(BIN)/pytest -q -n $(WORKERS) --dist worksteal -m "not (rounding or slow or docs)"
 
 # The examples that train, the longest solves and checks, and PyTorch's compilers, workers
 # and higher derivatives. Then the catalogue op by op, where compiling is all the cost.
 test-slow: $(VENV)/has-test $(if $(TORCH),$(VENV)/has-peers)
-	QUATJAX_DEFAULT_COMPILER=1 $(BIN)/pytest -q -n 2 --dist worksteal -m slow --ignore tests/test_rules.py
-	$(BIN)/pytest -q -n 2 --dist worksteal -m slow tests/test_rules.py
+	QUATJAX_DEFAULT_COMPILER=1 $(BIN)/pytest -q -n $(WORKERS) --dist worksteal -m slow --ignore tests/test_rules.py
+	$(BIN)/pytest -q -n $(WORKERS) --dist worksteal -m slow tests/test_rules.py
 
 # The base install, with each dependency at its lower bound in pyproject.toml.
 test-floors:
@@ -35,7 +38,7 @@ lint: $(VENV)/has-lint $(VENV)/has-test $(VENV)/has-peers
 # Builds the manual, and runs the notebooks and every code block.
 docs: $(VENV)/has-docs $(VENV)/has-test $(VENV)/has-peers
 	$(BIN)/mkdocs build --strict --quiet
-	QUATJAX_DEFAULT_COMPILER=1 $(BIN)/pytest -q -n 2 -m docs
+	QUATJAX_DEFAULT_COMPILER=1 $(BIN)/pytest -q -n $(WORKERS) -m docs
 
 # Refreshes the outputs stored in the notebooks.
 notebooks: $(VENV)/has-docs $(VENV)/has-test

@@ -15,7 +15,9 @@ from assertions import units
 
 pytestmark = [
     pytest.mark.rounding,
-    pytest.mark.parametrize("dtype", ["float32", "float64"]),
+    pytest.mark.parametrize(
+        "dtype", ["float32", pytest.param("float64", marks=pytest.mark.slow)]
+    ),
 ]
 
 

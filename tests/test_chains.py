@@ -99,9 +99,10 @@ def reaching(links):
         reaching,
         under_vmap,
         under_scan,
-        second_derivative,
-        inside_a_jitted_step,
-        through_matrices,
+        *(
+            pytest.param(x, marks=pytest.mark.slow)
+            for x in (second_derivative, inside_a_jitted_step, through_matrices)
+        ),
     ],
 )
 def test_work_is_linear_in_the_length_of_a_chain(program):

@@ -88,6 +88,7 @@ def test_a_second_derivative_with_only_a_skew_error():
     assert {x.order for x in check.gradients(function, V).failures} == {2}
 
 
+@pytest.mark.slow
 def test_small_angle_branches():
     assert check.sweep(
         exponential(1e-3, lambda u: 1 - u / 8, lambda u: 0.5 - u / 48), "rotvec"
@@ -136,6 +137,7 @@ def test_faults_of_planar_and_scaled_motions_are_found():
         assert where in {x.where for x in check.sweep(function, kind, order=1).failures}
 
 
+@pytest.mark.slow
 def test_hand_written_jacobians():
     def cause(f, jacobian, x):
         return "".join(failure.cause for failure in check.jacobian(f, jacobian, x).failures)
@@ -165,6 +167,7 @@ def test_hand_written_jacobians():
     assert "transposed" in cause(qj.exp, lambda v: jax.jacfwd(qj.exp)(v).T, V)
 
 
+@pytest.mark.slow
 def test_pytrees_with_groups_and_static_parts():
     def function(params, count):
         moved = params["pose"].apply(params["turn"].apply(V))

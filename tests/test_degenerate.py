@@ -48,6 +48,7 @@ def on(request):
     return Library(*request.param.split())
 
 
+@pytest.mark.slow
 def test_a_set_with_no_extent(on, rng):
     points = np.r_[[[0.1, 0.2, 0.3]], rng.normal(size=(19, 3)) * 10][:, None]
     source, weights = np.repeat(points, 50, 1), rng.uniform(0.1, 1, (20, 50))
@@ -61,7 +62,9 @@ def test_a_set_with_no_extent(on, rng):
     close(pose, np.c_[np.tile(ONE, (20, 1)), points[:, 0]], 64 * on.eps)
 
 
-@pytest.mark.parametrize("count", [2, 50, 5000])
+@pytest.mark.parametrize(
+    "count", [50, *(pytest.param(n, marks=pytest.mark.slow) for n in (2, 5000))]
+)
 def test_collinear_sets_give_the_smallest_turn(on, count, rng):
     u, v = units(rng, 2, 200, 1, 3)
     u[0], v[:20] = (0.3, 0.5, 0.1), u[:20]
@@ -94,6 +97,7 @@ def test_a_tie_just_short_of_a_half_turn(on):
     same_rotation(on("nearest_rotation", np.outer(v, u)), qj.between(u, v), 1000 * on.eps)
 
 
+@pytest.mark.slow
 def test_a_thin_set_is_no_tie(on, rng):
     q = units(rng, 100, 1, 4)
     width = np.sqrt(1000 * on.eps)
@@ -151,6 +155,7 @@ def test_huge_vectors_still_give_rotations(on, rng):
     close(shift, axes * axes.sum(1, keepdims=True), 1e-5)
 
 
+@pytest.mark.slow
 def test_sensitivity_is_scipys(on, rng):
     source, weights = rng.normal(size=(5, 3)) * 7, np.r_[0, rng.uniform(0.5, 9, 4)]
     target = scipy_of(units(rng, 4)).apply(source) + rng.normal(size=(5, 3))
@@ -164,6 +169,7 @@ def test_sensitivity_is_scipys(on, rng):
 @pytest.mark.parametrize(
     ("left", "right"), [("C3", "D2"), ("T", None), (None, "O"), (None, None)]
 )
+@pytest.mark.slow
 def test_reduce_on_both_sides_is_scipys(left, right, rng):
     q, reference = units(rng, 2, 40, 4)
     groups = [name and Rotation.create_group(name) for name in (left, right)]

@@ -108,7 +108,7 @@ def test_round_trips(group, data):
     if group.name == "se2":
         close(group.to_matrix(rebuilt), group.to_matrix(a))
     else:
-        close(rebuilt, a, 0)
+        close(rebuilt, a, np.finfo(float).tiny)  # XLA flushes smaller numbers to 0
 
 
 @given(st.data(), st.floats(-1, 2))

@@ -231,6 +231,7 @@ def test_combinations_converge(name):
     ],
     ids=["zoom", "backtracking"],
 )
+@pytest.mark.slow
 def test_a_line_search_stores_the_true_gradient(method):
     optimizer, needs = riemannian(method), (*SEARCH, "stored")
     params, state = trained(optimizer, 1, needs)

@@ -177,6 +177,7 @@ def test_a_model_under_compile_no_grad_and_autocast():
         close(gradient(model), gradient(torch.autocast("cpu", enabled=False)(model)), 1e-3)
 
 
+@pytest.mark.slow
 def test_checking_pytorch_functions():
     class Sine(torch.autograd.Function):
         @staticmethod

@@ -141,6 +141,7 @@ class TestRules(Rules):
         for wanted, *others in zip(*found, strict=True):
             close(tuple(others), [wanted] * 2, 1e-3 * max(1, np.abs(wanted).max()))
 
+    @pytest.mark.slow
     def test_float32_hessian_at_one_element(self, case):
         if is_predicate(case):
             return
