@@ -59,7 +59,7 @@ def _steps_to_minimum_jvp(
         if not isinstance(x, SymbolicZero)
     }
 
-    def gradient_given(changing: dict[int, Array]) -> Array:
+    def gradient_given(changing: dict[int, Array]) -> Any:
         return _gradient(
             steps,
             jax.tree.unflatten(

@@ -147,7 +147,7 @@ class Pattern:
         """The matrix's entries, from the blocks of the pairs from the `first` on."""
         indices, _, slots, _ = self._storage
         pairs = zip(slots[first:], blocks, strict=False)
-        sums = [
+        sums: list[Any] = [
             np.bincount(where, x.ravel(), len(indices))[: len(indices)]
             for where, x in pairs
             if len(where)
