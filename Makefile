@@ -19,10 +19,11 @@ test: $(VENV)/has-test $(if $(TORCH),$(VENV)/has-peers)
 	$(BIN)/pytest -q -n $(WORKERS) --dist worksteal -m "not (rounding or slow or docs)"
 
 # The examples that train, the longest solves and checks, and PyTorch's compilers, workers
-# and higher derivatives. Then the catalogue op by op, where compiling is all the cost.
+# and higher derivatives. Then the files where compiling is all the cost.
+COMPILE_BOUND := $(patsubst %,tests/test_%.py,check groups least_squares rules stats)
 test-slow: $(VENV)/has-test $(if $(TORCH),$(VENV)/has-peers)
-	QUATJAX_DEFAULT_COMPILER=1 $(BIN)/pytest -q -n $(WORKERS) --dist worksteal -m slow --ignore tests/test_rules.py
-	$(BIN)/pytest -q -n $(WORKERS) --dist worksteal -m slow tests/test_rules.py
+	QUATJAX_DEFAULT_COMPILER=1 $(BIN)/pytest -q -n $(WORKERS) --dist worksteal -m slow $(addprefix --ignore=,$(COMPILE_BOUND))
+	$(BIN)/pytest -q -n $(WORKERS) --dist worksteal -m slow $(COMPILE_BOUND)
 
 # The base install, with each dependency at its lower bound in pyproject.toml.
 test-floors:
