@@ -95,7 +95,7 @@ if TYPE_CHECKING:
     from quatjax import torch as torch
     from quatjax._groups import PlanarPose, Pose, Rotation, Similarity
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Alignment",

@@ -14,17 +14,11 @@ from quatjax._ground.components import (
     times,
     total,
 )
-from quatjax._ground.inputs import (
-    FLAG,
-    POINT,
-    Argument,
-    ArrayLike,
-    array_function,
-    require_length,
-)
+from quatjax._ground.inputs import FLAG, POINT, Argument, ArrayLike, require_length
 from quatjax._ground.layout import join, join_matrix, split
 from quatjax._ground.lengths import direction, largest, unit
 from quatjax._ground.linear import inverse_or_nan
+from quatjax._ground.public import array_function
 from quatjax._ground.vector import Vector
 from quatjax._ground.weights import second_moment, shares, unmasked, weighted_sum
 from quatjax._maps.action import rotation_matrix, turned

@@ -8,15 +8,10 @@ import math
 from typing import Any
 
 from quatjax._backends import Array, xp
-from quatjax._ground.inputs import (
-    QUATERNION,
-    Argument,
-    ArrayLike,
-    array_function,
-    require_length,
-)
+from quatjax._ground.inputs import QUATERNION, Argument, ArrayLike, require_length
 from quatjax._ground.layout import join, split
 from quatjax._ground.lengths import unit
+from quatjax._ground.public import array_function
 from quatjax._maps.algebra import product
 from quatjax._representations import decode, initial_parameters
 from quatjax._symmetry import GROUP, group_elements

@@ -13,7 +13,6 @@ from quatjax._ground.inputs import (
     SCALAR,
     Argument,
     ArrayLike,
-    array_function,
     require_option,
 )
 from quatjax._ground.layout import join, split
@@ -26,6 +25,7 @@ from quatjax._ground.lengths import (
     rescaled_output,
     unit,
 )
+from quatjax._ground.public import array_function
 from quatjax._ground.vector import Vector
 from quatjax._maps.action import rotation_matrix
 from quatjax._maps.eigen import from_symmetric, nearest_rotation, upper_triangle

@@ -17,12 +17,12 @@ from quatjax._ground.inputs import (
     Argument,
     ArrayLike,
     DTypeLike,
-    array_function,
     require_length,
     require_option,
 )
 from quatjax._ground.layout import join, split
 from quatjax._ground.lengths import unit
+from quatjax._ground.public import array_function
 from quatjax._ground.vector import Vector
 from quatjax._maps.algebra import product
 from quatjax._maps.geodesics import relative

@@ -2,9 +2,10 @@
 
 from quatjax._backends import Array
 from quatjax._ground.components import dot
-from quatjax._ground.inputs import QUATERNION, ArrayLike, array_function
+from quatjax._ground.inputs import QUATERNION, ArrayLike
 from quatjax._ground.layout import split
 from quatjax._ground.lengths import unit
+from quatjax._ground.public import array_function
 from quatjax._maps.geodesics import arc_length, relative, squared_arc_length
 from quatjax._symmetry import GROUP, group_elements, nearest_copy
 

@@ -27,11 +27,11 @@ from quatjax._ground.inputs import (
     VECTOR,
     ArrayLike,
     Shape,
-    array_function,
 )
 from quatjax._ground.layout import join, join_matrix, split, split_matrix
 from quatjax._ground.lengths import largest, unit
 from quatjax._ground.linear import solve_semidefinite
+from quatjax._ground.public import array_function
 from quatjax._ground.sampling import shape_and_dtype
 from quatjax._ground.vector import Vector
 from quatjax._ground.weights import second_moment, weighted_samples, weighted_sum

@@ -4,7 +4,7 @@ XLA copies every cheap expression into each loop that reads it. Left alone, a ca
 recomputes the one before it, and a chain of calls costs exponential time to run and to
 compile. Each hint is an identity: a primitive that survives every transformation, and
 that lowers to nothing on other devices. So no result depends on this file, only speed.
-After a change here, run `tests/test_chains.py` and `benchmarks/programs.py`.
+After a change here, run `tests/backends/test_jax_fusion.py` and `benchmarks/programs.py`.
 """
 
 from collections.abc import Callable, Sequence

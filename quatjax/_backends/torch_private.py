@@ -1,4 +1,4 @@
-"""Every use of PyTorch's private API. `tests/test_torch_rules.py` notices a change."""
+"""Every use of PyTorch's private API. `tests/every_function` notices a change."""
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager

@@ -2,9 +2,10 @@
 
 from quatjax._backends import Array, Need, Role
 from quatjax._ground.components import Matrix, cross, dot
-from quatjax._ground.inputs import POINT, QUATERNION, ArrayLike, array_function
+from quatjax._ground.inputs import POINT, QUATERNION, ArrayLike
 from quatjax._ground.layout import join, split, stack_matrix
 from quatjax._ground.lengths import unit, unit_and_gain
+from quatjax._ground.public import array_function
 from quatjax._ground.tables import quadratic
 from quatjax._ground.vector import Vector
 from quatjax._maps.algebra import body_part, spatial_part

@@ -2,7 +2,7 @@
 
 from quatjax._backends import Array, xp
 from quatjax._ground.components import cross, dot, imaginary, matrix_of, quaternion
-from quatjax._ground.inputs import QUATERNION, VECTOR, Argument, ArrayLike, array_function
+from quatjax._ground.inputs import QUATERNION, VECTOR, Argument, ArrayLike
 from quatjax._ground.layout import join, join_matrix, split, split_matrix
 from quatjax._ground.lengths import (
     direction,
@@ -13,6 +13,7 @@ from quatjax._ground.lengths import (
     unit,
     unit_and_gain,
 )
+from quatjax._ground.public import array_function
 from quatjax._ground.tables import bilinear
 from quatjax._ground.vector import Vector
 

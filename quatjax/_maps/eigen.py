@@ -8,10 +8,11 @@ from typing import Any, TypeVar
 
 from quatjax._backends import Array, Need, xp
 from quatjax._ground.components import Matrix, basis, dot, epsilon, select, times, total
-from quatjax._ground.inputs import MATRIX, Argument, ArrayLike, array_function
+from quatjax._ground.inputs import MATRIX, Argument, ArrayLike
 from quatjax._ground.layout import join, rows_first, split, split_matrix
 from quatjax._ground.lengths import rescaled_output, unit
 from quatjax._ground.linear import definite_inverse, eliminated, solve_semidefinite
+from quatjax._ground.public import array_function
 from quatjax._ground.vector import Packed, Vector
 from quatjax._maps.algebra import body_part, body_tangent
 from quatjax._maps.matrices import flattened, strongest_row, trace_form, unflattened

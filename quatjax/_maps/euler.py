@@ -21,9 +21,11 @@ from quatjax._ground.components import (
     signs,
     stop_gradient,
 )
-from quatjax._ground.inputs import FLAG, QUATERNION, Argument, ArrayLike, array_function
+from quatjax._ground.inputs import FLAG, QUATERNION, Argument, ArrayLike
 from quatjax._ground.layout import join, join_matrix, split, split_matrix
 from quatjax._ground.lengths import across, direction, largest, length, rescaled, unit
+from quatjax._ground.plane import complex_product
+from quatjax._ground.public import array_function
 from quatjax._ground.vector import Vector
 from quatjax._maps.action import turned
 from quatjax._maps.algebra import conjugated, product
@@ -33,10 +35,6 @@ from quatjax._maps.roots import halved
 
 _AXES = Argument((3, 3))
 _ORTHOGONAL = 1e-3  # admits axes rounded to four digits
-
-
-def _circle_product(a: Vector, b: Vector) -> Vector:
-    return Vector((a[0] * b[0] - a[1] * b[1], a[0] * b[1] + a[1] * b[0]))
 
 
 def _mirrored(a: Vector) -> Vector:
@@ -69,8 +67,8 @@ def _turns(u: Vector, axes: Sequence[Vector], intrinsic: bool) -> list[Vector]:
     sign = signs(offset[1] < -4 * epsilon(sin), sin)
     tilt = Vector((dot(first, turned(u, last)), sign * sin))
     gap_turn = select(no_total | no_gap, gap_turn, gap_turn * sign)
-    outer = [_circle_product(total_turn, turn) for turn in (gap_turn, _mirrored(gap_turn))]
-    turns = [outer[0], _circle_product(tilt, _mirrored(offset)), outer[1]]
+    outer = [complex_product(total_turn, turn) for turn in (gap_turn, _mirrored(gap_turn))]
+    turns = [outer[0], complex_product(tilt, _mirrored(offset)), outer[1]]
     return turns if intrinsic else turns[::-1]
 
 

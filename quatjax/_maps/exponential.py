@@ -7,14 +7,7 @@ import numpy as np
 from quatjax._backends import Array, Need, xp
 from quatjax._ground.arc import arc_ratio
 from quatjax._ground.components import dot, quaternion, select, stop_gradient
-from quatjax._ground.inputs import (
-    FLAG,
-    QUATERNION,
-    SCALAR,
-    VECTOR,
-    ArrayLike,
-    array_function,
-)
+from quatjax._ground.inputs import FLAG, QUATERNION, SCALAR, VECTOR, ArrayLike
 from quatjax._ground.layout import join, split
 from quatjax._ground.lengths import (
     across,
@@ -26,6 +19,7 @@ from quatjax._ground.lengths import (
     unit,
     unit_and_gain,
 )
+from quatjax._ground.public import array_function
 from quatjax._ground.sinc import with_family
 from quatjax._ground.vector import Vector, each
 from quatjax._maps.algebra import product, reciprocal

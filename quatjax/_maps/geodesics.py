@@ -12,7 +12,6 @@ from quatjax._ground.inputs import (
     SCALAR,
     VECTOR,
     ArrayLike,
-    array_function,
     sequence_axis,
 )
 from quatjax._ground.layout import join, split
@@ -24,6 +23,7 @@ from quatjax._ground.lengths import (
     unit,
     unit_and_gain,
 )
+from quatjax._ground.public import array_function
 from quatjax._ground.vector import Vector
 from quatjax._maps.action import turned
 from quatjax._maps.algebra import body_part, body_tangent, conjugated, product

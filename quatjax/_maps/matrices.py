@@ -15,7 +15,7 @@ from quatjax._ground.components import (
     times,
     transposed,
 )
-from quatjax._ground.inputs import MATRIX, QUATERNION, Argument, ArrayLike, array_function
+from quatjax._ground.inputs import MATRIX, QUATERNION, Argument, ArrayLike
 from quatjax._ground.layout import join, split, split_matrix
 from quatjax._ground.lengths import (
     across,
@@ -29,6 +29,7 @@ from quatjax._ground.lengths import (
     unit_and_gain,
 )
 from quatjax._ground.linear import determinant
+from quatjax._ground.public import array_function
 from quatjax._ground.tables import linear
 from quatjax._ground.vector import Vector
 from quatjax._maps.action import rotation_matrix

@@ -19,11 +19,11 @@ from quatjax._ground.inputs import (
     DTypeLike,
     Frame,
     Shape,
-    array_function,
 )
 from quatjax._ground.layout import join, split
 from quatjax._ground.lengths import reduced_by, rescaled, unit, unit_and_gain
 from quatjax._ground.plane import complex_product, conjugate_product, unit_root
+from quatjax._ground.public import array_function
 from quatjax._ground.sinc import with_family
 from quatjax._ground.vector import Vector, each
 from quatjax._maps.creation import identities

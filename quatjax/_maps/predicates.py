@@ -3,10 +3,11 @@
 from typing import Any
 
 from quatjax._backends import Array, xp
-from quatjax._ground.inputs import MATRIX, QUATERNION, SCALAR, ArrayLike, array_function
+from quatjax._ground.inputs import MATRIX, QUATERNION, SCALAR, ArrayLike
 from quatjax._ground.layout import split, split_matrix
 from quatjax._ground.lengths import length
 from quatjax._ground.linear import determinant
+from quatjax._ground.public import array_function
 from quatjax._maps.geodesics import arc_length, relative
 from quatjax._maps.matrices import orthogonality_error
 

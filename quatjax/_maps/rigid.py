@@ -14,10 +14,10 @@ from quatjax._ground.inputs import (
     ArrayLike,
     DTypeLike,
     Shape,
-    array_function,
 )
 from quatjax._ground.layout import join, join_matrix, split
 from quatjax._ground.lengths import across, unit, unit_and_gain
+from quatjax._ground.public import array_function
 from quatjax._ground.vector import Vector, each
 from quatjax._maps.action import rotated, rotation_matrix
 from quatjax._maps.algebra import conjugated, nudged, product

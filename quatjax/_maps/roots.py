@@ -2,7 +2,7 @@
 
 from quatjax._backends import Array, Need, xp
 from quatjax._ground.components import dot, quaternion, select, stop_gradient
-from quatjax._ground.inputs import QUATERNION, VECTOR, ArrayLike, array_function
+from quatjax._ground.inputs import QUATERNION, VECTOR, ArrayLike
 from quatjax._ground.layout import join, split
 from quatjax._ground.lengths import (
     axis_of,
@@ -12,8 +12,9 @@ from quatjax._ground.lengths import (
     length,
     perpendicular,
     rescaled,
-    unit,
 )
+from quatjax._ground.plane import unit_root
+from quatjax._ground.public import array_function
 from quatjax._ground.vector import Vector
 
 
@@ -45,9 +46,7 @@ def _square_root_jvp(
 
 def halved(turn: Vector) -> Vector:
     """(cos, sin) of half of an angle in (−π, π], from a multiple of its own pair."""
-    cos, sin = direction(turn)
-    pair = select(cos >= 0, Vector((1 + cos, sin)), Vector((sin, 1 - cos)))
-    return unit(pair, canonical=True)
+    return unit_root(direction(turn))
 
 
 def shortest_turn(u: Vector, v: Vector) -> Vector:

@@ -20,10 +20,10 @@ from quatjax._ground.inputs import (
     DTypeLike,
     Frame,
     Shape,
-    array_function,
 )
 from quatjax._ground.layout import join, split
 from quatjax._ground.lengths import across, length, unit, unit_and_gain
+from quatjax._ground.public import array_function
 from quatjax._ground.vector import Vector
 from quatjax._maps.action import rotated, rotation_matrix
 from quatjax._maps.algebra import conjugated, nudged

@@ -9,6 +9,8 @@ NOT_FINITE = (
     "NaN or infinity from a discarded branch (a `where` does not stop it: guard the input "
     "of the division, sqrt or norm too), or from the infinite slope of sqrt or arccos"
 )
+KINK = "a kink or branch cut here or very near; only finiteness is checked"
+POLE = "the value is not finite: a pole, or not valid input"
 _FRAMES = "body and spatial frames swapped (left and right Jacobians)"
 
 

@@ -3,12 +3,14 @@
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
-from quatjax.check._compare import Comparison, report
 from quatjax.check._hard_inputs import Kind
-from quatjax.check._procedures import GIVEN, at_given_input, at_hard_inputs, require_ok
-from quatjax.check._report import Finding, Report
+from quatjax.check._procedures import (
+    against_matrix,
+    at_given_input,
+    at_hard_inputs,
+    require_ok,
+)
+from quatjax.check._report import Report
 
 
 def _subject(*args: Any, **kwargs: Any) -> Any:
@@ -78,16 +80,4 @@ def jacobian(f: Callable[..., Any], jacobian: Callable[..., Any], *args: Any) ->
     subject = _subject(
         "check.jacobian", lambda x: f(x, *args[1:]), args[:1], steps_out=True
     )
-    matrix = subject.evaluate(lambda x: jacobian(x, *args[1:]))
-    shape = sum(block.size for block in subject.outputs), len(subject.sizes)
-    with np.errstate(all="ignore"):
-        comparison = Comparison(subject, GIVEN, whole=True)
-        if matrix.size != shape[0] * shape[1] or (
-            matrix.shape == shape[::-1] != shape and min(shape) > 1
-        ):
-            hint = ": transposed" if matrix.shape == shape[::-1] else ""
-            cause = f"the Jacobian must have shape {shape}, got {matrix.shape}{hint}"
-            comparison.failures.append(Finding(GIVEN, cause))
-        elif comparison.is_defined():
-            comparison.check_jacobian(matrix.reshape(shape))
-    return report([comparison])
+    return against_matrix(subject, subject.evaluate(lambda x: jacobian(x, *args[1:])))

@@ -8,7 +8,11 @@ _MOST_SHOWN = 6
 
 @dataclasses.dataclass(frozen=True)
 class Finding:
-    """A failure or a note. `order` is 0 if it concerns no one order."""
+    """A failure or a note.
+
+    `order` is 0 if it concerns no one order. `angle` is the input's turn in radians, if it
+    has one.
+    """
 
     where: str
     cause: str
@@ -17,6 +21,9 @@ class Finding:
     entry: str = ""
     expected: float | None = None
     got: float | None = None
+    angle: float | None = dataclasses.field(
+        default=None, kw_only=True, compare=False, repr=False
+    )
 
     def __str__(self) -> str:
         if self.got is None:

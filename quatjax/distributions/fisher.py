@@ -17,12 +17,12 @@ from quatjax._ground.inputs import (
     Argument,
     ArrayLike,
     Shape,
-    array_function,
     as_array,
 )
 from quatjax._ground.layout import join, join_matrix, split, split_matrix
 from quatjax._ground.lengths import unit
 from quatjax._ground.linear import eliminated
+from quatjax._ground.public import array_function
 from quatjax._ground.sampling import shape_and_dtype
 from quatjax._ground.vector import Vector, each
 from quatjax._ground.weights import second_moment, weighted_samples

@@ -14,7 +14,6 @@ from quatjax._ground.inputs import (
     Argument,
     ArrayLike,
     Frame,
-    array_function,
     as_array,
     checked_batch,
     require_length,
@@ -22,6 +21,7 @@ from quatjax._ground.inputs import (
 )
 from quatjax._ground.layout import join, split
 from quatjax._ground.lengths import unit, unit_and_gain
+from quatjax._ground.public import array_function
 from quatjax._ground.vector import Vector
 from quatjax._maps.action import rotated, turned
 from quatjax._maps.algebra import (

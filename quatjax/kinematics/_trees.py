@@ -10,9 +10,10 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from quatjax._backends import Array, Need, xp
-from quatjax._ground.inputs import Argument, ArrayLike, array_function
+from quatjax._ground.inputs import Argument, ArrayLike
 from quatjax._ground.layout import join, split, with_rows
 from quatjax._ground.lengths import unit
+from quatjax._ground.public import array_function
 from quatjax._ground.vector import Vector
 from quatjax._maps import geodesics
 from quatjax._maps.action import turned

@@ -25,6 +25,10 @@ class Outcome(NamedTuple):
     stop: Any
     weights: tuple[Any, ...]
 
+    def with_python_scalars(self) -> "Outcome":
+        cost, iterations, stop = float(self.cost), int(self.iterations), int(self.stop)
+        return self._replace(cost=cost, iterations=iterations, stop=stop)
+
 
 class _Stage(NamedTuple):
     run: Run

@@ -99,9 +99,8 @@ def differentiable(inverse: InverseHessian, problem: Problem, found: Outcome) ->
     values = problem.moved(found.values, steps, Space.nudged)
     cost, weights = _recomputed(cost_and_weights)(problem, values)
     for term in problem.terms:
-        if (
-            term.frozen is not None
-        ):  # a rejected residual still costs, and the scale may change
+        # A rejected residual still costs, and the scale may change.
+        if term.frozen is not None:
             cost += 0.5 * ((1 - term.frozen) * term.scale**2).sum()
     results = (
         values,

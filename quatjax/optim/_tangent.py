@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from quatjax._ground.inputs import Argument, array_function
+from quatjax._ground.inputs import Argument
 from quatjax._ground.layout import split
 from quatjax._ground.lengths import length
+from quatjax._ground.public import array_function
 from quatjax._groups import group_of, is_on_group
 from quatjax._maps.group import Group
 

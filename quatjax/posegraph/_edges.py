@@ -14,9 +14,9 @@ from quatjax._backends import xp
 from quatjax._backends.jax_host import widened
 from quatjax._groups import Pose
 from quatjax._maps.rigid import join_pose, relative_motion, split_pose
+from quatjax.least_squares._arguments import repeated
 from quatjax.least_squares._losses import Loss
 from quatjax.least_squares._problem import Kernel, Problem, Residuals, Space
-from quatjax.least_squares._terms import repeated
 from quatjax.posegraph._graph import PoseGraph, checked_graph, require_finite
 from quatjax.posegraph._information import Spectrum, semidefinite
 

@@ -1,6 +1,7 @@
 """The public functions of a pose graph."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -14,12 +15,14 @@ from quatjax._ground.coordinates import warn_if_narrowed
 from quatjax._ground.host import require_rows, warn
 from quatjax._ground.inputs import POSE, Argument, ArrayLike, as_array, checked_batch
 from quatjax._groups import Pose
-from quatjax.least_squares._entry import checked_settings, covariance_of, total_cost
+from quatjax.least_squares._arguments import mask, require_loss
+from quatjax.least_squares._checks import checked_settings
+from quatjax.least_squares._graduation import Outcome
 from quatjax.least_squares._implicit import by_factorising, differentiable, outcome_like
 from quatjax.least_squares._losses import Loss
 from quatjax.least_squares._problem import Problem, on_device, working_type
 from quatjax.least_squares._result import Stop
-from quatjax.least_squares._terms import mask, require_loss
+from quatjax.least_squares._routes import covariance_of, total_cost
 from quatjax.posegraph._chordal import chordal_poses
 from quatjax.posegraph._edges import POSES, as_problem, prepared
 from quatjax.posegraph._graph import PoseGraph, checked_graph
@@ -107,6 +110,27 @@ def initialize(graph: PoseGraph) -> Any:
     return through_host(run, _on_device(name, as_problem(graph)).values[POSES], graph)
 
 
+def _in_a_trace(
+    run: Callable[..., Any],
+    graph: PoseGraph,
+    loss: Loss,
+    scale: Any,
+    trusted: Any,
+    finds_scale: bool,
+) -> tuple[Outcome, Array]:
+    """The outcome of `run` on the host, with its derivatives; and the loss's scale."""
+    problem = _on_device(_SOLVE, as_problem(graph, loss, scale, trusted))
+    outcome, information = outcome_like(problem), problem.terms[0].metric
+    shape = jax.ShapeDtypeStruct(information.shape[:2], information.dtype)
+    like = outcome, outcome.cost, problem.fixed, Spectrum(shape, information)
+    found, found_scale, held, spectrum = through_host(run, like, graph, scale, trusted)
+    scale = found_scale if finds_scale else jnp.asarray(scale, found_scale.dtype)
+    problem = dataclasses.replace(problem, fixed=held).with_terms(
+        metric=[clipped(information, spectrum)], scale=[jnp.full(len(information), scale)]
+    )
+    return differentiable(by_factorising, problem, found), scale
+
+
 def solve(
     graph: PoseGraph,
     poses: ArrayLike | Pose | None = None,
@@ -167,22 +191,11 @@ def solve(
         return *found, problem.fixed, spectrum
 
     if xp.is_traced((graph, scale, trusted)):
-        problem = _on_device(_SOLVE, as_problem(graph, loss, scale, trusted))
-        outcome, information = outcome_like(problem), problem.terms[0].metric
-        shape = jax.ShapeDtypeStruct(information.shape[:2], information.dtype)
-        like = outcome, outcome.cost, problem.fixed, Spectrum(shape, information)
-        found, found_scale, held, spectrum = through_host(run, like, graph, scale, trusted)
-        scale = found_scale if finds_scale else jnp.asarray(scale, found_scale.dtype)
-        problem = dataclasses.replace(problem, fixed=held).with_terms(
-            metric=[clipped(information, spectrum)],
-            scale=[jnp.full(len(information), scale)],
-        )
-        values, cost, iterations, stop, (weights,) = differentiable(
-            by_factorising, problem, found
-        )
+        outcome, scale = _in_a_trace(run, graph, loss, scale, trusted, finds_scale)
     else:
-        (values, cost, iterations, stop, (weights,)), scale, *_ = run(graph, scale, trusted)
-        cost, iterations, stop = float(cost), int(iterations), int(stop)
+        outcome, scale, *_ = run(graph, scale, trusted)
+        outcome = outcome.with_python_scalars()
+    values, cost, iterations, stop, (weights,) = outcome
     solution = Solution(values[POSES], cost, iterations, stop == Stop.CONVERGED.value)
     return solution._with(weights, scale) if loss else solution._with(edges=len(weights))
 

@@ -8,12 +8,12 @@ from quatjax._ground.inputs import (
     FREE_SCALAR,
     QUATERNION_SEQUENCE,
     ArrayLike,
-    array_function,
     require_length,
 )
 from quatjax._ground.layout import join, split
 from quatjax._ground.lengths import unit
 from quatjax._ground.polynomials import horner
+from quatjax._ground.public import array_function
 from quatjax._ground.vector import Vector
 from quatjax._maps.exponential import logarithm
 from quatjax._maps.geodesics import neighbour_turns, stepped, unwrapped

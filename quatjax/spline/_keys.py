@@ -10,11 +10,11 @@ from quatjax._ground.inputs import (
     QUATERNION_SEQUENCE,
     Argument,
     ArrayLike,
-    array_function,
     as_array,
     require_length,
 )
 from quatjax._ground.layout import join
+from quatjax._ground.public import array_function
 from quatjax._ground.vector import Vector
 from quatjax._maps.differentials import exp_step_inverse
 from quatjax._maps.geodesics import sphere_slerp, stepped

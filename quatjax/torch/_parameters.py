@@ -6,21 +6,16 @@ import torch
 from torch import Tensor
 
 from quatjax._backends import Array, call_on, on_torch, xp
-from quatjax._ground.inputs import (
-    Argument,
-    ArrayLike,
-    array_function,
-    as_array,
-    checked_batch,
-)
+from quatjax._ground.inputs import Argument, ArrayLike, as_array, checked_batch
 from quatjax._ground.layout import join, split
 from quatjax._ground.lengths import direction
+from quatjax._ground.public import array_function
 from quatjax._maps.group import Group
 from quatjax._maps.planar import SE2
 from quatjax._maps.rigid import SE3
 from quatjax._maps.rotations import SO3
 from quatjax._maps.similar import SIM3
-from quatjax.torch._mirror import in_graphs
+from quatjax.torch._calls import in_graphs
 
 
 @in_graphs

@@ -110,10 +110,8 @@ class TorchSubject(Subject):
                     .cpu()
                     .numpy()
                 )
-            except (
-                RuntimeError,
-                Warning,
-            ):  # control flow on values, or an old-style Function
+            # Control flow on values, or an old-style Function.
+            except (RuntimeError, Warning):
                 warnings.simplefilter("ignore")
                 return torch.stack([self._flat(x) for x in points]).cpu().numpy()
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from quatjax import _fisher_head, _representations
 from quatjax._ground.inputs import Argument, checked_batch
 from quatjax._representations import RepresentationName, initial_parameters
-from quatjax.torch._mirror import in_graphs
+from quatjax.torch._calls import in_graphs
 from quatjax.torch._parameters import (
     PlanarPoseParameter,
     PoseParameter,

@@ -1,0 +1,54 @@
+"""The directions in which one input is tried, and the subject's answers along them."""
+
+import numpy as np
+
+from quatjax._ground.host import Floats
+from quatjax.check._subject import Subject, entry_name
+
+_MOST_AXES = 64  # larger inputs and results are checked in random combinations
+
+
+class Probe:
+    """It tries the axes, two random directions in each input, and two in all together."""
+
+    def __init__(self, subject: Subject, *, whole: bool = False) -> None:
+        """With `whole`, every input and output is checked singly however many there are."""
+        self.subject, rng = subject, np.random.default_rng(0)
+        count, outputs = len(subject.sizes), sum(block.size for block in subject.outputs)
+        self.axes = count if whole or count <= _MOST_AXES else 0
+        self._is_mixed = outputs > _MOST_AXES and not whole
+        self._mixing = rng.normal(size=(16, outputs)) if self._is_mixed else np.eye(outputs)
+
+        owners = np.repeat(np.arange(len(subject.inputs)), [b.size for b in subject.inputs])
+        groups = np.repeat([*np.unique(owners), -1], 2)
+        shape = len(groups), count
+        random = rng.uniform(0.3, 1, shape) * rng.choice([-1, 1], shape)
+        random *= (owners == groups[:, None]) | (groups[:, None] < 0)
+        self.scales = np.maximum(subject.sizes, 1)
+        self.directions = np.concatenate([np.eye(self.axes, count), random]) * self.scales
+        self.groups = np.concatenate([owners[: self.axes], groups])
+        """The input that each direction moves, or −1 for all."""
+        self.centre = self.values(np.zeros((1, count)))[0]
+
+    def values(self, steps: Floats) -> Floats:
+        values = self.subject.values(steps)
+        return values @ self._mixing.T if self._is_mixed else values
+
+    def derivatives(self, mode: str, order: int, narrow: bool = False) -> Floats:
+        d = self.directions / self.scales if narrow else self.directions
+        if order == 1:
+            return self.subject.derivatives(mode, [d], self._mixing, narrow)
+        pairs = [np.concatenate([d, d[-2:]]), np.concatenate([d, d[:-3:-1]])]
+        got = self.subject.derivatives(mode, pairs, self._mixing, narrow)
+        # A Hessian's skew part should be 0, and would otherwise go unseen.
+        return np.concatenate([got[:-3], [got[-3] + (got[-2] - got[-1])]])
+
+    def entry(self, direction: int, output: int) -> str:
+        inputs, group = self.subject.inputs, self.groups[direction]
+        if direction < self.axes:
+            along = entry_name(inputs, direction)
+        else:
+            along = f"a direction in {inputs[group].name if group >= 0 else 'all inputs'}"
+        if self._is_mixed:
+            return f"a mix of the results along {along}"
+        return f"{entry_name(self.subject.outputs, output)} along {along}"

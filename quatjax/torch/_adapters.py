@@ -1,0 +1,78 @@
+"""The functions that take other arguments in PyTorch, such as devices and generators."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from quatjax import (
+    identity,
+    kinematics,
+    random,
+    se2,
+    se3,
+    sim3,
+    spline,
+    stats,
+    symmetry_group,
+)
+from quatjax._backends import on_torch
+from quatjax._ground.inputs import as_array
+from quatjax.distributions import fisher, igso3
+from quatjax.torch._calls import in_graphs, named_as, outside_graphs
+
+
+def _with_parents(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A graph can hold a list of parents. It cannot read them from a tensor or an array."""
+    inside, outside = in_graphs(function), outside_graphs(function)
+
+    def on_a_tree(*args: Any, **kwargs: Any) -> Any:
+        parents = args[1] if len(args) > 1 else kwargs.get("parents")
+        return (inside if isinstance(parents, list | tuple) else outside)(*args, **kwargs)
+
+    return named_as(function, on_a_tree)
+
+
+def _with_device(function: Callable[..., Any]) -> Callable[..., Any]:
+    @functools.wraps(function)
+    def create(*args: Any, device: Any = None, **kwargs: Any) -> Any:
+        if device is None:
+            return function(*args, **kwargs)
+        with torch.device(device):
+            return function(*args, **kwargs)
+
+    return create
+
+
+@functools.wraps(spline.interpolate)
+def _interpolate_from_zero(times: Any, keys: Any, t: Any, *, method: Any = "slerp") -> Any:
+    """Times that are tensors stay out of the host's reach, so they are shifted in place."""
+    given = {"times": times, "keys": keys, "t": t}
+    device = on_torch.device_of("spline.interpolate", given.values())
+    dtype = on_torch.common_dtype([keys] if on_torch.is_traced(keys) else given.values())
+    times, keys, t = (
+        x if isinstance(x, Tensor) else torch.tensor(np.array(x), device=device)
+        for x in (as_array("spline.interpolate", *pair) for pair in given.items())
+    )
+    if times.ndim == 1 and times.shape[0]:
+        if times.dtype != t.dtype and (times.is_floating_point() or t.is_floating_point()):
+            times, t = times.double(), t.double()
+        origin, working = times[0].detach(), on_torch.working_dtype(dtype)
+        times, t = (times - origin).to(working), (t - origin).to(working)
+    curve: Any = spline.interpolate(times, keys.to(dtype), t, method=method)
+    return curve.to(dtype)
+
+
+_CREATORS = identity, se2.identity, se3.identity, sim3.identity, symmetry_group
+ADAPTED: dict[Any, Callable[..., Any]] = {
+    **{f: in_graphs(_with_device(f)) for f in _CREATORS},
+    **{f: _with_parents(f) for f in (kinematics.forward, kinematics.relative)},
+    random: outside_graphs(_with_device(random)),
+    **{f: outside_graphs(f) for f in (stats.sample_normal, fisher.sample, igso3.sample)},
+    spline.interpolate: in_graphs(_interpolate_from_zero),
+    kinematics.angular_velocity: outside_graphs(kinematics.angular_velocity),
+    kinematics.angular_acceleration: outside_graphs(kinematics.angular_acceleration),
+}
