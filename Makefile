@@ -19,11 +19,10 @@ test: $(VENV)/has-test $(if $(TORCH),$(VENV)/has-peers)
 	$(BIN)/pytest -q -n $(WORKERS) --dist worksteal -m "not (rounding or slow or docs)"
 
 # The examples that train, the longest solves and checks, and PyTorch's compilers, workers
-# and higher derivatives. Then the files where compiling is all the cost.
-COMPILE_BOUND := $(patsubst %,tests/test_%.py,check groups least_squares rules stats)
+# and higher derivatives.
 test-slow: $(VENV)/has-test $(if $(TORCH),$(VENV)/has-peers)
-	QUATJAX_DEFAULT_COMPILER=1 $(BIN)/pytest -q -n $(WORKERS) --dist worksteal -m slow $(addprefix --ignore=,$(COMPILE_BOUND))
-	$(BIN)/pytest -q -n $(WORKERS) --dist worksteal -m slow $(COMPILE_BOUND)
+	QUATJAX_DEFAULT_COMPILER=1 $(BIN)/pytest -q -n $(WORKERS) --dist worksteal -m "slow and (rounding or trains)"
+	$(BIN)/pytest -q -n $(WORKERS) --dist worksteal -m "slow and not (rounding or trains)"
 
 # The base install, with each dependency at its lower bound in pyproject.toml.
 test-floors:
@@ -46,7 +45,7 @@ notebooks: $(VENV)/has-docs $(VENV)/has-test
 	PATH="$(abspath $(BIN)):$$PATH" jupyter execute --inplace notebooks/*.ipynb
 
 package: $(VENV)/has-lint
-	bash .ci/install-check $(BIN)/python
+	bash .ci/install-check $(BIN)/python $(TORCH)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -23,6 +23,7 @@ nav:
       - reference/modules.md
       - reference/tools.md
   - contributing.md
+  - changelog.md
 plugins:
   - search
   - mkdocstrings:

@@ -10,9 +10,11 @@ import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 
+from frameworks import Library
+
 # Nearly all of the suite's time is compilation, which these settings make much quicker.
-# The Makefile runs the tests marked `rounding` and `docs` without them, and most
-# `slow` ones.
+# The Makefile runs the tests marked `rounding` or `docs`, and the slow ones marked
+# `trains`, without them.
 if not os.environ.get("QUATJAX_DEFAULT_COMPILER"):
     flags = [os.environ.get("XLA_FLAGS", ""), "--xla_cpu_parallel_codegen_split_count=1"]
     if jax.__version_info__ < (0, 11):
@@ -76,3 +78,8 @@ def _release_compiled_programs():
     ):
         jax.clear_caches()
         gc.collect()
+
+
+@pytest.fixture(params=["jax float32", "jax float64", "torch float32", "torch float64"])
+def on(request):
+    return Library(*request.param.split())

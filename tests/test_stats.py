@@ -1,5 +1,3 @@
-"""Means, spread and sampling."""
-
 import jax
 import numpy as np
 import pytest
@@ -15,7 +13,9 @@ from assertions import (
     same_rotation,
     scipy_of,
     units,
+    wxyz,
 )
+from samples import ROTATIONS, X
 
 
 def steps_from(mean, q):
@@ -106,3 +106,14 @@ def test_sets_reduce_across_shards(reduce, rng):
     assert "all-reduce" in compiled.as_text()
     assert "all-gather" not in compiled.as_text()
     same_rotation(compiled(placed), reduce(q))
+
+
+def test_not_a_mean_started_at_the_identity():
+    close(qj.angle(qj.stats.mean(qj.from_axis_angle(X, [170, 190], degrees=True))), np.pi)
+
+
+def test_chordal_mean(rng):
+    weights = rng.random(len(ROTATIONS))
+    same_rotation(
+        qj.stats.chordal_mean(ROTATIONS, weights), wxyz(scipy_of(ROTATIONS).mean(weights))
+    )

@@ -170,10 +170,18 @@ def shrinkage(size: Array) -> Array:
     return jnp.where(size > bit**88, bit**-68, factor)
 
 
-def rounded(x: Array) -> Array:
-    """`x`, not to be merged with the arithmetic that follows."""
-    result: Array = lax.optimization_barrier(x)
-    return result
+def elapsed(x: Any, origin: Any, dtype: np.dtype[Any]) -> Any:
+    """x − origin as `dtype`, subtracted before either is rounded to that."""
+    if is_traced(origin):  # it has been rounded already, so 0 is as good an origin
+        return x if is_array(x) else x.astype(dtype)
+    start = origin.item()
+    if not is_array(x):
+        wide = x.astype(np.int64 if x.dtype.kind in "iub" else np.float64)
+        return (wide - start).astype(dtype)
+    if kind(x.dtype) == "whole" and isinstance(start, int):
+        return (x - start).astype(dtype)
+    near = float(dtype.type(start))
+    return lax.optimization_barrier(x.astype(dtype) - near) - (start - near)
 
 
 # Rules and loops.

@@ -171,8 +171,10 @@ def shrinkage(size: Tensor) -> Tensor:
     return constant(limit, size) / size.clamp(min=limit)
 
 
-def rounded(x: Tensor) -> Tensor:
-    return x
+def elapsed(x: Tensor, origin: Tensor, dtype: torch.dtype) -> Tensor:
+    if x.dtype != origin.dtype and (x.is_floating_point() or origin.is_floating_point()):
+        x, origin = x.double(), origin.double()
+    return (x - origin.detach()).to(dtype)
 
 
 def by_rule(ruled: Ruled[..., Any], *args: Any) -> Any:

@@ -80,13 +80,9 @@ def _interpolate(times: ArrayLike, keys: ArrayLike, t: ArrayLike, method: str) -
     return join((_squad if method == "squad" else _cubic)(start, step, first, last, u))
 
 
-def _from_first_key(times: Any, t: Any, dtype: np.dtype[Any]) -> tuple[Any, Any]:
-    """Known `times`, and `t`, less the first time, taken before either is rounded."""
-    times = np.asarray(times)
-    times = times.astype(np.int64 if times.dtype.kind in "iub" else np.float64)
-    origin = times[0].item()
-    shifted = (times - origin).astype(dtype)
-    spans = np.diff(shifted)
+def _require_resolved(times: Any, t: Any, dtype: np.dtype[Any]) -> None:
+    """Known `times` must increase, and the type of `t` must tell them apart."""
+    origin, spans = times[0].item(), np.diff(xp.elapsed(times, times[0], dtype))
     if not (spans > 0).all():
         k = int(np.argmin(spans > 0))
         raise ValueError(
@@ -101,13 +97,20 @@ def _from_first_key(times: Any, t: Any, dtype: np.dtype[Any]) -> tuple[Any, Any]
                 f"{t.dtype}, whose step near {origin} is about {resolution:.3g}. Pass it "
                 "as NumPy float64, or subtract the first time from both."
             )
-    if not xp.is_array(t):
-        wide = t.astype(np.int64 if t.dtype.kind in "iub" else np.float64)
-        return shifted, (wide - origin).astype(dtype)
-    if xp.kind(t.dtype) == "whole" and isinstance(origin, int):
-        return shifted, (t - origin).astype(dtype)
-    rounded = float(dtype.type(origin))
-    return shifted, xp.rounded(t.astype(dtype) - rounded) - (origin - rounded)
+
+
+def interpolated(
+    dtype: Any, times: ArrayLike, keys: ArrayLike, t: ArrayLike, method: str
+) -> Array:
+    """`interpolate` in a float type, with times counted from the first before rounding."""
+    stamps, queries = as_array(_NAME, "times", times), as_array(_NAME, "t", t)
+    if stamps.ndim == 1 and stamps.shape[0]:
+        working = xp.working_dtype(dtype)
+        if not xp.is_traced(stamps):
+            stamps = np.asarray(stamps)
+            _require_resolved(stamps, queries, working)
+        times, t = (xp.elapsed(x, stamps[0], working) for x in (stamps, queries))
+    return xp.astype(_interpolate(times, keys, t, method), dtype)
 
 
 def interpolate(
@@ -134,8 +137,4 @@ def interpolate(
         >>> print(qj.to_rotvec(qj.spline.interpolate([0, 1, 5], keys, 2)))
         [0.   0.   1.25]
     """
-    dtype = xp.common_dtype([times, keys, t])
-    stamps, queries = as_array(_NAME, "times", times), as_array(_NAME, "t", t)
-    if not xp.is_traced(stamps) and stamps.ndim == 1 and stamps.size:
-        times, t = _from_first_key(stamps, queries, xp.working_dtype(dtype))
-    return xp.astype(_interpolate(times, keys, t, method), dtype)
+    return interpolated(xp.common_dtype([times, keys, t]), times, keys, t, method)

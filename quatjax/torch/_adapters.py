@@ -22,6 +22,7 @@ from quatjax import (
 from quatjax._backends import on_torch
 from quatjax._ground.inputs import as_array
 from quatjax.distributions import fisher, igso3
+from quatjax.spline._keys import interpolated
 from quatjax.torch._calls import in_graphs, named_as, outside_graphs
 
 
@@ -48,8 +49,8 @@ def _with_device(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 @functools.wraps(spline.interpolate)
-def _interpolate_from_zero(times: Any, keys: Any, t: Any, *, method: Any = "slerp") -> Any:
-    """Times that are tensors stay out of the host's reach, so they are shifted in place."""
+def _interpolate(times: Any, keys: Any, t: Any, *, method: Any = "slerp") -> Any:
+    """The keys alone decide the type, and all times become tensors."""
     given = {"times": times, "keys": keys, "t": t}
     device = on_torch.device_of("spline.interpolate", given.values())
     dtype = on_torch.common_dtype([keys] if on_torch.is_traced(keys) else given.values())
@@ -57,13 +58,7 @@ def _interpolate_from_zero(times: Any, keys: Any, t: Any, *, method: Any = "sler
         x if isinstance(x, Tensor) else torch.tensor(np.array(x), device=device)
         for x in (as_array("spline.interpolate", *pair) for pair in given.items())
     )
-    if times.ndim == 1 and times.shape[0]:
-        if times.dtype != t.dtype and (times.is_floating_point() or t.is_floating_point()):
-            times, t = times.double(), t.double()
-        origin, working = times[0].detach(), on_torch.working_dtype(dtype)
-        times, t = (times - origin).to(working), (t - origin).to(working)
-    curve: Any = spline.interpolate(times, keys.to(dtype), t, method=method)
-    return curve.to(dtype)
+    return interpolated(dtype, times, keys.to(dtype), t, method)
 
 
 _CREATORS = identity, se2.identity, se3.identity, sim3.identity, symmetry_group
@@ -72,7 +67,7 @@ ADAPTED: dict[Any, Callable[..., Any]] = {
     **{f: _with_parents(f) for f in (kinematics.forward, kinematics.relative)},
     random: outside_graphs(_with_device(random)),
     **{f: outside_graphs(f) for f in (stats.sample_normal, fisher.sample, igso3.sample)},
-    spline.interpolate: in_graphs(_interpolate_from_zero),
+    spline.interpolate: in_graphs(_interpolate),
     kinematics.angular_velocity: outside_graphs(kinematics.angular_velocity),
     kinematics.angular_acceleration: outside_graphs(kinematics.angular_acceleration),
 }

@@ -1,10 +1,16 @@
-"""Stores optimizer states. Run it with commit 96e4352 and `tests/` on the path."""
+"""Stores optimizer states. Run it with commit 96e4352 and `tests/support` on the path."""
 
 import pickle
+from pathlib import Path
 
 import equinox as eqx
 import jax
-from test_optim_methods import RELEASED, STORED, riemannian, trained
+
+from quatjax.optim import riemannian
+
+from optimizers import STORED, trained
+
+RELEASED = Path(__file__).parent
 
 for name, (method, needs) in STORED.items():
     params, state = jax.device_get(trained(riemannian(method), 3, needs))

@@ -1,0 +1,39 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from quatjax.least_squares import Term, solve
+
+from scenes import SOLVERS, offset
+
+
+def test_bad_input_is_named(scene):
+    def run(rows=(0,), data=((1.0,),), x=((0.0,),), residual=offset, name="x", **options):
+        return solve([Term(residual, [(name, rows)], (data,))], {"x": x}, **options)
+
+    for change, message in [
+        ({"rows": [-1]}, "row numbers of 'x' .* got -1"),
+        ({"rows": [1]}, "row numbers of 'x' .* got 1"),
+        ({"rows": [0, 0]}, r"`data\[0\]` must have 2 rows"),
+        ({"rows": [0.5]}, "must hold integers"),
+        ({"name": "y"}, "no variable 'y'"),
+        ({"x": [0.0]}, r"shape \(N, d\)"),
+        ({"data": [[np.nan]]}, r"residual 0 of term 0 is NaN .* x\[0\]"),
+        ({"data": [[np.nan]], "linear_solver": "cg"}, "residual 0 of term 0 is NaN"),
+        ({"residual": lambda x, y: jnp.sqrt(x) - y}, "the derivative of residual 0"),
+        ({"residual": jnp.outer}, "must return a real vector"),
+        ({"fixed": {"x": [0, 1]}}, "must be a mask of shape"),
+        ({"linear_solver": "qr"}, "`linear_solver` must be"),
+    ]:
+        with pytest.raises((ValueError, TypeError), match=f"least_squares.*{message}"):
+            run(**change)
+    with pytest.raises(TypeError, match="closes over a traced value"):
+        jax.grad(lambda k: run(residual=lambda x, y: k * x - y).cost)(1.0)
+    for solver in SOLVERS:
+        traced = jax.jit(
+            jax.vmap(lambda *xs, solver=solver: run(*xs, linear_solver=solver))
+        )
+        result = traced(np.array([[0], [0], [-1]]), np.array([2, np.nan, 2])[:, None, None])
+        assert result.reason == ["converged", "invalid", "invalid"]
+        np.testing.assert_allclose(result.variables["x"].ravel(), [2, np.nan, np.nan])

@@ -1,0 +1,27 @@
+"""`tests/` mirrors the package: `_maps/euler.py` has `maps/test_euler.py`."""
+
+from pathlib import Path
+
+TESTS = Path(__file__).parents[1]
+PACKAGE = TESTS.parent / "quatjax"
+BESIDE_THE_PACKAGE = {"every_function", "examples", "project"}
+
+
+def place_of_tests(module):
+    *folders, name = (part.lstrip("_") for part in module.relative_to(PACKAGE).parts)
+    return TESTS.joinpath(*folders, f"test_{name}")
+
+
+def test_each_file_of_tests_is_named_for_a_module():
+    places = set(map(place_of_tests, PACKAGE.rglob("*.py")))
+    files = {x for x in TESTS.rglob("test_*.py") if x.parent.name not in BESIDE_THE_PACKAGE}
+    assert files
+    assert files - places == set()
+
+
+def test_each_package_and_public_module_has_tests():
+    for package in PACKAGE.glob("*/__init__.py"):
+        assert any(place_of_tests(package).parent.glob("test_*.py")), package
+    for module in PACKAGE.rglob("[!_]*.py"):
+        if not module.parent.name.startswith("_"):
+            assert place_of_tests(module).exists(), module

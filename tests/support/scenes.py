@@ -1,0 +1,71 @@
+"""A least squares problem with several kinds of variable and of term."""
+
+import jax.numpy as jnp
+import numpy as np
+
+import quatjax as qj
+from quatjax.least_squares import Term
+
+SOLVERS = ["cholesky", "cg"]
+POSES, POINTS = 3, 88
+FIRST = {"poses": np.arange(POSES) == 0, "points": np.arange(POINTS) == 5}
+
+
+def sighting(pose, point, gain, seen):
+    return gain[0] * pose.apply(point) - seen
+
+
+def ranging(point, pose, distance):
+    return jnp.linalg.norm(pose.apply(point)) - distance
+
+
+def offset(x, y):
+    return x - y
+
+
+class Scene:
+    """Poses that see points in two ways, through one gain that has a prior."""
+
+    def __init__(self, noise=0.05):
+        rng = np.random.default_rng(0)
+        self.poses, self.points = (
+            np.array(qj.se3.exp(rng.normal(size=(POSES, 6)))),
+            2 * rng.normal(size=(POINTS, 3)),
+        )
+        self.i, self.j = np.divmod(rng.permutation(POSES * POINTS), POINTS)
+        exact = np.asarray(qj.se3.apply(self.poses[self.i], self.points[self.j]))
+        self.seen, self.distances = (
+            exact + noise * rng.normal(size=exact.shape),
+            np.linalg.norm(exact[:40], axis=1),
+        )
+        self.start = self.variables(
+            self.poses, self.points + 0.2 * rng.normal(size=(POINTS, 3)), [[1.1]]
+        )
+
+    def variables(self, poses, points, gain):
+        return {"poses": qj.Pose(poses), "points": points, "gain": gain}
+
+    def terms(self, seen=None, **loss):
+        i, j, seen = self.i, self.j, self.seen if seen is None else seen
+        return [
+            Term(sighting, [("poses", i), ("points", j), ("gain", 0 * i)], (seen,), **loss),
+            Term(ranging, [("points", j[:40]), ("poses", i[:40])], (self.distances,)),
+            Term(offset, [("gain", [0])], ([[1.0]],)),
+        ]
+
+    def residuals(self, steps, at):
+        """All of them, after steps of the rows that `FIRST` leaves free."""
+        turns, shifts, gain = jnp.split(steps, [6 * (POSES - 1), len(steps) - 1])
+        poses = qj.se3.retract(
+            at["poses"].wxyz_xyz, jnp.insert(turns.reshape(-1, 6), 0, 0, 0)
+        )
+        points = at["points"] + jnp.insert(shifts.reshape(-1, 3), 5, 0, 0)
+        local, gain = (
+            qj.se3.apply(poses[self.i], points[self.j]),
+            gain + jnp.asarray(at["gain"])[0],
+        )
+        ranges = jnp.linalg.norm(local[:40], axis=1) - self.distances
+        return jnp.r_[(gain[0] * local - self.seen).ravel(), ranges, gain - 1]
+
+
+ZERO = np.zeros(6 * (POSES - 1) + 3 * (POINTS - 1) + 1)
