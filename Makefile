@@ -18,8 +18,7 @@ test: $(VENV)/has-test $(if $(TORCH),$(VENV)/has-peers)
 	QUATJAX_DEFAULT_COMPILER=1 $(BIN)/pytest -q -n $(WORKERS) --dist worksteal -m "rounding and not slow"
 	$(BIN)/pytest -q -n $(WORKERS) --dist worksteal -m "not (rounding or slow or docs)"
 
-# The examples that train, the longest solves and checks, and PyTorch's compilers, workers
-# and higher derivatives.
+# Training, the longest solves and checks, lowering for accelerators, PyTorch's compilers.
 test-slow: $(VENV)/has-test $(if $(TORCH),$(VENV)/has-peers)
 	QUATJAX_DEFAULT_COMPILER=1 $(BIN)/pytest -q -n $(WORKERS) --dist worksteal -m "slow and (rounding or trains)"
 	$(BIN)/pytest -q -n $(WORKERS) --dist worksteal -m "slow and not (rounding or trains)"

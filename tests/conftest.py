@@ -19,6 +19,8 @@ if not os.environ.get("QUATJAX_DEFAULT_COMPILER"):
     flags = [os.environ.get("XLA_FLAGS", ""), "--xla_cpu_parallel_codegen_split_count=1"]
     if jax.__version_info__ < (0, 11):
         flags.append("--xla_cpu_use_fusion_emitters=false")
+    if jax.__version_info__[:3] == (0, 12, 1):  # a flag that XLA does not know is fatal
+        flags.append("--xla_cpu_use_new_xtile_lowering=false")
     os.environ["XLA_FLAGS"] = " ".join(flags).strip()
     jax.config.update("jax_disable_most_optimizations", True)
 

@@ -46,6 +46,7 @@ def test_wild_features_give_a_finite_loss_and_gradient(head, rng, jax_defaults):
 
 
 @pytest.mark.parametrize("rate", [1e-3, 1e-2])
+@pytest.mark.slow
 def test_training_finds_a_sharp_distribution(rate, jax_defaults):
     matrix = qj.to_matrix([1, 2, 3, 4]) * np.array([3000, 2000, 500], "float32")
     targets, features = fisher.sample(KEY, matrix, (500,)), np.full(64, 0.5)

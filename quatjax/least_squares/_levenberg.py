@@ -70,6 +70,15 @@ class _Damping(NamedTuple):
     """Whether it has been taken off since the last large step."""
 
 
+class _State(NamedTuple):
+    run: Run
+    damping: _Damping
+    promised: Any
+    """By the last step."""
+    highest: Any
+    """The cost at the start."""
+
+
 def damping_limits(dtype: Any) -> tuple[float, float]:
     """The least damping; and the most that leaves a step's promise telling."""
     return (1e-14, 1e-11) if np.dtype(dtype).itemsize == 8 else (1e-6, 1e-5)
@@ -107,8 +116,8 @@ def minimized(model: Model, start: Run, settings: Settings, budget: Any = None) 
     xp, select = model.flow.xp, model.flow.select
     least, slight = damping_limits(model.dtype)
 
-    def step(state: tuple[Run, _Damping, Any]) -> tuple[Run, _Damping, Any]:
-        run, damping, promised_before = state
+    def step(state: _State) -> _State:
+        run, damping, promised_before, highest = state
         new = model.proposal(run.values, damping.size, settings.tolerance)
         cost = model.cost(new.values)
         gain = xp.where(new.promised > 0, (new.cost - cost) / new.promised, -1)
@@ -134,24 +143,29 @@ def minimized(model: Model, start: Run, settings: Settings, budget: Any = None) 
         damping = select(
             new.is_fresh | (gain > 0), _damped(damping, gain, is_small, model), damping
         )
+        # An exact fit ends in the residuals' own rounding, which `noise` need not cover.
+        highest = xp.maximum(highest, new.cost)
+        is_stalled = damping.size > _MOST_DAMPING
+        is_exact_fit = new.cost <= float(np.finfo(model.dtype).eps) ** 1.5 * highest
         stop = Stop.first_of(
             xp,
             invalid=~xp.isfinite(new.cost),
-            converged=is_done,
+            converged=is_done | is_stalled & is_exact_fit,
             max_iterations=is_last,
-            stalled=damping.size > _MOST_DAMPING,
+            stalled=is_stalled,
         )
         values, taken = select(
             is_taken, (new.values, run.taken + 1), (run.values, run.taken)
         )
-        return Run(values, iterations, taken, damping.size, stop), damping, new.promised
+        run = Run(values, iterations, taken, damping.size, stop)
+        return _State(run, damping, new.promised, highest)
 
-    def goes_on(state: tuple[Run, _Damping, Any]) -> Any:
-        is_running = state[0].stop == Stop.RUNNING
-        return is_running & (budget is None or state[0].taken - start.taken < budget)
+    def goes_on(state: _State) -> Any:
+        is_running = state.run.stop == Stop.RUNNING
+        return is_running & (budget is None or state.run.taken - start.taken < budget)
 
-    growth, unknown = (xp.asarray(x, model.dtype) for x in (2, np.inf))
+    growth, unknown, zero = (xp.asarray(x, model.dtype) for x in (2, np.inf, 0))
     damping = _Damping(xp.clip(start.damping, least, 1), growth, xp.asarray(False))
-    first = start._replace(stop=Stop.first_of(xp)), damping, unknown
-    run: Run = model.flow.while_loop(goes_on, step, first)[0]
+    first = _State(start._replace(stop=Stop.first_of(xp)), damping, unknown, zero)
+    run: Run = model.flow.while_loop(goes_on, step, first).run
     return run

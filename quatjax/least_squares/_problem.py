@@ -17,6 +17,7 @@ from quatjax._groups import OnGroup
 from quatjax.least_squares._losses import Loss, robust
 
 Values: TypeAlias = dict[str, Any]
+_NOISE = 1e-11  # rounding, on levers of up to about 1e4 units of length
 
 
 def spans(sizes: Sequence[int]) -> list[slice]:
@@ -43,6 +44,18 @@ class Space:
             return x + step
         moved: Array = backend.stored(self.marker._group.nudge(x, step))
         return moved
+
+    def without_noise(self, jacobian: Array) -> Array:
+        """A residual's `(R, steps)` block, with 0 for a turn that only rounding sees.
+
+        Such as the heading, to a range. Damping is relative to a column's own size, so the
+        solver would take its noise for a lever. float32 cannot tell it from a short one.
+        """
+        if not self.marker or jacobian.dtype != np.float64:
+            return jacobian
+        sizes = abs(jacobian).max(0, initial=0)
+        is_turn = np.arange(self.steps) >= self.marker._group.shift
+        return jnp.where((is_turn & (sizes < _NOISE * sizes.max()))[None], 0, jacobian)
 
     def reach(self, x: Any, xp: Any) -> Any:
         """Rounding moves rows by about epsilon times this step."""
@@ -95,7 +108,10 @@ class Kernel:
             jacobian, r = jax.jacfwd(twice, has_aux=True)(
                 jnp.zeros(size, elements[0].dtype)
             )
-            return r, jacobian
+            blocks = [jacobian[:, x] for x in spans(self.sizes)]
+            return r, jnp.concatenate(
+                list(map(Space.without_noise, self.spaces, blocks)), 1
+            )
 
         return jax.vmap(one)(elements, data)
 

@@ -74,17 +74,20 @@ def _failing_spans(row: dict[float, _Verdict]) -> list[tuple[float, float]]:
     return [(angles[0], angles[-1]) for angles in spans]
 
 
-def _caption(report: Report, order: int, spans: list[tuple[float, float]]) -> str:
+def _caption(report: Report, order: int, row: dict[float, _Verdict]) -> str:
     def named(angle: float) -> str:
         if 0 < abs(math.pi - angle) < 0.02:
             return f"π − {math.pi - angle:.0e}"
         return _TICKS[angle] if angle in (math.pi, 2 * math.pi) else f"{angle:.2g}"
 
+    spans = _failing_spans(row)
     turns = [" to ".join(dict.fromkeys(map(named, x))) for x in spans if x[0] != _NO_ANGLE]
     places = [", ".join(turns[:3] + ["…"] * (len(turns) > 3)) + " rad"] * bool(turns)
     places += ["inputs with no angle"] * (len(turns) < len(spans))
     errors = [x.error for x in report.measurements if x.order == order and x.error > 0]
     worst = f"; worst relative error {max(errors):.1e}" if errors else ""
+    if _Verdict.NOT_FINITE in row.values() and _Verdict.WRONG not in row.values():
+        worst = "; not finite"
     return (f"FAILS at {' and '.join(places)}" if spans else "ok") + worst
 
 
@@ -133,7 +136,7 @@ def sweep(report: Report, ax: Any = None, *, label: str | None = None) -> Any:
     has_rows = any(text.get_gid() == _ID for text in ax.texts)
     names = [x.get_text() for x in ax.get_yticklabels()] if has_rows else []
     for order, row in rows.items():
-        _draw_row(ax, len(names), row, _caption(report, order, _failing_spans(row)))
+        _draw_row(ax, len(names), row, _caption(report, order, row))
         names.append(f"{label}\n{_ROWS[order]}" if label else _ROWS[order])
     _draw_frame(ax, names, any(_NO_ANGLE in line.get_xdata() for line in ax.lines))
     if ax.figure.get_gid() == _ID:

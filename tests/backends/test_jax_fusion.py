@@ -97,11 +97,10 @@ def reaching(links):
     "program",
     [
         reaching,
-        under_vmap,
         under_scan,
         *(
             pytest.param(x, marks=pytest.mark.slow)
-            for x in (second_derivative, inside_a_jitted_step, through_matrices)
+            for x in (under_vmap, second_derivative, inside_a_jitted_step, through_matrices)
         ),
     ],
 )

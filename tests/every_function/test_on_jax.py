@@ -93,6 +93,7 @@ class TestRules(Rules):
             for got in leaves(jax.eval_shape(function, *typed)):
                 assert got.dtype == kept or not jnp.issubdtype(got.dtype, jnp.floating)
 
+    @pytest.mark.slow
     def test_lowers_for_accelerators_at_any_batch_size(self, case):
         (size,) = jax.export.symbolic_shape("size")
         specs = [

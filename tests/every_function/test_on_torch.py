@@ -119,6 +119,7 @@ class TestRules(Rules):
             function, arguments, check_fwd_over_rev=True, fast_mode=True
         )
 
+    @pytest.mark.slow
     def test_float32_derivatives_at_one_hard_element_and_any_length(self, case):
         if is_predicate(case):
             return
@@ -239,6 +240,7 @@ def test_three_derivatives_in_every_nesting_against_mpmath(large, name, dtype, m
 
 
 @pytest.mark.parametrize("name", ["sqrt", "to_rotvec", "stats.mean"])
+@pytest.mark.slow
 def test_nested_derivatives_of_a_rule_agree_with_jax(name, rng):
     case = next(case for case in CASES if case.name == name)
     x = case.batch(1)[0]

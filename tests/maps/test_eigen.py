@@ -68,6 +68,7 @@ def test_nearest_rotation():
 
 
 @hard_case
+@pytest.mark.slow
 def test_ties_in_rounding_are_decided_alike_for_all_components(rng):
     """At a rotation, all three curvatures tie and its columns' dot product is noise."""
     q, weights = (

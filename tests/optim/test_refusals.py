@@ -43,17 +43,7 @@ BUILT = {
     "sm3": lambda f: f(0.3),
 } | dict.fromkeys(["cocob", "dog", "dowg", "lbfgs", "momo", "polyak_sgd"], lambda f: f())
 REFUSED = {"adafactor", "fromage", "lookahead"}
-READERS = {
-    "lbfgs",
-    "prodigy",
-    "dog",
-    "dowg",
-    "cocob",
-    "madgrad",
-    "mechanize",
-    "sam",
-    "sophia",
-}
+QUICK = {"lbfgs", "prodigy", "dog", "sam", "sophia"}
 
 
 def on_x(method, otherwise):
@@ -80,7 +70,7 @@ COMBINED = {
 @pytest.mark.parametrize(
     "name",
     [
-        pytest.param(x, marks=() if x in READERS | REFUSED else pytest.mark.slow)
+        pytest.param(x, marks=() if x in QUICK | REFUSED else pytest.mark.slow)
         for x in OPTIMIZERS
     ],
 )

@@ -39,6 +39,7 @@ def test_each_order_has_a_row_that_names_its_failing_angles():
     assert (np.diff(places[:, 0]) > 0).all()
 
 
+@pytest.mark.slow
 def test_a_value_that_fails_and_a_kink_show_and_reports_add_up(jax_defaults):
     def unguarded(v):
         return jnp.sin(jnp.linalg.norm(v)) * v / jnp.linalg.norm(v)
@@ -49,6 +50,7 @@ def test_a_value_that_fails_and_a_kink_show_and_reports_add_up(jax_defaults):
     assert qj.plot.sweep(kinked, ax, label="ours") is ax
     assert rows(ax) == ["bad\nvalue", "bad\n1st derivative", "ours\n1st derivative"]
     assert marks(ax, 0)["NaN or infinite"] == [0]
+    assert ax.texts[0].get_text() == "FAILS at 0 rad; not finite"
     assert set(marks(ax, 2)) == {"right", "kink or pole"}
     assert marks(ax, 2)["kink or pole"] == [np.pi]
 

@@ -147,4 +147,4 @@ def test_ceres():
     assert theirs.compute([(q, q)], problem)
     term = Term(lambda turn: (turn.wxyz - Q) / deviations, [("q", [0])])
     (ours,), r = covariance([term], {"q": qj.Rotation(Q[None])}, "q"), qj.to_matrix(Q)
-    close(ours, 4 * r.T @ theirs.get_covariance_block(q, q) @ r)
+    close(ours, 4 * r.T @ theirs.get_covariance_block_tangent_space(q, q, problem) @ r)

@@ -90,10 +90,10 @@ def test_released_files_read_back():
 @with_jax_defaults
 def test_released_equinox_heads_and_markers_load_unchanged():
     stored, key = unpickled("objects.pickle"), jax.random.key(99)
-    fresh = [getattr(qj.nn, kind)(4, name, key=key) for kind, name in stored["heads"]]
+    fresh = [type(x)(4, x.representation, key=key) for x in stored["heads"]]
     like = fresh, (qj.Rotation(qj.identity(3)), qj.Pose(qj.se3.identity(3)))
     restored, markers = eqx.tree_deserialise_leaves(RELEASED / "heads.eqx", like)
-    for heads in (restored, stored["heads"].values()):
+    for heads in (restored, stored["heads"]):
         close(
             tuple(head(stored["features"]) for head in heads), stored["predictions"], 1e-5
         )

@@ -17,16 +17,16 @@ qj.io.write_g2o(here / "graph.g2o.gz", graph)
 for format in ("tum", "kitti", "euroc"):
     qj.io.write_trajectory(here / f"run.{format}", run, format)
 
-features, heads = np.linspace(-9, 9, 8, dtype="float32").reshape(2, 4), {}
+features, heads = np.linspace(-9, 9, 8, dtype="float32").reshape(2, 4), []
 for kind in (qj.nn.RotationHead, qj.nn.PoseHead):
     for name in ("9d", "6d", "10d", "quaternion", "rotvec"):
-        heads[kind.__name__, name] = kind(4, name, key=jax.random.key(len(heads)))
+        heads.append(kind(4, name, key=jax.random.key(len(heads))))
 markers = qj.Rotation(graph.poses[:, :4]), qj.Pose(graph.poses)
-eqx.tree_serialise_leaves(here / "heads.eqx", (list(heads.values()), markers))
+eqx.tree_serialise_leaves(here / "heads.eqx", (heads, markers))
 stored = {
     "features": features,
     "heads": heads,
-    "predictions": [head(features) for head in heads.values()],
+    "predictions": [head(features) for head in heads],
     "markers": markers,
     "run": run,
     "report": qj.check.gradients(lambda x: x * jax.lax.stop_gradient(x), 1.0, order=1),

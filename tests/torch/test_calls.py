@@ -90,6 +90,7 @@ torch.testing.assert_close(torch.stack(list(loader)), wanted)
     assert result.returncode == 0, result.stderr
 
 
+@pytest.mark.slow
 def test_constants_outlive_the_mode_that_made_them():
     code = """
 import torch, quatjax.torch as qt

@@ -28,6 +28,7 @@ def test_heads_have_the_same_losses(name, rng):
     )
 
 
+@pytest.mark.slow
 def test_a_model_under_compile_no_grad_and_autocast():
     model = torch.nn.Sequential(torch.nn.Linear(3, 8), qt.nn.RotationHead(8, "6d"))
     x = torch.randn(5, 3)
