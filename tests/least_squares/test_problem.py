@@ -25,7 +25,7 @@ def test_ranges_find_the_place_and_leave_the_heading(solver, rng):
         term = Term(range_error, [("x", [0] * 5)], (beacons, np.hypot(*beacons.T)))
         result = solve([term], {"x": qj.PlanarPose(start)}, linear_solver=solver)
         assert result.converged
-        close(result.variables["x"].cos_sin_xy, start * np.array([[1, 1, 0, 0]]), 1e-9)
+        close(result.variables["x"].cos_sin_xy, start * np.array([[1.0, 1, 0, 0]]), 1e-9)
     with pytest.raises(ValueError, match="free gauge"):
         covariance([term], result.variables, "x")
 
