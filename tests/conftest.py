@@ -51,12 +51,10 @@ def rng():
 @pytest.fixture
 def jax_defaults():
     """JAX as users get it: 32-bit, with NumPy's promotion."""
-    with (
-        jax.enable_x64(False),
-        jax.numpy_rank_promotion("allow"),
-        jax.numpy_dtype_promotion("standard"),
-    ):
+    jax.config.update("jax_enable_x64", False)  # a context would miss XLA's own threads
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
         yield
+    jax.config.update("jax_enable_x64", True)
 
 
 @pytest.fixture

@@ -50,6 +50,45 @@ def in_float64(function: Callable[..., Any], *rows: Any, size: int = CHUNK) -> A
             return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *chunks)
 
 
+# A callback may run on a thread that `with jax.enable_x64()` does not reach, where JAX cuts
+# its arguments and results to 32 bits. So 64-bit numbers travel as pairs of 32-bit words.
+def _is_wide(dtype: Any) -> bool:
+    return dtype in (np.float64, np.int64, np.uint64)
+
+
+def _as_words(x: Any) -> Any:
+    if not _is_wide(x.dtype):
+        return x
+    if isinstance(x, np.ndarray):
+        return np.ascontiguousarray(x[..., None]).view(np.uint32)
+    return jax.lax.bitcast_convert_type(x, np.uint32)
+
+
+def _from_words(words: Any, like: Any) -> Any:
+    if not _is_wide(like.dtype):
+        return words
+    if isinstance(words, np.ndarray):
+        return np.ascontiguousarray(words).view(like.dtype)[..., 0]
+    return jax.lax.bitcast_convert_type(words, like.dtype)
+
+
+def _specs(tree: Any) -> Any:
+    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), tree)
+
+
+def _received(words: Any, specs: Any) -> Any:
+    return jax.tree.map(lambda x, s: _from_words(np.asarray(x), s), words, specs)
+
+
+def tell_host(function: Callable[..., None], *args: Any) -> None:
+    """`function(*args)` on NumPy arrays, as a callback for its side effects."""
+    arrays = [jnp.asarray(x) for x in args]
+    specs = _specs(arrays)
+    jax.debug.callback(
+        lambda words: function(*_received(words, specs)), jax.tree.map(_as_words, arrays)
+    )
+
+
 def through_host(
     function: Callable[..., Any], like: Any, *args: Any, is_constant: bool = True
 ) -> Any:
@@ -62,9 +101,10 @@ def through_host(
     leaves, structure = jax.tree.flatten(args)
     traced = {k: x for k, x in enumerate(leaves) if isinstance(x, jax.core.Tracer)}
     known = {k: x for k, x in enumerate(leaves) if k not in traced}
-    specs = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), like)
+    given_specs, specs = _specs(traced), _specs(like)
+    wide = jax.config.jax_enable_x64  # type: ignore[attr-defined]
 
-    def call(given: dict[int, Any]) -> Any:
+    def results(given: dict[int, Any]) -> Any:
         arrays = [np.asarray(x) for _, x in sorted((known | given).items())]
         try:
             found = function(*jax.tree.unflatten(structure, arrays))
@@ -76,5 +116,15 @@ def through_host(
         with np.errstate(over="ignore"):
             return jax.tree.map(lambda x, s: np.asarray(x, s.dtype), found, specs)
 
-    operands = jax.lax.stop_gradient(traced) if is_constant else traced
-    return jax.pure_callback(call, specs, operands, vmap_method="sequential")
+    def call(words: dict[int, Any], _refusing_derivatives: Any) -> Any:
+        with jax.enable_x64(wide):
+            return jax.tree.map(_as_words, results(_received(words, given_specs)))
+
+    found = jax.pure_callback(
+        call,
+        jax.eval_shape(functools.partial(jax.tree.map, _as_words), specs),
+        jax.tree.map(_as_words, jax.lax.stop_gradient(traced)),
+        None if is_constant else traced,
+        vmap_method="sequential",
+    )
+    return jax.tree.map(_from_words, found, specs)

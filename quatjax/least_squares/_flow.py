@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from quatjax._backends.jax_host import tell_host
+
 
 class Flow(NamedTuple):
     xp: Any
@@ -32,5 +34,5 @@ IN_JAX = Flow(
     jnp,
     jax.lax.while_loop,
     lambda c, a, b: jax.tree.map(functools.partial(jnp.where, c), a, b),
-    jax.debug.callback,
+    tell_host,
 )
