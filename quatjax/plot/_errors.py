@@ -28,6 +28,7 @@ def angular_errors(angles: ArrayLike, ax: Any = None, *, label: str | None = Non
         yscale="log", xlabel="angular error (degrees)", ylabel="share at or above it (%)"
     )
     ax.set_xscale("log" if (degrees > 0).any() else "linear")
+    ax.tick_params("x", which="minor", labelsize="x-small")  # or a short range's overlap
     ax.grid(True, color="0.9")
     if label:
         ax.legend()
