@@ -124,6 +124,7 @@ def through_host(
         call,
         jax.eval_shape(functools.partial(jax.tree.map, _as_words), specs),
         jax.tree.map(_as_words, jax.lax.stop_gradient(traced)),
+        # Words have derivative 0, so only the arrays themselves make JAX refuse one.
         None if is_constant else traced,
         vmap_method="sequential",
     )
