@@ -6,22 +6,26 @@ TORCH ?= torch==2.13.0
 WORKERS ?= 2
 BIN := $(VENV)/bin
 
-.PHONY: demo environment test test-slow test-floors lint docs notebooks package
+.PHONY: demo environment test test-slow test-release test-floors lint docs notebooks package
 
 demo: $(VENV)/has-examples
 	$(BIN)/python examples/pose_graph.py
 	$(BIN)/python examples/rotation_regression.py
 
-environment: $(addprefix $(VENV)/has-,lint test peers docs)
+environment: $(addprefix $(VENV)/has-,lint test peers test-cuda docs)
 
 test: $(VENV)/has-test $(if $(TORCH),$(VENV)/has-peers)
 	QUATJAX_DEFAULT_COMPILER=1 $(BIN)/pytest -q -n $(WORKERS) --dist worksteal -m "rounding and not slow"
 	$(BIN)/pytest -q -n $(WORKERS) --dist worksteal -m "not (rounding or slow or docs)"
 
 # Training, the longest solves and checks, lowering for accelerators, PyTorch's compilers.
-test-slow: $(VENV)/has-test $(if $(TORCH),$(VENV)/has-peers)
+test-slow: $(VENV)/has-test $(if $(TORCH),$(VENV)/has-peers $(VENV)/has-test-cuda)
 	QUATJAX_DEFAULT_COMPILER=1 $(BIN)/pytest -q -n $(WORKERS) --dist worksteal -m "slow and (rounding or trains)"
-	$(BIN)/pytest -q -n $(WORKERS) --dist worksteal -m "slow and not (rounding or trains)"
+	$(BIN)/pytest -q -n $(WORKERS) --dist worksteal -m "slow and not (rounding or trains or release)"
+
+# The rest of the long sweeps, of which `test-slow` runs a sample.
+test-release: $(addprefix $(VENV)/has-,test peers test-cuda)
+	$(BIN)/pytest -q -n $(WORKERS) --dist worksteal -m release
 
 # The base install, with each dependency at its lower bound in pyproject.toml.
 test-floors:
@@ -50,7 +54,7 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/has-peers: pyproject.toml | $(BIN)/python
-	$(BIN)/pip install --quiet $(TORCH) --editable ".[peers]"
+	$(BIN)/pip install --quiet $(TORCH) --editable ".[peers,torch]"
 	touch $@
 
 $(VENV)/has-%: pyproject.toml | $(BIN)/python

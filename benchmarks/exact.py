@@ -128,8 +128,10 @@ def quatjax_maps(qj=quatjax):
     return {
         name: operator.attrgetter(name)(qj) for name in EXACT if name != "squared_geodesic"
     } | {
-        "slerp": lambda x: qj.slerp(x[:4], x[4:8], x[8]),
-        "squared_geodesic": lambda x: qj.losses.squared_geodesic(x[:4], x[4:])[None],
+        "slerp": lambda x: qj.slerp(x[..., :4], x[..., 4:8], x[..., 8]),
+        "squared_geodesic": lambda x: qj.losses.squared_geodesic(x[..., :4], x[..., 4:])[
+            ..., None
+        ],
     }
 
 

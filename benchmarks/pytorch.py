@@ -1,8 +1,10 @@
 """Time quatjax.torch beside RoMa, interleaved in one run. Ratios are RoMa's over ours."""
 
 import argparse
-import functools
-from types import SimpleNamespace
+import itertools
+import statistics
+import sys
+from pathlib import Path
 
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -11,9 +13,10 @@ import quatjax as qj
 import quatjax.torch as qt
 
 import peers
-import workloads
+import training
 from speed import MODES, torch_call
 from timing import interleaved, machine, print_table, summarize
+from timing import timed as timed_once
 
 SIZES = (64, 65_536)
 
@@ -30,15 +33,19 @@ def by_map(options, names, measure):
         summarize(name, [line[4 + 3 * k] for line in table])
 
 
-def timed(options, prepare, ours=None):
-    ours = ours or peers.ours(qt)
+def as_given(function):
+    return function
+
+
+def timed(options, prepare_ours, prepare_roma, ours=None):
+    contenders = (prepare_ours, ours or peers.ours(qt)), (prepare_roma, peers.ROMA)
 
     def measure(row, mode):
         pairs = []
         for count in SIZES:
             torch.compiler.reset()
             calls = [
-                torch_call(prepare(x[row]), row, mode, count) for x in (ours, peers.ROMA)
+                torch_call(prepare(x[row]), row, mode, count) for prepare, x in contenders
             ]
             times = interleaved(dict(enumerate(calls)), options.seconds)
             pairs.append([seconds * 1e6 for seconds in times.values()])
@@ -49,18 +56,28 @@ def timed(options, prepare, ours=None):
 
 def eager(options):
     """Microseconds a call."""
-    timed(options, lambda function: function)
+    timed(options, as_given, as_given)
+
+
+def plain(options):
+    """Microseconds a call, with fusion off."""
+    with qt.fusion(False):
+        eager(options)
+
+
+def compiled_roma(options):
+    """Microseconds a call: ours eager, and RoMa's under torch.compile."""
+    timed(options, as_given, torch.compile)
 
 
 def compiled(options):
     """Microseconds a call, with both under torch.compile."""
-    timed(options, torch.compile)
+    timed(options, torch.compile, torch.compile)
 
 
 def wrapped(options):
     """Microseconds a call: the JAX functions through qt.wrap, and eager RoMa."""
-    ours = {row: qt.wrap(function) for row, function in peers.ours(qj).items()}
-    timed(options, lambda function: function, ours)
+    timed(options, qt.wrap, as_given, peers.ours(qj))
 
 
 class Counter(TorchDispatchMode):
@@ -72,7 +89,7 @@ class Counter(TorchDispatchMode):
 
 
 def operators(options):
-    """Operators dispatched, views aside. A GPU launches a kernel for each."""
+    """Operators that the plain path dispatches, views aside."""
 
     def count(function, row, mode):
         call = torch_call(function, row, mode, SIZES[0])
@@ -88,50 +105,80 @@ def operators(options):
     )
 
 
-ROMA = SimpleNamespace(
-    from_rotvec=peers.ROMA["from_rotvec"],
-    multiply=peers.ROMA["multiply"],
-    rotate=lambda q, bone: peers.ROMA["rotate"](q, bone.expand(len(q), 3)),
-)
+def gradient_call(loss, arguments):
+    leaves = [x for x in arguments if x.requires_grad]
 
-
-def training_step(library, prepare, joints, bodies):
-    torch.manual_seed(0)
-    turns = (0.3 * torch.randn(bodies, joints, 3)).requires_grad_()
-    bones, keypoints = torch.randn(joints, 3), torch.randn(bodies, joints, 3)
-    optimizer = torch.optim.Adam([turns], 0.01)
-
-    @prepare
-    def loss(turns):
-        positions = workloads.joint_positions(library, turns.unbind(1), bones)
-        return (torch.stack(positions, 1) - keypoints).square().sum()
-
-    def step():
-        optimizer.zero_grad()
-        value = loss(turns)
-        value.backward()
-        optimizer.step()
+    def call():
+        value = loss(*arguments)
+        torch.autograd.grad(value, leaves)
         return value.detach()
 
-    return step
+    return call
 
 
-def skeleton(options, joints=24, bodies=1024):
-    """Milliseconds for an Adam step on a keypoint loss: 24 joints, 1,024 bodies."""
+def steps(options):
+    """Milliseconds for a loss and its gradient. The last three columns are over ours."""
     table = []
-    for name, prepare in (("eager", lambda f: f), ("compiled", torch.compile)):
-        build = functools.partial(
-            training_step, prepare=prepare, joints=joints, bodies=bodies
-        )
-        steps = {"quatjax": build(qt), "RoMa": build(ROMA)}
-        torch.testing.assert_close(*(step() for step in steps.values()), rtol=1e-4, atol=0)
-        ours, theirs = interleaved(steps, 4 * options.seconds).values()
+    for name, build in training.STEPS.items():
+        torch.manual_seed(0)
+        torch.compiler.reset()
+        (ours, arguments), (theirs, its_arguments) = build()
+        calls = [
+            gradient_call(ours, arguments),
+            qt.fusion(False)(gradient_call(ours, arguments)),
+            gradient_call(theirs, its_arguments),
+            gradient_call(torch.compile(theirs), its_arguments),
+        ]
+        for call in calls[1:]:
+            torch.testing.assert_close(call(), calls[0](), rtol=1e-4, atol=0)
+        mine, *others = interleaved(dict(enumerate(calls)), 2 * options.seconds).values()
+        table.append([name, mine * 1e3, *(x / mine for x in others)])
+    print_table(["step", "quatjax", "plain path", "RoMa", "compiled RoMa"], table)
+
+
+def skeleton(options):
+    """Milliseconds for a whole Adam step on the skeleton of 1,024 bodies."""
+
+    def adam_step(prepare, loss, arguments):
+        turns = arguments[0].detach().clone().requires_grad_()
+        optimizer, loss = torch.optim.Adam([turns], 0.01), prepare(loss)
+
+        def step():
+            optimizer.zero_grad()
+            loss(turns, *arguments[1:]).backward()
+            optimizer.step()
+
+        return step
+
+    table = []
+    for name, prepare in (("eager", as_given), ("compiled", torch.compile)):
+        calls = [adam_step(prepare, *pair) for pair in training.skeleton(1024)]
+        ours, theirs = interleaved(dict(enumerate(calls)), 4 * options.seconds).values()
         table.append([name, ours * 1e3, theirs * 1e3, theirs / ours])
     print_table(["step", "quatjax", "RoMa", "ratio"], table)
 
 
+def first_calls(_options):
+    """Seconds for each function's first call and first gradient. Run it first."""
+    sys.path.append(str(Path(__file__).parents[1] / "tests" / "support"))
+    from catalogue import CASES
+
+    times = {}
+    for dtype, case in itertools.product((torch.float32, torch.float64), CASES):
+        at = [torch.tensor(x, dtype=dtype, requires_grad=True) for x in case.batch(64)]
+        results, forward = timed_once(case.bound(qt), *at)
+        first = results[0] if isinstance(results, tuple) else results
+        if case.is_fused and first.requires_grad:
+            backward = timed_once(first.abs().sum().backward)[1]
+            times[f"{case}, {dtype}"] = forward + backward
+    slowest = sorted(times, key=times.get, reverse=True)[:5]
+    rows = [[f"median of {len(times)}", statistics.median(times.values())]]
+    print_table(["function", "seconds"], rows + [[name, times[name]] for name in slowest])
+
+
 def main():
-    sections = {x.__name__: x for x in (eager, operators, compiled, skeleton, wrapped)}
+    parts = first_calls, eager, steps, compiled_roma, plain, operators, compiled
+    sections = {x.__name__: x for x in (*parts, skeleton, wrapped)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
         "sections", nargs="*", help=f"of {', '.join(sections)}; all by default"

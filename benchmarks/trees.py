@@ -117,7 +117,7 @@ def torch_gradient(positions, parents, bodies):
 
 def in_pytorch(options):
     """Milliseconds in eager PyTorch, beside a loop of 4×4 matrices."""
-    table, sizes = [], (BODIES, 16)
+    table, sizes = [], (1, 16, BODIES)
     for name, parents in TREES.items():
         table.append([name, len(parents)])
         for bodies in sizes:

@@ -4,6 +4,7 @@ import math
 from typing import Generic, NamedTuple, TypeVar
 
 from quatjax._backends import RESULTS, Array, xp
+from quatjax._backends.vector import Vector
 from quatjax._ground.components import (
     Matrix,
     basis,
@@ -19,7 +20,6 @@ from quatjax._ground.layout import join, join_matrix, split
 from quatjax._ground.lengths import direction, largest, unit
 from quatjax._ground.linear import inverse_or_nan
 from quatjax._ground.public import array_function
-from quatjax._ground.vector import Vector
 from quatjax._ground.weights import second_moment, shares, unmasked, weighted_sum
 from quatjax._maps.action import rotation_matrix, turned
 from quatjax._maps.algebra import spatial_tangent

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 from quatjax._backends import Array, xp
+from quatjax._backends.vector import Vector
 from quatjax._ground.components import basis, epsilon, select, stop_gradient, transposed
 from quatjax._ground.inputs import (
     POSE,
@@ -26,7 +27,6 @@ from quatjax._ground.lengths import (
     unit,
 )
 from quatjax._ground.public import array_function
-from quatjax._ground.vector import Vector
 from quatjax._maps.action import rotation_matrix
 from quatjax._maps.eigen import from_symmetric, nearest_rotation, upper_triangle
 from quatjax._maps.exponential import exponential, logarithm

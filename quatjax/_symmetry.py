@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from quatjax._backends import Array, xp
+from quatjax._backends.vector import Vector
 from quatjax._ground.components import dot, stop_gradient
 from quatjax._ground.inputs import (
     FLAG,
@@ -23,7 +24,6 @@ from quatjax._ground.inputs import (
 from quatjax._ground.layout import join, split
 from quatjax._ground.lengths import unit
 from quatjax._ground.public import array_function
-from quatjax._ground.vector import Vector
 from quatjax._maps.algebra import product
 from quatjax._maps.geodesics import relative
 

@@ -8,6 +8,7 @@ weight zero is absent, whatever it holds.
 from typing import Generic, NamedTuple, TypeVar
 
 from quatjax._backends import RESULTS, Array, Need, xp
+from quatjax._backends.vector import Vector
 from quatjax._ground.components import (
     Matrix,
     basis,
@@ -33,7 +34,6 @@ from quatjax._ground.lengths import largest, unit
 from quatjax._ground.linear import solve_semidefinite
 from quatjax._ground.public import array_function
 from quatjax._ground.sampling import shape_and_dtype
-from quatjax._ground.vector import Vector
 from quatjax._ground.weights import second_moment, weighted_samples, weighted_sum
 from quatjax._maps.algebra import body_part, body_tangent, conjugated
 from quatjax._maps.differentials import log_step

@@ -1,5 +1,6 @@
 """All tests run with JAX at its strictest, in 64-bit mode, on four CPU devices."""
 
+import contextlib
 import gc
 import itertools
 import os
@@ -9,6 +10,8 @@ import jax
 import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
+
+import quatjax
 
 from frameworks import Library
 
@@ -80,6 +83,13 @@ def _release_compiled_programs():
         gc.collect()
 
 
-@pytest.fixture(params=["jax float32", "jax float64", "torch float32", "torch float64"])
+@pytest.fixture(
+    params=itertools.product(("jax", "torch", "plain torch"), ("float32", "float64")),
+    ids=" ".join,
+)
 def on(request):
-    return Library(*request.param.split())
+    framework, dtype = request.param
+    library = Library(framework.removeprefix("plain "), dtype)
+    is_plain = framework == "plain torch"
+    with quatjax.torch.fusion(False) if is_plain else contextlib.nullcontext():
+        yield library

@@ -1,7 +1,7 @@
 """The few operations that differ between JAX and PyTorch.
 
-`xp` stands for `on_jax`, or for `on_torch` during a call that came through
-`quatjax.torch`. The two have the same names, and neither is imported until it is used.
+`xp` stands for the active back end: `on_jax`, or another during a call that came through
+`quatjax.torch`. `protocol.py` says what each supplies. None is imported until it is used.
 """
 
 import contextvars
@@ -12,7 +12,6 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Generic, ParamSpec, TypeVar
 
 __all__ = [
-    "CONTAINERS",
     "RESULTS",
     "Array",
     "Need",
@@ -26,11 +25,8 @@ __all__ = [
 Parameters = ParamSpec("Parameters")
 Result = TypeVar("Result")
 
-CONTAINERS: list[type[Any]] = []
-"""Classes with `tree_flatten` and `tree_unflatten`, for a back end to register."""
-
 RESULTS: list[type[Any]] = []
-"""The named tuples that array functions return, likewise."""
+"""The named tuples that array functions return, for a back end to register."""
 
 _STATIC = int, bool, tuple[int, ...]
 _chosen: contextvars.ContextVar[Any] = contextvars.ContextVar(
@@ -64,8 +60,18 @@ def call_on(
 
 if TYPE_CHECKING:
     from jax import Array
+    from torch import Tensor
 
-    from quatjax._backends import on_jax as xp
+    from quatjax._backends import on_inductor, on_jax, on_torch
+    from quatjax._backends.fusion import recorder
+    from quatjax._backends.fusion.symbolic import Symbolic
+    from quatjax._backends.protocol import Backend
+
+    # The mathematics is checked on JAX's arrays, and each back end against the protocol.
+    xp: Backend[Array] = on_jax
+    _eager: Backend[Tensor] = on_torch
+    _compiled: Backend[Tensor] = on_inductor
+    _recording: Backend[Symbolic] = recorder
 else:
 
     class Array:

@@ -1,4 +1,4 @@
-"""The back end on JAX. A name is documented here, and `on_torch` follows it."""
+"""The back end on JAX. `protocol.py` says what each name means."""
 
 import functools
 from collections.abc import Callable, Collection, Iterable, Sequence
@@ -14,26 +14,18 @@ from jax.lax import scan as scan
 from jax.lax import stop_gradient as stop_gradient
 from jax.lax import while_loop as while_loop
 
-from quatjax._backends import CONTAINERS, RESULTS, Ruled
+from quatjax._backends import RESULTS, Ruled
 from quatjax._backends.jax_export import serializable
 from quatjax._backends.jax_fusion import in_one_loop
 from quatjax._backends.jax_fusion import stored as stored
+from quatjax._backends.vector import Vector
 
-for container in CONTAINERS:
-    jax.tree_util.register_pytree_node_class(container)
+jax.tree_util.register_pytree_node_class(Vector)
 for result_type in RESULTS:
     serializable(result_type)
 
-PACKS = False
-"""Whether a `Vector` is one array, because each operation has a cost of its own."""
-RESHAPES_MATRICES = False
-"""Whether a matrix is one reshaped stack, because a stack of stacks is copied twice."""
-LOOPS_ARE_CHEAP = True
-"""Whether a loop of many small operations costs no more than its arithmetic."""
-GATHERS_WHOLE_VECTORS = True
-"""Whether to join components before a gather, because each gather is slow to compile."""
-HAS_QUICK_SINE = False
-"""XLA's sine and cosine do not vectorise."""
+COMPILES_LOOPS = True
+vector_type = Vector
 
 # As in NumPy.
 amax, arctan2, asarray, clip = jnp.amax, jnp.arctan2, jnp.asarray, jnp.clip
@@ -46,8 +38,8 @@ int32, maximum, minimum = jnp.int32, jnp.maximum, jnp.minimum
 full_like, ones_like, zeros_like = jnp.full_like, jnp.ones_like, jnp.zeros_like
 searchsorted, where = jnp.searchsorted, jnp.where
 broadcast_shapes, eigh, vmap = jnp.broadcast_shapes, jnp.linalg.eigh, jax.vmap
-copied, cross = jnp.copy, jnp.cross
-jvp = inner_jvp = jax.jvp  # the second is for use inside a rule
+copied = jnp.copy
+jvp = inner_jvp = jax.jvp
 
 
 def finfo(dtype: Any) -> Any:
@@ -59,7 +51,6 @@ def astype(x: Array, dtype: Any) -> Array:
 
 
 def constant(values: Any, like: Array, batch_rank: int = 0) -> Array:
-    """Numbers in the type of `like`, with this many axes of size 1 behind them."""
     x = jnp.asarray(values, like.dtype)
     return x.reshape(x.shape + (1,) * batch_rank)
 
@@ -73,18 +64,15 @@ def rows_at(x: Array, indices: tuple[int, ...], axis: int = 0) -> Array:
 
 
 def take(x: Array, index: Array) -> Array:
-    """The rows of `x` at an array of indices."""
     return x[index]
 
 
 def cut(x: Array, size: int) -> tuple[Array, Array]:
-    """The first `size` entries of the last axis, and the others."""
     first, rest = jnp.split(x, [size], axis=-1)
     return first, rest
 
 
 def is_first_largest(x: Array) -> Array:
-    """A mask of the first of the largest entries along the last axis."""
     index = lax.broadcasted_iota(jnp.int32, x.shape, x.ndim - 1)
     # `argmax` would gather the shards of x.
     x = settled(x)
@@ -101,7 +89,6 @@ def stack(parts: Iterable[Array], axis: int) -> Array:
 
 
 def unstack(x: Array) -> list[Array]:
-    """The entries along axis 0."""
     return [part.squeeze(0) for part in lax.split(x, [1] * x.shape[0])]
 
 
@@ -121,36 +108,26 @@ def join(parts: Sequence[Array]) -> Array:
 
 
 def settled(x: Array) -> Array:
-    """`x` as a constant that is computed once, for a choice that components must share.
-
-    XLA repeats cheap arithmetic in each kernel that needs it, and may round it
-    differently there, so a near tie could go both ways. It never repeats a division.
-    """
+    # XLA repeats cheap arithmetic in each kernel that needs it, and may round it
+    # differently there, so a near tie could go both ways. It never repeats a division.
     x = lax.stop_gradient(x)
     return x / jnp.where(jnp.isnan(x), x, 1)
 
 
 def nan_unless(valid: Array, like: Array) -> Array:
-    """A factor that is 1 where `valid` and NaN elsewhere.
-
-    It is computed, because `jax_debug_nans` would report a NaN constant.
-    """
+    # It is computed, because `jax_debug_nans` would report a NaN constant.
     return 1 + 0 * jnp.where(valid, 0, jnp.inf).astype(like.dtype)
 
 
 def inverse_root(square: Array, sign: Array | None = None) -> Array:
-    """sign / √square; not finite if the square is 0 or has overflowed."""
     root = jnp.sqrt(square)
     # With the sign inside the division XLA decides it once, and not anew in each kernel.
     return (root if sign is None else root * sign) / square
 
 
-def fused_inverse_root(square: Array) -> Array:
-    """1 / √square by Newton's method; NaN unless `square` is a positive normal float.
-
-    XLA gives a shared square root a loop of its own. This stays in the caller's, which
-    pays where reading the input is the main cost. Its caller must have a rule.
-    """
+def normal_inverse_root(square: Array) -> Array:
+    # By Newton's method. XLA gives a shared square root a loop of its own, and this stays
+    # in the caller's, which pays where reading the input is the main cost.
     info, narrow = jnp.finfo(square.dtype), square.dtype.itemsize == 4
     # Halving the bits halves the exponent, for a first guess within 4%.
     bits = lax.bitcast_convert_type(square, jnp.int32 if narrow else jnp.int64)
@@ -163,7 +140,6 @@ def fused_inverse_root(square: Array) -> Array:
 
 
 def shrinkage(size: Array) -> Array:
-    """1, or for a huge `size` a factor that leaves it large and its square in range."""
     # Chosen, because XLA would give a division a loop of its own.
     bit = 2.0 ** (int(jnp.finfo(size.dtype).maxexp) // 128)
     factor = jnp.where(size > bit**48, bit**-28, jnp.ones_like(size))
@@ -171,7 +147,6 @@ def shrinkage(size: Array) -> Array:
 
 
 def elapsed(x: Any, origin: Any, dtype: np.dtype[Any]) -> Any:
-    """x − origin as `dtype`, subtracted before either is rounded to that."""
     if is_traced(origin):  # it has been rounded already, so 0 is as good an origin
         return x if is_array(x) else x.astype(dtype)
     start = origin.item()
@@ -199,13 +174,20 @@ def by_rule(ruled: Ruled[..., Any], *args: Any) -> Any:
 
 
 def accumulate(combine: Callable[[Array, Array], Array], start: Array, xs: Array) -> Array:
-    """The running results of an associative `combine`, from `start` along axis 0."""
     return lax.scan(lambda x, y: (combine(x, y),) * 2, start, xs)[1]
 
 
 # Arguments.
 
 jit = jax.jit
+
+
+def fused(_function: Any, _args: Any, _kwargs: Any) -> None:
+    """XLA makes the loops."""
+
+
+def fuses(_x: Array) -> bool:
+    return False
 
 
 def needs_a_batch_axis() -> bool:
@@ -217,12 +199,10 @@ def is_array(x: Any) -> bool:
 
 
 def is_traced(tree: Any) -> bool:
-    """Whether the values of any array in `tree` are out of the host's reach."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def are_ready(values: Sequence[Any]) -> bool:
-    """Whether arguments can go to a jitted function as they are."""
     return all(
         isinstance(x, (Array, float)) or (type(x) is np.ndarray and x.dtype == np.float32)
         for x in values
@@ -230,13 +210,11 @@ def are_ready(values: Sequence[Any]) -> bool:
 
 
 def from_nested(value: Any) -> Any:
-    """A JAX array if `value` holds any, and otherwise an unrounded NumPy one."""
     holds_jax = any(isinstance(leaf, Array) for leaf in jax.tree.leaves(value))
     return jnp.asarray(value) if holds_jax else np.asarray(value)
 
 
 def kind(dtype: Any) -> str | None:
-    """`"float"`, `"complex"`, `"whole"` for integers and booleans, or None."""
     if jnp.issubdtype(dtype, jnp.inexact):
         return "float" if jnp.issubdtype(dtype, jnp.floating) else "complex"
     is_whole = jnp.issubdtype(dtype, jnp.integer) or jnp.issubdtype(dtype, jnp.bool_)
@@ -244,7 +222,6 @@ def kind(dtype: Any) -> str | None:
 
 
 def float_dtype(function: str, dtype: Any) -> np.dtype[Any]:
-    """The float type that a `dtype` option asks for; the default for None."""
     chosen = np.dtype(jax.dtypes.canonicalize_dtype(float if dtype is None else dtype))
     if not jnp.issubdtype(chosen, jnp.floating):
         raise TypeError(f"{function}: `dtype` must be a float type, got {chosen}")
@@ -256,7 +233,6 @@ def working_dtype(dtype: np.dtype[Any]) -> np.dtype[Any]:
 
 
 def common_dtype(values: Collection[Any]) -> np.dtype[Any]:
-    """The widest float type among `values`. Python numbers and integers have no say."""
     found = {
         np.dtype(jax.dtypes.canonicalize_dtype(jnp.finfo(leaf.dtype).dtype))
         for leaf in jax.tree.leaves(list(values))
@@ -270,7 +246,6 @@ def common_dtype(values: Collection[Any]) -> np.dtype[Any]:
 
 
 def cast(x: Any, dtype: np.dtype[Any]) -> Any:
-    """`x` in a float type, or in the complex type that goes with it."""
     if jnp.issubdtype(x.dtype, jnp.complexfloating):
         dtype = np.result_type(dtype, np.complex64)
     return x if x.dtype == dtype else x.astype(dtype)
@@ -279,15 +254,12 @@ def cast(x: Any, dtype: np.dtype[Any]) -> Any:
 def gathered(
     _function: str, arrays: dict[str, Any], dtype: np.dtype[Any]
 ) -> dict[str, Any]:
-    """Arguments made ready for a jitted function. Those from the host are cast here."""
     return {k: stored(x) if is_array(x) else cast(x, dtype) for k, x in arrays.items()}
 
 
 def normal(key: Any, shape: tuple[int, ...], dtype: Any, _beside: Any = ()) -> Array:
-    """Standard normal samples, to be used with the arrays `_beside`."""
     return jax.random.normal(key, shape, dtype)
 
 
 def normal_rounds(key: Any, shape: tuple[int, ...], like: Array) -> Callable[[Any], Array]:
-    """A function from the number of a loop's round to fresh normal samples."""
     return lambda count: normal(jax.random.fold_in(key, count), shape, like.dtype)

@@ -1,4 +1,4 @@
-"""The back end on PyTorch. `on_jax` says what each name means."""
+"""The back end on PyTorch's operators. `protocol.py` says what each name means."""
 
 import functools
 import numbers
@@ -11,18 +11,24 @@ import torch
 from torch import Tensor
 
 from quatjax._backends import Need, Ruled, torch_rules
+from quatjax._backends.fusion.calls import fused as fused
+from quatjax._backends.fusion.calls import fuses as fuses
+from quatjax._backends.packed import Packed
 from quatjax._backends.torch_loops import accumulate as accumulate
 from quatjax._backends.torch_loops import scan as scan
 from quatjax._backends.torch_loops import while_loop as while_loop
-from quatjax._backends.torch_private import is_intercepted, is_transformed, untransformed
+from quatjax._backends.torch_private import (
+    is_intercepted,
+    is_transformed,
+    register_container,
+    untransformed,
+)
+from quatjax._backends.vector import Vector
 
-PACKS = True
-RESHAPES_MATRICES = False
-LOOPS_ARE_CHEAP = False
-GATHERS_WHOLE_VECTORS = False
-HAS_QUICK_SINE = True
+COMPILES_LOOPS = False
+vector_type: type[Vector] = register_container(Packed)
 
-amax, arctan2, clip, complex = torch.amax, torch.atan2, torch.clamp, torch.complex
+arctan2, clip, complex = torch.atan2, torch.clamp, torch.complex
 broadcast_to, concatenate = torch.broadcast_to, torch.cat
 moveaxis, cumsum = torch.movedim, torch.cumsum
 cos, exp, log, sin, sqrt = torch.cos, torch.exp, torch.log, torch.sin, torch.sqrt
@@ -65,6 +71,10 @@ def broadcast_arrays(*xs: Tensor) -> Sequence[Tensor]:
 
 def expand_dims(x: Tensor, axes: Sequence[int]) -> Tensor:
     return functools.reduce(Tensor.unsqueeze, axes, x)
+
+
+def amax(x: Tensor, axis: int | tuple[int, ...], *, keepdims: bool = False) -> Tensor:
+    return x.amax(axis, keepdims)
 
 
 def flip(x: Tensor, axis: int) -> Tensor:
@@ -161,7 +171,7 @@ def inverse_root(square: Tensor, sign: Tensor | None = None) -> Tensor:
     return root.reciprocal() if sign is None else sign / root
 
 
-def fused_inverse_root(square: Tensor) -> Tensor:
+def normal_inverse_root(square: Tensor) -> Tensor:
     is_normal = square >= torch.finfo(square.dtype).tiny
     return inverse_root(torch.where(is_normal, square, torch.nan))
 
@@ -196,10 +206,6 @@ def stored(x: Tensor, _role: object = None) -> Tensor:
 def needs_a_batch_axis() -> bool:
     """For the same reason: in a backward pass such a tangent is out of a copy's reach."""
     return is_transformed()
-
-
-def cross(a: Tensor, b: Tensor, axis: int) -> Tensor:
-    return stored(a).cross(stored(b), dim=axis)
 
 
 def is_array(x: Any) -> bool:

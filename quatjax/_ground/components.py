@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeAlias, TypeVar
 
 from quatjax._backends import Array, xp
-from quatjax._ground.vector import Vector, each
+from quatjax._backends.vector import Vector, each
 
 Tree = TypeVar("Tree")
 Matrix: TypeAlias = tuple[Vector, ...]

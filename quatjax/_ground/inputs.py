@@ -40,6 +40,11 @@ class Argument:
     def is_fixed(self) -> bool:
         return all(isinstance(size, int) for size in self.core)
 
+    @property
+    def is_per_element(self) -> bool:
+        """Whether it is no sequence, and no set of N things or of J joints."""
+        return self.layout in ("batch", "single") and not {"N", "J"} & set(self.core)
+
     def __str__(self) -> str:
         lead = {"sequence": ["N", "..."], "single": []}.get(self.layout, ["..."])
         sizes = [

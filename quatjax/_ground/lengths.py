@@ -1,8 +1,8 @@
 """Lengths and directions whose derivatives neither overflow nor turn into NaN."""
 
 from quatjax._backends import Array, Need, xp
+from quatjax._backends.vector import Vector
 from quatjax._ground.components import basis, cross, dot, select, signs, stop_gradient
-from quatjax._ground.vector import Vector
 
 
 def leading_sign(x: Vector) -> Array:

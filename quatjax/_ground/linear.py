@@ -1,6 +1,7 @@
 """Small linear systems, solved on components."""
 
 from quatjax._backends import Array, xp
+from quatjax._backends.vector import Vector
 from quatjax._ground.components import (
     Matrix,
     basis,
@@ -12,7 +13,6 @@ from quatjax._ground.components import (
     total,
     transposed,
 )
-from quatjax._ground.vector import Vector
 
 
 def determinant(m: Matrix) -> Array:

@@ -1,10 +1,10 @@
 """Complex numbers as `Vector`s of two, which vectorise where a complex type does not."""
 
 from quatjax._backends import xp
+from quatjax._backends.vector import Vector
 from quatjax._ground.components import select
+from quatjax._ground.forms import bilinear
 from quatjax._ground.lengths import unit
-from quatjax._ground.tables import bilinear
-from quatjax._ground.vector import Vector
 
 
 @bilinear

@@ -2,10 +2,11 @@
 
 import functools
 import inspect
-from collections.abc import Callable, Collection, Hashable, Mapping
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from typing import Any, ParamSpec, TypeVar
 
 from quatjax._backends import Array, Role, active, xp
+from quatjax._backends.protocol import Options
 from quatjax._ground.components import mapped
 from quatjax._ground.coordinates import warn_if_narrowed
 from quatjax._ground.inputs import (
@@ -20,35 +21,88 @@ Parameters = ParamSpec("Parameters")
 Result = TypeVar("Result")
 
 
-def _with_equal_ranks(
-    function: str, arrays: dict[str, Array], arguments: Mapping[str, Argument]
-) -> dict[str, Array]:
-    """Check the shapes, and pad the batch axes so that no rank promotion is needed."""
-    sizes: dict[str, Any] = {}
-    batches = {}
-    for name, x in arrays.items():
-        batch = checked_batch(function, name, x, arguments[name], sizes)
-        if arguments[name].layout in ("batch", "sequence"):
-            batches[name] = batch
-    if len(batches) < 2:
-        return arrays
-    rank = len(broadcast_batches(function, batches))
-    padded = dict(arrays)
-    for name, batch in batches.items():
-        if len(batch) < rank:
-            start = int(arguments[name].layout == "sequence")
-            missing = range(start, start + rank - len(batch))
-            padded[name] = xp.expand_dims(arrays[name], tuple(missing))
-    return padded
+class _Function:
+    """A body, and the rules for its arguments."""
 
+    def __init__(
+        self,
+        label: str,
+        body: Callable[..., Any],
+        rules: Mapping[str, Argument | Collection[object]],
+    ) -> None:
+        self.label, self._body, self._signature = label, body, inspect.signature(body)
+        self.arguments = {k: x for k, x in rules.items() if isinstance(x, Argument)}
+        self._choices = {k: x for k, x in rules.items() if not isinstance(x, Argument)}
+        declared = self._signature.parameters.values()
+        self.required = tuple(p.name for p in declared if p.default is p.empty)
+        self._optional = {p.name for p in declared if p.default is None}
 
-def _lone_elements(arrays: dict[str, Array], rules: Mapping[str, Argument]) -> list[str]:
-    """The arguments that could have a batch, if the call is on one element alone."""
-    names = [name for name in arrays if rules[name].layout != "single"]
-    are_lone = (
-        rules[k].layout == "batch" and arrays[k].ndim == len(rules[k].core) for k in names
-    )
-    return names if all(are_lone) else []
+    def takes_complex(self, name: str) -> bool:
+        return self.arguments[name].is_complex
+
+    def converted(self, name: str, value: Any) -> Any:
+        return as_array(self.label, name, value, is_complex=self.takes_complex(name))
+
+    def bind(
+        self, args: Sequence[Any], kwargs: Mapping[str, Any]
+    ) -> tuple[dict[str, Any], Options]:
+        try:
+            bound = self._signature.bind(*args, **kwargs).arguments
+        except TypeError as error:
+            raise TypeError(f"{self.label}: {error}") from None
+        given, options = {}, []
+        for name, value in bound.items():
+            if name in self._choices:
+                require_option(self.label, name, value, self._choices[name])
+            if name not in self.arguments:
+                if not isinstance(value, Hashable):
+                    raise TypeError(
+                        f"{self.label}: `{name}` must be a plain option, got {value!r}"
+                    )
+                options.append((name, value, type(value)))
+            elif value is not None or name not in self._optional:
+                given[name] = value
+        return given, tuple(options)
+
+    def batches(self, arrays: Mapping[str, Any]) -> dict[str, tuple[int, ...]]:
+        sizes: dict[str, Any] = {}
+        return {
+            name: checked_batch(self.label, name, x, self.arguments[name], sizes)
+            for name, x in arrays.items()
+        }
+
+    def evaluate(self, arrays: Mapping[str, Array], options: Options) -> Any:
+        padded = self._with_equal_ranks(arrays)
+        lone = self._lone_elements(padded) if xp.needs_a_batch_axis() else []
+        padded |= {name: padded[name][None] for name in lone}
+        result = self._body(**padded, **{name: value for name, value, _ in options})
+        return mapped(lambda x: x[0], result) if lone else result
+
+    def _with_equal_ranks(self, arrays: Mapping[str, Array]) -> dict[str, Array]:
+        """Check the shapes, and pad the batch axes so that no rank promotion is needed."""
+        padded = dict(arrays)
+        batches = {
+            name: batch
+            for name, batch in self.batches(arrays).items()
+            if self.arguments[name].layout in ("batch", "sequence")
+        }
+        rank = len(broadcast_batches(self.label, batches)) if len(batches) > 1 else 0
+        for name, batch in batches.items():
+            if len(batch) < rank:
+                start = int(self.arguments[name].layout == "sequence")
+                missing = range(start, start + rank - len(batch))
+                padded[name] = xp.expand_dims(arrays[name], tuple(missing))
+        return padded
+
+    def _lone_elements(self, arrays: Mapping[str, Array]) -> list[str]:
+        """The arguments that could have a batch, if the call is on one element alone."""
+        rules = self.arguments
+        names = [name for name in arrays if rules[name].layout != "single"]
+        are_lone = (
+            rules[k].layout == "batch" and arrays[k].ndim == len(rules[k].core)
+            for k in names
+        )
+        return names if all(are_lone) else []
 
 
 def array_function(
@@ -59,32 +113,28 @@ def array_function(
     `rules` gives an `Argument` for each array and the allowed values for each option.
     On JAX the body is jitted, with all but the arrays static. It sees arrays of one float
     type, at least float32, whose batch axes have equal rank. `role` is the result's.
+    In PyTorch it is fused, unless an argument is a set or a sequence.
     """
-    arguments = {k: rule for k, rule in rules.items() if isinstance(rule, Argument)}
-    choices = {k: rule for k, rule in rules.items() if not isinstance(rule, Argument)}
 
     def decorate(body: Callable[Parameters, Result]) -> Callable[Parameters, Result]:
-        signature = inspect.signature(body)
-        declared = signature.parameters.values()
-        names = tuple(p.name for p in declared if p.default is p.empty)
-        optional = {p.name for p in declared if p.default is None}
+        function = _Function(label, body, rules)
+        arguments, names = function.arguments, function.required
         takes_only_arrays = all(name in arguments for name in names)
+        is_per_element = all(x.is_per_element for x in arguments.values())
 
-        def run(given: dict[str, Any], options: Any = (), dtype: Any = None) -> Any:
+        def run(given: dict[str, Any], options: Options = (), dtype: Any = None) -> Any:
             dtype = xp.common_dtype(given.values()) if dtype is None else dtype
             working = xp.working_dtype(dtype)
             arrays = {
-                name: xp.cast(convert(name, given[name]), working)
+                name: xp.cast(function.converted(name, given[name]), working)
                 for name in arguments
                 if name in given
             }
-            arrays = _with_equal_ranks(label, arrays, arguments)
-            call: Callable[..., Any] = body
-            lone = _lone_elements(arrays, arguments) if xp.needs_a_batch_axis() else []
-            arrays |= {name: arrays[name][None] for name in lone}
-            result = call(**arrays, **{name: value for name, value, _ in options})
-            if lone:
-                result = mapped(lambda x: x[0], result)
+            result = None
+            if is_per_element:
+                result = xp.fused(function, (), arrays | {k: x for k, x, _ in options})
+            if result is None:
+                result = function.evaluate(arrays, options)
             if dtype == working:
                 return result
             return mapped(
@@ -94,49 +144,34 @@ def array_function(
         def run_positional(*arrays: Array) -> Any:
             return run(dict(zip(names, arrays, strict=True)))
 
-        def convert(name: str, value: Any) -> Any:
-            return as_array(label, name, value, is_complex=arguments[name].is_complex)
-
         run.__name__ = run_positional.__name__ = body.__name__
 
         @functools.cache
         def compiled(backend: Any) -> tuple[Callable[..., Any], Callable[..., Any]]:
             return backend.jit(run_positional), backend.jit(run, static_argnums=(1, 2))
 
-        def call_generally(*args: Any, **kwargs: Any) -> Any:
-            try:
-                bound = signature.bind(*args, **kwargs).arguments
-            except TypeError as error:
-                raise TypeError(f"{label}: {error}") from None
-            given, options = {}, []
-            for name, value in bound.items():
-                if name in choices:
-                    require_option(label, name, value, choices[name])
-                if name not in arguments:
-                    if not isinstance(value, Hashable):
-                        raise TypeError(
-                            f"{label}: `{name}` must be a plain option, got {value!r}"
-                        )
-                    options.append((name, value, type(value)))
-                elif value is not None or name not in optional:
-                    given[name] = value
-            arrays = {name: convert(name, value) for name, value in given.items()}
+        def call_generally(args: Sequence[Any], kwargs: Mapping[str, Any]) -> Any:
+            given, options = function.bind(args, kwargs)
+            arrays = {name: function.converted(name, x) for name, x in given.items()}
             dtype = xp.common_dtype(given.values())
             warn_if_narrowed(
                 label, dtype, {k: (x, arguments[k].place) for k, x in arrays.items()}
             )
             arrays = xp.gathered(label, arrays, xp.working_dtype(dtype))
-            return compiled(active())[1](arrays, tuple(options), dtype)
+            return compiled(active())[1](arrays, options, dtype)
 
         @functools.wraps(body)
         def public(*args: Any, **kwargs: Any) -> Any:
-            # The usual call goes straight to the compiled function.
+            # A call that needs no conversion goes straight to its compiled code.
             backend = active()
+            result = backend.fused(function, args, kwargs) if is_per_element else None
+            if result is not None:
+                return result
             is_plain = takes_only_arrays and not kwargs and len(args) == len(names)
             if is_plain and backend.are_ready(args):
                 result = compiled(backend)[0](*map(backend.stored, args))
             else:
-                result = call_generally(*args, **kwargs)
+                result = call_generally(args, kwargs)
             if isinstance(result, tuple):
                 return mapped(lambda x: backend.stored(x, role), result)
             return backend.stored(result, role)

@@ -11,10 +11,10 @@ import math
 from fractions import Fraction
 
 from quatjax._backends import Array, Need, xp
+from quatjax._backends.vector import Vector
 from quatjax._ground.components import dot, epsilon, signs
 from quatjax._ground.lengths import largest
 from quatjax._ground.polynomials import economized, horner
-from quatjax._ground.vector import Vector
 
 # π/2 in pieces whose products with a count of quadrants are exact (Cody and Waite).
 _HALF_PI = {
@@ -39,9 +39,9 @@ def coefficients(k: int, eps: float) -> tuple[float, ...]:
 
 
 def _cos_and_sinc(u: Array) -> tuple[Array, Array]:
-    """s₀ and s₁, by range reduction where the framework's own sine is slow."""
+    """s₀ and s₁, by range reduction in a compiled loop, where a sine does not vectorise."""
     angle = xp.sqrt(u)
-    if xp.HAS_QUICK_SINE:
+    if not xp.COMPILES_LOOPS:
         return xp.cos(angle), xp.where(u == 0, 1, xp.sin(angle) / angle)
     quadrants = xp.rint(angle * (2 / math.pi))
     rest = angle

@@ -3,6 +3,7 @@
 import math
 
 from quatjax._backends import Array, xp
+from quatjax._backends.vector import Vector
 from quatjax._ground.components import Matrix, basis, select, stop_gradient
 from quatjax._ground.inputs import (
     ArrayLike,
@@ -12,7 +13,6 @@ from quatjax._ground.inputs import (
 )
 from quatjax._ground.layout import split
 from quatjax._ground.lengths import largest, unit
-from quatjax._ground.vector import Vector
 
 
 def shares(weights: Array, axis: int) -> Array:

@@ -1,13 +1,13 @@
 """How a quaternion acts on space: its rotation matrix, and points turned by it."""
 
 from quatjax._backends import Array, Need, Role
+from quatjax._backends.vector import Vector
 from quatjax._ground.components import Matrix, cross, dot
+from quatjax._ground.forms import quadratic
 from quatjax._ground.inputs import POINT, QUATERNION, ArrayLike
 from quatjax._ground.layout import join, split, stack_matrix
 from quatjax._ground.lengths import unit, unit_and_gain
 from quatjax._ground.public import array_function
-from quatjax._ground.tables import quadratic
-from quatjax._ground.vector import Vector
 from quatjax._maps.algebra import body_part, spatial_part
 
 

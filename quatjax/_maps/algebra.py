@@ -1,7 +1,9 @@
 """The quaternion product and what follows from it."""
 
 from quatjax._backends import Array, xp
+from quatjax._backends.vector import Vector
 from quatjax._ground.components import cross, dot, imaginary, matrix_of, quaternion
+from quatjax._ground.forms import bilinear
 from quatjax._ground.inputs import QUATERNION, VECTOR, Argument, ArrayLike
 from quatjax._ground.layout import join, join_matrix, split, split_matrix
 from quatjax._ground.lengths import (
@@ -14,8 +16,6 @@ from quatjax._ground.lengths import (
     unit_and_gain,
 )
 from quatjax._ground.public import array_function
-from quatjax._ground.tables import bilinear
-from quatjax._ground.vector import Vector
 
 
 @bilinear

@@ -3,11 +3,11 @@
 import math
 
 from quatjax._backends import Array, xp
+from quatjax._backends.vector import Vector
 from quatjax._ground.inputs import FLAG, QUATERNION, SCALAR, VECTOR, ArrayLike
 from quatjax._ground.layout import join, split
 from quatjax._ground.lengths import axis_of, direction, unit
 from quatjax._ground.public import array_function
-from quatjax._ground.vector import Vector
 from quatjax._maps.exponential import half_radians
 from quatjax._maps.geodesics import arc_length
 from quatjax._maps.projections import about

@@ -1,12 +1,12 @@
 """Rational charts of the sphere: gnomonic, Cayley and modified Rodrigues."""
 
 from quatjax._backends import Array, Need, xp
+from quatjax._backends.vector import Vector, each
 from quatjax._ground.components import cross, dot, quaternion, select
 from quatjax._ground.inputs import QUATERNION, VECTOR, ArrayLike
 from quatjax._ground.layout import join, split
 from quatjax._ground.lengths import direction, length, unit, unit_and_gain
 from quatjax._ground.public import array_function
-from quatjax._ground.vector import Vector, each
 from quatjax._maps.algebra import body_part
 
 

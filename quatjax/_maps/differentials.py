@@ -5,13 +5,13 @@ spatial frame; the body frame is the same map at −x, or at the conjugate.
 """
 
 from quatjax._backends import Array, xp
+from quatjax._backends.vector import Vector
 from quatjax._ground.arc import arc_ratio
 from quatjax._ground.components import cross, dot
 from quatjax._ground.inputs import Frame
 from quatjax._ground.lengths import largest
 from quatjax._ground.sinc import with_family
 from quatjax._ground.spiral import family_changes, spiral_family, without_sigma
-from quatjax._ground.vector import Vector
 
 
 def in_frame(x: Vector, frame: Frame) -> Vector:

@@ -3,12 +3,12 @@
 import math
 
 from quatjax._backends import Array, xp
+from quatjax._backends.vector import Vector
 from quatjax._ground.components import dot, epsilon, signs, stop_gradient
 from quatjax._ground.inputs import POSE, Argument, ArrayLike, require_length
 from quatjax._ground.layout import join, split
 from quatjax._ground.lengths import branch_sign, largest, unit, unit_and_gain
 from quatjax._ground.public import array_function
-from quatjax._ground.vector import Vector
 from quatjax._ground.weights import is_rotation, unmasked
 from quatjax._maps.algebra import spatial_part, spatial_tangent
 from quatjax._maps.geodesics import relative

@@ -7,13 +7,13 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 from quatjax._backends import Array, Need, xp
+from quatjax._backends.vector import Vector
 from quatjax._ground.components import Matrix, basis, dot, epsilon, select, times, total
 from quatjax._ground.inputs import MATRIX, Argument, ArrayLike
-from quatjax._ground.layout import join, rows_first, split, split_matrix
+from quatjax._ground.layout import join, split, split_matrix
 from quatjax._ground.lengths import rescaled_output, unit
 from quatjax._ground.linear import definite_inverse, eliminated, solve_semidefinite
 from quatjax._ground.public import array_function
-from quatjax._ground.vector import Packed, Vector
 from quatjax._maps.algebra import body_part, body_tangent
 from quatjax._maps.matrices import flattened, strongest_row, trace_form, unflattened
 
@@ -87,14 +87,14 @@ def _stacked_product(a: Array, b: Array) -> Array:
 
 def _by_squaring(m: Matrix, tie: float) -> Matrix:
     """The fewest operators: each squaring of 1 + m doubles the gap below the top."""
-    power = rows_first(_shifted(m, 1.0))
+    power = Vector.rows_first(_shifted(m, 1.0))
     for step in reversed(range(round(-math.log2(tie)))):
         power = _stacked_product(power, power)
         if step % 4 == 0:  # the top eigenvalue goes back to between 1 and 4
             power = power / xp.amax(power, (0, 1))
     top = (_stacked_product(power, power) * power).sum((0, 1)) / (power * power).sum((0, 1))
     projector = _purified(power / top, _stacked_product)
-    return tuple(map(Packed.of if xp.PACKS else Vector, projector))
+    return tuple(map(xp.vector_type.unstacked, projector))
 
 
 @Need.TRUTH
@@ -110,7 +110,7 @@ def top_eigenvector(m: Matrix, tie: int) -> Vector:
     size = xp.sqrt(total(dot(row, row) for row in centred))
     all_tie = size <= tie * eps * abs(mean)
     scaled = tuple(row / xp.where(all_tie, math.inf, size) for row in centred)
-    top = (_by_bisection if xp.LOOPS_ARE_CHEAP else _by_squaring)(scaled, tie * eps)
+    top = (_by_bisection if xp.COMPILES_LOOPS else _by_squaring)(scaled, tie * eps)
     row = select(xp.settled(dot(top[0], top[0])) > eps, top[0], strongest_row(top))
     return unit(times(top, row), canonical=True)
 

@@ -11,6 +11,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from quatjax._backends import Array, xp
+from quatjax._backends.vector import Vector
 from quatjax._ground.components import (
     Matrix,
     basis,
@@ -26,7 +27,6 @@ from quatjax._ground.layout import join, join_matrix, split, split_matrix
 from quatjax._ground.lengths import across, direction, largest, length, rescaled, unit
 from quatjax._ground.plane import complex_product
 from quatjax._ground.public import array_function
-from quatjax._ground.vector import Vector
 from quatjax._maps.action import turned
 from quatjax._maps.algebra import conjugated, product
 from quatjax._maps.axis_angle import half_angle, in_units

@@ -1,13 +1,23 @@
 """The exponential and the logarithm, and the rotation vectors built on them."""
 
 import math
+from collections.abc import Callable
+from typing import TypeVar
 
 import numpy as np
 
 from quatjax._backends import Array, Need, xp
+from quatjax._backends.vector import Vector, each
 from quatjax._ground.arc import arc_ratio
 from quatjax._ground.components import dot, quaternion, select, stop_gradient
-from quatjax._ground.inputs import FLAG, QUATERNION, SCALAR, VECTOR, ArrayLike
+from quatjax._ground.inputs import (
+    FLAG,
+    FREE_QUATERNION,
+    QUATERNION,
+    SCALAR,
+    VECTOR,
+    ArrayLike,
+)
 from quatjax._ground.layout import join, split
 from quatjax._ground.lengths import (
     across,
@@ -21,8 +31,9 @@ from quatjax._ground.lengths import (
 )
 from quatjax._ground.public import array_function
 from quatjax._ground.sinc import with_family
-from quatjax._ground.vector import Vector, each
-from quatjax._maps.algebra import product, reciprocal
+from quatjax._maps.algebra import inverse, multiply, product, reciprocal
+
+Factor = TypeVar("Factor")
 
 
 @Need.SPEED
@@ -181,18 +192,26 @@ def _real_power(q: ArrayLike, t: ArrayLike) -> Array:
     return join(_general_exponential(_general_logarithm(split(q)) * xp.asarray(t)))
 
 
-@array_function("power", q=QUATERNION)
+def _by_squaring(
+    base: Factor, count: int, times: Callable[[Factor, Factor], Factor]
+) -> Factor:
+    result = base
+    for bit in f"{count:b}"[1:]:
+        result = times(result, result)
+        if bit == "1":
+            result = times(result, base)
+    return result
+
+
+@array_function("power", q=FREE_QUATERNION)  # not fused whole, or each `t` would compile
 def _integer_power(q: ArrayLike, t: int) -> Array:
+    if t not in (0, 1) and xp.fuses(whole := xp.asarray(q)):
+        return _by_squaring(inverse(q) if t < 0 else whole, abs(t), multiply)
     base = reciprocal(split(q)) if t < 0 else split(q)
     if t == 0:
         zero = base * 0  # not a constant, so that NaN stays NaN
         return join(quaternion(1 + dot(zero, zero), zero.v))
-    result = base
-    for bit in f"{abs(t):b}"[1:]:
-        result = product(result, result)
-        if bit == "1":
-            result = product(result, base)
-    return join(result)
+    return join(_by_squaring(base, abs(t), product))
 
 
 def power(q: ArrayLike, t: ArrayLike) -> Array:

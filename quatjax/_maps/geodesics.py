@@ -3,6 +3,7 @@
 import math
 
 from quatjax._backends import Array, Need, xp
+from quatjax._backends.vector import Vector
 from quatjax._ground.arc import arc_ratio
 from quatjax._ground.components import dot, quaternion, select, stop_gradient
 from quatjax._ground.inputs import (
@@ -24,7 +25,6 @@ from quatjax._ground.lengths import (
     unit_and_gain,
 )
 from quatjax._ground.public import array_function
-from quatjax._ground.vector import Vector
 from quatjax._maps.action import turned
 from quatjax._maps.algebra import body_part, body_tangent, conjugated, product
 from quatjax._maps.differentials import exp_step, log_step

@@ -1,11 +1,11 @@
 """The matrices of the groups with a translation: homogeneous ones, and those on twists."""
 
 from quatjax._backends import Array, xp
+from quatjax._backends.vector import Vector
 from quatjax._ground.components import Matrix, transposed
 from quatjax._ground.inputs import Argument, ArrayLike
 from quatjax._ground.layout import join_matrix, split_matrix
 from quatjax._ground.lengths import largest
-from quatjax._ground.vector import Vector
 
 TOLERANCE = 0.01
 """How far an entry may be from what it should be; enough for bfloat16's rounding."""

@@ -3,13 +3,13 @@
 import functools
 
 from quatjax._backends import Array, xp
+from quatjax._backends.vector import Vector
 from quatjax._ground.components import Matrix, basis, cross, dot, matrix_of, quaternion
 from quatjax._ground.inputs import FLAG, FRAME, QUATERNION, TWIST, VECTOR, ArrayLike, Frame
 from quatjax._ground.layout import join, join_matrix, split
 from quatjax._ground.lengths import across, axis_of, length, unit
 from quatjax._ground.public import array_function
 from quatjax._ground.sinc import with_family
-from quatjax._ground.vector import Vector
 from quatjax._maps.charts import gnomonic_point, gnomonic_step
 from quatjax._maps.differentials import (
     exp_step,

@@ -1,11 +1,11 @@
 """The Lie algebra of the unit quaternions, as 3-vectors and skew matrices."""
 
 from quatjax._backends import Array, xp
+from quatjax._backends.vector import Vector
 from quatjax._ground.components import Matrix, cross, dot
 from quatjax._ground.inputs import MATRIX, VECTOR, ArrayLike
 from quatjax._ground.layout import join, join_matrix, split, split_matrix
 from quatjax._ground.public import array_function
-from quatjax._ground.vector import Vector
 
 
 def skew(x: Vector) -> Matrix:

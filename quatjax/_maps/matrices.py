@@ -3,6 +3,7 @@
 import math
 
 from quatjax._backends import Array, Need, xp
+from quatjax._backends.vector import Vector
 from quatjax._ground.components import (
     Matrix,
     basis,
@@ -15,6 +16,7 @@ from quatjax._ground.components import (
     times,
     transposed,
 )
+from quatjax._ground.forms import linear
 from quatjax._ground.inputs import MATRIX, QUATERNION, Argument, ArrayLike
 from quatjax._ground.layout import join, split, split_matrix
 from quatjax._ground.lengths import (
@@ -30,8 +32,6 @@ from quatjax._ground.lengths import (
 )
 from quatjax._ground.linear import determinant
 from quatjax._ground.public import array_function
-from quatjax._ground.tables import linear
-from quatjax._ground.vector import Vector
 from quatjax._maps.action import rotation_matrix
 
 
@@ -111,12 +111,12 @@ def matrix_quaternion(m: Matrix) -> Vector:
     """The rotation in a positive multiple of a rotation matrix; NaN if det ≤ 0."""
     entries = flattened(m)
     square = dot(entries, entries) / 3
-    gain = xp.fused_inverse_root(square)
+    gain = xp.normal_inverse_root(square)
     # A smaller determinant is rounding noise.
     proper = determinant((m[0] * gain, m[1], m[2])) > 4 * epsilon(gain) * square
     q = best(_row_scores(m), trace_form(m, square * gain))
     return q * (
-        xp.fused_inverse_root(dot(q, q)) * leading_sign(q) * xp.nan_unless(proper, gain)
+        xp.normal_inverse_root(dot(q, q)) * leading_sign(q) * xp.nan_unless(proper, gain)
     )
 
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from quatjax._backends import Array, Need, xp
+from quatjax._backends.vector import Vector, each
 from quatjax._ground.arc import arc_ratio
 from quatjax._ground.components import Matrix, basis, dot, epsilon, stop_gradient
 from quatjax._ground.inputs import (
@@ -25,7 +26,6 @@ from quatjax._ground.lengths import reduced_by, rescaled, unit, unit_and_gain
 from quatjax._ground.plane import complex_product, conjugate_product, unit_root
 from quatjax._ground.public import array_function
 from quatjax._ground.sinc import with_family
-from quatjax._ground.vector import Vector, each
 from quatjax._maps.creation import identities
 from quatjax._maps.differentials import in_frame
 from quatjax._maps.group import Group

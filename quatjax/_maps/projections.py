@@ -1,13 +1,13 @@
 """Mirrors and projections: of points in space, and of rotations onto a geodesic."""
 
 from quatjax._backends import Array, xp
+from quatjax._backends.vector import Vector
 from quatjax._ground import lengths
 from quatjax._ground.components import basis, dot, quaternion, select
 from quatjax._ground.inputs import POINT, QUATERNION, VECTOR, ArrayLike
 from quatjax._ground.layout import join, split
 from quatjax._ground.lengths import across, largest, rescaled, unit
 from quatjax._ground.public import array_function
-from quatjax._ground.vector import Vector
 from quatjax._maps.algebra import conjugated, product
 from quatjax._maps.geodesics import relative
 

@@ -4,6 +4,7 @@ import operator
 from typing import NamedTuple
 
 from quatjax._backends import Array, Need, xp
+from quatjax._backends.vector import Vector, each
 from quatjax._ground.components import Matrix, cross, transposed
 from quatjax._ground.inputs import (
     POINT,
@@ -18,7 +19,6 @@ from quatjax._ground.inputs import (
 from quatjax._ground.layout import join, join_matrix, split
 from quatjax._ground.lengths import across, unit, unit_and_gain
 from quatjax._ground.public import array_function
-from quatjax._ground.vector import Vector, each
 from quatjax._maps.action import rotated, rotation_matrix
 from quatjax._maps.algebra import conjugated, nudged, product
 from quatjax._maps.creation import identities

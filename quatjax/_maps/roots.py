@@ -1,6 +1,7 @@
 """The square root, and the rotation between two vectors that it gives."""
 
 from quatjax._backends import Array, Need, xp
+from quatjax._backends.vector import Vector
 from quatjax._ground.components import dot, quaternion, select, stop_gradient
 from quatjax._ground.inputs import QUATERNION, VECTOR, ArrayLike
 from quatjax._ground.layout import join, split
@@ -15,7 +16,6 @@ from quatjax._ground.lengths import (
 )
 from quatjax._ground.plane import unit_root
 from quatjax._ground.public import array_function
-from quatjax._ground.vector import Vector
 
 
 @Need.TRUTH

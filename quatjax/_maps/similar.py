@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from quatjax._backends import Array, Need, xp
+from quatjax._backends.vector import Vector
 from quatjax._ground.components import cross, matrix_of
 from quatjax._ground.inputs import (
     FLAG,
@@ -24,7 +25,6 @@ from quatjax._ground.inputs import (
 from quatjax._ground.layout import join, split
 from quatjax._ground.lengths import across, length, unit, unit_and_gain
 from quatjax._ground.public import array_function
-from quatjax._ground.vector import Vector
 from quatjax._maps.action import rotated, rotation_matrix
 from quatjax._maps.algebra import conjugated, nudged
 from quatjax._maps.creation import identities

@@ -7,6 +7,7 @@ the frames still, and differentiates what it computes in them.
 from typing import NamedTuple
 
 from quatjax._backends import xp
+from quatjax._backends.vector import Vector
 from quatjax._ground.components import (
     Matrix,
     basis,
@@ -19,7 +20,6 @@ from quatjax._ground.components import (
 )
 from quatjax._ground.lengths import largest, rescaled, unit
 from quatjax._ground.plane import complex_product, conjugate_product, unit_root
-from quatjax._ground.vector import Vector
 from quatjax._maps.action import rotation_matrix
 from quatjax._maps.algebra import conjugated, product
 from quatjax._maps.matrices import flattened

@@ -17,12 +17,11 @@ from typing import Any
 import numpy as np
 
 from quatjax._backends import Array, Need, xp
+from quatjax._backends.vector import Vector, each
 from quatjax._ground.components import dot, times
-from quatjax._ground.layout import rows_first
 from quatjax._ground.lengths import unit_and_gain
 from quatjax._ground.linear import inverted
 from quatjax._ground.plane import conjugate_product, unit_root
-from quatjax._ground.vector import Vector, each
 
 ENTRIES = (1, 1), (2, 2), (3, 3), (0, 1), (0, 2), (0, 3), (2, 3), (1, 3), (1, 2)
 _RULES = {4: (1 / 5, 16), 8: (1 / 8, 36)}  # the spacing and count of nodes, by float size
@@ -88,9 +87,9 @@ def _sums(gaps: Vector) -> Vector:
     nodes, weights = _nodes(like.dtype.itemsize)
     firsts = [w / cmath.sqrt(z) for z, w in zip(nodes, weights, strict=True)]
     rows = [(z.real, z.imag, w.real, w.imag) for z, w in zip(nodes, firsts, strict=True)]
-    rank = 0 if xp.LOOPS_ARE_CHEAP else like.ndim
+    rank = 0 if xp.COMPILES_LOOPS else like.ndim
     table = Vector(xp.constant(column, like, rank) for column in zip(*rows, strict=True))
-    if not xp.LOOPS_ARE_CHEAP:
+    if not xp.COMPILES_LOOPS:
         return _terms(gaps.map(lambda d: d[None]), table).map(lambda x: x.sum(0))
 
     def add(sums: Vector, node: Vector) -> tuple[Vector, None]:
@@ -129,7 +128,7 @@ def _moments_jvp(primals: tuple[Vector], tangents: tuple[Vector]) -> tuple[Vecto
 
 
 def _stacked_times(m: Array, x: Vector) -> Vector:
-    return Vector(xp.unstack((m * rows_first([x])).sum(1)))
+    return Vector(xp.unstack((m * Vector.rows_first([x])).sum(1)))
 
 
 def _stacked_inverse(m: Array) -> tuple[Array, Array]:
@@ -155,7 +154,7 @@ def _covariance(form: Vector) -> Array:
     E[pₐ pᵦ] = ⟨Gₐᵦ⟩ / 2, and the fourth moments are sums of pairs of G.
     """
     like = form[0]
-    a = rows_first(as_matrix(form, xp.zeros_like(like)))[:, :, None]
+    a = Vector.rows_first(as_matrix(form, xp.zeros_like(like)))[:, :, None]
     a = xp.complex(a, xp.zeros_like(a))
     z, weights = (xp.constant(x, a, like.ndim) for x in _nodes(like.dtype.itemsize))
     eye = xp.constant(tuple(map(tuple, np.eye(4).tolist())), a, like.ndim + 1)

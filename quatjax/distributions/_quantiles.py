@@ -3,9 +3,9 @@
 import math
 
 from quatjax._backends import Array, Need, xp
+from quatjax._backends.vector import Vector
 from quatjax._ground.components import epsilon, quaternion
 from quatjax._ground.sinc import sinc_family
-from quatjax._ground.vector import Vector
 from quatjax.distributions._heat import slope_beside_the_normal
 
 _TERMS = 28
@@ -14,7 +14,7 @@ _REACH = 9.0  # no float can hold the chance of an angle beyond so many σ
 
 def _sine_series(coefficients: Array, angle: Array) -> Array:
     """Σ cₙ sin(n · angle), from n = 1 along axis 0."""
-    if xp.HAS_QUICK_SINE:
+    if not xp.COMPILES_LOOPS:
         orders = xp.constant(tuple(range(1, _TERMS + 1)), angle, angle.ndim)
         return (coefficients * xp.sin(orders * angle[None])).sum(0)
     cos, sinc = sinc_family(angle * angle, 1)

@@ -5,10 +5,10 @@ from collections.abc import Callable
 from typing import Any
 
 from quatjax._backends import Array, active, xp
+from quatjax._backends.vector import Vector, each
 from quatjax._ground.components import dot, quaternion, select
 from quatjax._ground.layout import join, split
 from quatjax._ground.lengths import unit
-from quatjax._ground.vector import Vector, each
 
 _State = tuple[Vector, Array, Any]
 

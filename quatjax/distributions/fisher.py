@@ -8,6 +8,7 @@ axis has a variance of about 1 / (s₂ + s₃), and so on.
 from typing import NamedTuple
 
 from quatjax._backends import Array, xp
+from quatjax._backends.vector import Vector, each
 from quatjax._ground.components import Matrix, epsilon, stop_gradient, total
 from quatjax._ground.inputs import (
     FREE_QUATERNION,
@@ -24,7 +25,6 @@ from quatjax._ground.lengths import unit
 from quatjax._ground.linear import eliminated
 from quatjax._ground.public import array_function
 from quatjax._ground.sampling import shape_and_dtype
-from quatjax._ground.vector import Vector, each
 from quatjax._ground.weights import second_moment, weighted_samples
 from quatjax._maps.algebra import product
 from quatjax._maps.matrices import flattened, trace_form, trace_form_transposed, unflattened

@@ -6,13 +6,13 @@ many papers is σ² / 2.
 """
 
 from quatjax._backends import Array, xp
+from quatjax._backends.vector import Vector
 from quatjax._ground.components import dot
 from quatjax._ground.inputs import QUATERNION, SCALAR, Argument, ArrayLike, Shape
 from quatjax._ground.layout import join, split
 from quatjax._ground.lengths import axis_of, unit
 from quatjax._ground.public import array_function
 from quatjax._ground.sampling import shape_and_dtype
-from quatjax._ground.vector import Vector
 from quatjax._maps.exponential import logarithm
 from quatjax._maps.geodesics import relative, squared_arc_length, stepped
 from quatjax.distributions._heat import Heat, heat

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Literal
 
 from quatjax._backends import Array, Need, call_on, xp
+from quatjax._backends.vector import Vector
 from quatjax._ground.components import basis, quaternion
 from quatjax._ground.inputs import (
     FRAME,
@@ -22,7 +23,6 @@ from quatjax._ground.inputs import (
 from quatjax._ground.layout import join, split
 from quatjax._ground.lengths import unit, unit_and_gain
 from quatjax._ground.public import array_function
-from quatjax._ground.vector import Vector
 from quatjax._maps.action import rotated, turned
 from quatjax._maps.algebra import (
     body_part,

@@ -10,15 +10,16 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from quatjax._backends import Array, Need, xp
+from quatjax._backends.vector import Vector
 from quatjax._ground.inputs import Argument, ArrayLike
-from quatjax._ground.layout import join, split, with_rows
+from quatjax._ground.layout import join, split
 from quatjax._ground.lengths import unit
 from quatjax._ground.public import array_function
-from quatjax._ground.vector import Vector
 from quatjax._maps import geodesics
 from quatjax._maps.action import turned
-from quatjax._maps.algebra import body_part, product, spatial_tangent
+from quatjax._maps.algebra import body_part, multiply, normalize, product, spatial_tangent
 from quatjax._maps.rigid import (
+    compose,
     join_pose,
     relative_motion,
     split_pose,
@@ -26,6 +27,7 @@ from quatjax._maps.rigid import (
 )
 from quatjax.kinematics._forest import Parents, grounded, jumps, parents_as_numbers
 
+_JOINT = Argument(((4, 7),))
 _JOINTS = Argument(("J", (4, 7)), place=np.s_[..., 4:])
 
 
@@ -34,7 +36,7 @@ def _along_paths(
 ) -> Vector:
     """Each row combined with all its ancestors. A round doubles the reach of each."""
     for up in jumps(parents):
-        x = combine(*with_rows(x, up))
+        x = combine(*x.with_rows(up))
     return x
 
 
@@ -64,17 +66,35 @@ def _to_world(local: Array, parents: Parents) -> Array:
     if local.shape[-1] == 4:
         return join(_path_products(unit(split(local)), parents))
     turns, offsets = split_pose(local)
-    above, q = with_rows(_path_products(unit(turns), parents), parents)
+    above, q = _path_products(unit(turns), parents).with_rows(parents)
     bones = turned(above, offsets)
     return join_pose(void_without_rotation(q, _path_sums(bones, parents)))
 
 
-def _to_local(world: Array, parents: Parents) -> Array:
-    above = xp.rows_at(world, parents)
-    if world.shape[-1] == 4:
+def _seen_from(above: ArrayLike, world: ArrayLike) -> Array:
+    if xp.asarray(world).shape[-1] == 4:
         return join(unit(geodesics.relative(split(above), split(world))))
     q, t = relative_motion(split_pose(above), split_pose(world))
     return join_pose(void_without_rotation(unit(q), t))
+
+
+_seen_by_a_call = array_function("kinematics.relative", above=_JOINT, world=_JOINT)(
+    _seen_from
+)
+
+
+def _to_local(world: Array, parents: Parents) -> Array:
+    seen_from = _seen_by_a_call if xp.fuses(world) else _seen_from
+    return seen_from(xp.rows_at(world, parents), world)
+
+
+def _to_world_by_calls(local: Array, parents: Parents) -> Array:
+    """A fused call for each round. One loop for the whole tree would be slow to compile."""
+    combine = multiply if local.shape[-1] == 4 else compose
+    world = normalize(local) if local.shape[-1] == 4 else local
+    for up in jumps(parents) or [parents]:
+        world = combine(xp.rows_at(world, up), world)
+    return normalize(world) if local.shape[-1] == 4 else world
 
 
 def _on_rows(
@@ -92,7 +112,8 @@ def _on_rows(
 
 @array_function("kinematics.forward", local=_JOINTS)
 def _forward(local: ArrayLike, parents: Parents) -> Array:
-    return _on_rows("kinematics.forward", _to_world, local, parents)
+    kernel = _to_world_by_calls if xp.fuses(xp.asarray(local)) else _to_world
+    return _on_rows("kinematics.forward", kernel, local, parents)
 
 
 @array_function("kinematics.relative", world=_JOINTS)

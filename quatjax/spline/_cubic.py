@@ -3,11 +3,11 @@
 import functools
 
 from quatjax._backends import Array, Need, xp
+from quatjax._backends.vector import Vector
 from quatjax._ground.components import basis, epsilon, stop_gradient, transposed
 from quatjax._ground.layout import join, join_matrix, split, split_matrix
 from quatjax._ground.lengths import length
 from quatjax._ground.linear import inverted
-from quatjax._ground.vector import Vector
 from quatjax._maps.differentials import exp_step, exp_step_change, exp_step_inverse
 
 _MOST_STEPS = 200
@@ -92,7 +92,8 @@ def _solve_banded(blocks: list[Array], rhs: Array) -> Array:
             return x, x
 
         start = xp.zeros_like(values[0])
-        return xp.scan(substitute, start, (couplings, values), reverse=reverse)[1]
+        solved: Array = xp.scan(substitute, start, (couplings, values), reverse=reverse)[1]
+        return solved
 
     factors: tuple[Array, Array]
     _, factors = xp.scan(factor, xp.zeros_like(blocks[1][0]), blocks)

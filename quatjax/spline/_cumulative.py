@@ -4,6 +4,7 @@ import math
 import numbers
 
 from quatjax._backends import Array, xp
+from quatjax._backends.vector import Vector
 from quatjax._ground.inputs import (
     FREE_SCALAR,
     QUATERNION_SEQUENCE,
@@ -14,7 +15,6 @@ from quatjax._ground.layout import join, split
 from quatjax._ground.lengths import unit
 from quatjax._ground.polynomials import horner
 from quatjax._ground.public import array_function
-from quatjax._ground.vector import Vector
 from quatjax._maps.exponential import logarithm
 from quatjax._maps.geodesics import neighbour_turns, stepped, unwrapped
 

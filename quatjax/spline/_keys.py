@@ -5,6 +5,7 @@ from typing import Any, Literal
 import numpy as np
 
 from quatjax._backends import Array, xp
+from quatjax._backends.vector import Vector
 from quatjax._ground.inputs import (
     FREE_SCALAR,
     QUATERNION_SEQUENCE,
@@ -15,7 +16,6 @@ from quatjax._ground.inputs import (
 )
 from quatjax._ground.layout import join
 from quatjax._ground.public import array_function
-from quatjax._ground.vector import Vector
 from quatjax._maps.differentials import exp_step_inverse
 from quatjax._maps.geodesics import sphere_slerp, stepped
 from quatjax.spline._cubic import smooth_rates, with_end_rates

@@ -1,7 +1,8 @@
 """Every array function of quatjax on PyTorch tensors, with autograd.
 
 `qt.slerp`, `qt.se3.exp`, `qt.losses.geodesic` and the rest run the same source as their
-JAX twins, on PyTorch's own operators. See `docs/pytorch.md`.
+JAX twins, each as one compiled loop or on PyTorch's own operators.
+See `docs/pytorch.md`.
 """
 
 import importlib.util
@@ -14,12 +15,13 @@ if importlib.util.find_spec("torch") is None:
     )
 
 import quatjax
+from quatjax._backends.fusion.settings import fusion
 from quatjax.torch import check, nn
 from quatjax.torch._mirror import mirrored_members
 
 _members = mirrored_members(quatjax, __name__)
 globals().update(_members)
-__all__ = ["check", "nn", "wrap"]
+__all__ = ["check", "fusion", "nn", "wrap"]
 __all__ += list(_members)
 
 if TYPE_CHECKING:

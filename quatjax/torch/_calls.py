@@ -7,32 +7,13 @@ from types import ModuleType
 from typing import Any
 
 import torch
-from torch import Tensor
 
-from quatjax._backends import call_on, on_torch
-from quatjax._backends.torch_private import is_intercepted
+from quatjax._backends import call_on, on_inductor, on_torch
 
 
-def _variant(**changes: Any) -> ModuleType:
-    backend = ModuleType(on_torch.__name__)
-    vars(backend).update(vars(on_torch), **changes)
-    return backend
-
-
-_FOR_LARGE_BATCHES = _variant(PACKS=False, LOOPS_ARE_CHEAP=True)
-_FOR_INDUCTOR = _variant(PACKS=False, RESHAPES_MATRICES=True)
-_LARGE = 16_384  # numbers in one argument; about where the two forms take equal time
-
-
-def _backend_for(args: tuple[Any, ...]) -> ModuleType:
-    """Packed vectors need the fewest operators, and separate components the least work."""
-    if is_intercepted():
-        fuses = torch.compiler.is_compiling() and not torch.compiler.is_exporting()
-        return _FOR_INDUCTOR if fuses else on_torch
-    for x in args:
-        if isinstance(x, Tensor) and x.is_cpu and x.numel() > _LARGE:
-            return _FOR_LARGE_BATCHES
-    return on_torch
+def _backend() -> ModuleType:
+    is_for_inductor = torch.compiler.is_compiling() and not torch.compiler.is_exporting()
+    return on_inductor if is_for_inductor else on_torch
 
 
 def named_as(
@@ -46,7 +27,7 @@ def named_as(
 
 def on_tensors(function: Callable[..., Any]) -> Callable[..., Any]:
     def mirror(*args: Any, **kwargs: Any) -> Any:
-        return call_on(_backend_for(args), function, *args, **kwargs)
+        return call_on(_backend(), function, *args, **kwargs)
 
     return named_as(function, mirror)
 

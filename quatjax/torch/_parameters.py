@@ -19,7 +19,7 @@ from quatjax.torch._calls import in_graphs
 
 
 @in_graphs
-@array_function("nn parameter", x=Argument(("N",)))
+@array_function("nn parameter", x=Argument(("F",)))
 def _converted(x: ArrayLike, turn: int, shift: int, to_raw: bool) -> Array:
     """`x` with a unit rotation, and with its scales taken to logarithms or back."""
     rotation, rest = split(x).cut(turn)

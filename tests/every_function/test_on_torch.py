@@ -3,6 +3,7 @@
 import itertools
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -11,6 +12,7 @@ import quatjax as qj
 import exact
 from assertions import close
 from catalogue import CASES
+from fused import agree, on_the_plain_path, runs_arithmetic, value_and_gradient
 from rules import BATCH, Rules
 
 torch = pytest.importorskip("torch")
@@ -40,10 +42,25 @@ def real_parts(case):
     return function
 
 
+def steps_of(node):
+    """The names in a graph of autograd."""
+    if node is not None:
+        yield node.name()
+        for earlier, _ in node.next_functions:
+            yield from steps_of(earlier)
+
+
 def is_predicate(case):
     return case.name.startswith("is_")
 
 
+@pytest.fixture(params=["fused", "plain"])
+def _on_each_path(request):
+    with qt.fusion(request.param == "fused"):
+        yield
+
+
+@pytest.mark.usefixtures("_on_each_path")
 class TestRules(Rules):
     @pytest.fixture
     def function(self, case):
@@ -52,18 +69,6 @@ class TestRules(Rules):
             return arrays(case.bound(qt)(*given, **options))
 
         return on_arrays
-
-    def test_results_are_those_of_jax(self, case):
-        arguments = case.batch(BATCH)
-        given = tensors(arguments)
-        got, wanted = case.bound(qt)(*given), case.bound()(*arguments)
-        assert not isinstance(wanted, tuple) or type(got) is type(wanted)
-        for x in given:
-            x.zero_()  # no result shares their memory
-        for a, b in zip(results(got), results(wanted), strict=True):
-            assert a.is_contiguous()
-            assert a.numpy().dtype == b.dtype
-            close(a.numpy(), np.asarray(b))
 
     def test_batches_broadcast_and_match_vmap(self, case):
         function, arguments = case.bound(qt), tensors(case.batch(BATCH))
@@ -100,26 +105,6 @@ class TestRules(Rules):
                 assert got.dtype == kept or not got.is_floating_point()
 
     @pytest.mark.slow
-    def test_derivatives_match_finite_differences(self, case):
-        function = real_parts(case)
-        arguments = tensors(case.batch(2), requires_grad=True)
-        if is_predicate(case):
-            assert not function(*arguments)[0].requires_grad
-            return
-        torch.manual_seed(0)
-        assert torch.autograd.gradcheck(
-            function,
-            arguments,
-            check_forward_ad=True,
-            check_batched_grad=True,
-            check_batched_forward_grad=True,
-            fast_mode=True,
-        )
-        assert torch.autograd.gradgradcheck(
-            function, arguments, check_fwd_over_rev=True, fast_mode=True
-        )
-
-    @pytest.mark.slow
     def test_float32_derivatives_at_one_hard_element_and_any_length(self, case):
         if is_predicate(case):
             return
@@ -140,6 +125,82 @@ class TestRules(Rules):
             found.append(arrays((*forward, *map(torch.mul, reverse, steps))))
         for wanted, *others in zip(*found, strict=True):
             close(tuple(others), [wanted] * 2, 1e-3 * max(1, np.abs(wanted).max()))
+
+
+@pytest.mark.parametrize("case", CASES, ids=str)
+class TestAcrossThePaths:
+    def test_results_are_those_of_jax(self, case):
+        arguments = case.batch(BATCH)
+        wanted = case.bound()(*arguments)
+        for fuses in (True, False):
+            given = tensors(arguments)
+            got = qt.fusion(fuses)(case.bound(qt))(*given)
+            assert not isinstance(wanted, tuple) or type(got) is type(wanted)
+            for x in given:
+                x.zero_()  # no result shares their memory
+            for a, b in zip(results(got), results(wanted), strict=True):
+                assert a.is_contiguous()
+                assert a.numpy().dtype == b.dtype
+                close(a.numpy(), np.asarray(b))
+
+    @pytest.mark.slow
+    def test_gradients_are_those_of_jax(self, case):
+        def total(*arguments):
+            found = (
+                jnp.stack([x.real, x.imag], -1) if jnp.iscomplexobj(x) else x.astype(float)
+                for x in results(case.bound()(*arguments))
+            )
+            return sum(x.ravel() @ np.cos(np.arange(x.size)) for x in found)
+
+        if is_predicate(case):
+            return
+        arguments = case.batch(BATCH)
+        wanted = jax.jit(jax.grad(total, range(len(arguments))))(*arguments)
+        for path in (value_and_gradient, on_the_plain_path):
+            close(path(case.bound(qt), tensors(arguments))[-len(wanted) :], wanted)
+
+    def test_it_is_fused_if_the_manual_says_so(self, case):
+        arguments = tensors(case.batch(BATCH), requires_grad=True)
+        function = real_parts(case)
+
+        def both():
+            found = [x for x in function(*arguments) if x.requires_grad]
+            if found:
+                torch.autograd.grad(found, arguments, list(map(torch.ones_like, found)))
+
+        if (
+            case.name.startswith(("kinematics.forward", "kinematics.rel"))
+            or "t" in case.options
+        ):
+            assert "Fused" in " ".join(steps_of(function(*arguments)[0].grad_fn))
+        else:
+            assert runs_arithmetic(both) != case.is_fused
+        agree(
+            value_and_gradient(function, arguments),
+            on_the_plain_path(function, arguments),
+            1e3,
+        )
+
+    @pytest.mark.slow
+    @pytest.mark.usefixtures("_on_each_path")
+    def test_derivatives_match_finite_differences(self, case):
+        function = real_parts(case)
+        arguments = tensors(case.batch(2), requires_grad=True)
+        if is_predicate(case):
+            assert not function(*arguments)[0].requires_grad
+            return
+        torch.manual_seed(0)
+        assert torch.autograd.gradcheck(
+            function,
+            arguments,
+            check_forward_ad=True,
+            check_batched_grad=True,
+            check_batched_forward_grad=True,
+            fast_mode=True,
+        )
+        assert torch.autograd.gradgradcheck(
+            function, arguments, check_fwd_over_rev=True, fast_mode=True
+        )
 
     @pytest.mark.slow
     def test_float32_hessian_at_one_element(self, case):
@@ -162,7 +223,7 @@ class TestRules(Rules):
 
     @pytest.mark.slow
     @pytest.mark.filterwarnings("ignore:Attempted to insert a get_attr Node")
-    def test_linearize_and_the_form_for_large_batches(self, case, monkeypatch):
+    def test_linearize_and_the_form_for_inductor(self, case, monkeypatch):
         if is_predicate(case):
             return
         function, at, steps = (
@@ -173,7 +234,7 @@ class TestRules(Rules):
         values, changes = map(arrays, torch.func.jvp(function, at, steps))
         if case.per_element:
             close(arrays(torch.func.linearize(function, *at)[1](*steps)), changes, 1e-10)
-        monkeypatch.setattr(_calls, "_LARGE", 0)
+        monkeypatch.setattr(_calls, "on_torch", _calls.on_inductor)
         close(
             tuple(map(arrays, torch.func.jvp(function, at, steps))),
             (values, changes),
@@ -210,10 +271,12 @@ class TestRules(Rules):
 @pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 @pytest.mark.parametrize("name", exact.EXACT)
-@pytest.mark.parametrize("large", [np.inf, 0])
-def test_three_derivatives_in_every_nesting_against_mpmath(large, name, dtype, monkeypatch):
+@pytest.mark.parametrize("backend", ["on_torch", "on_inductor"])
+def test_three_derivatives_in_every_nesting_against_mpmath(
+    backend, name, dtype, monkeypatch
+):
     """It also notices if `torch_private` stops working: nested `jvp`s would give 0."""
-    monkeypatch.setattr(_calls, "_LARGE", large)
+    monkeypatch.setattr(_calls, "on_torch", getattr(_calls, backend))
     _, inputs, directions, wanted = exact.samples(name, dtype)
     function = torch.func.vmap(exact.quatjax_maps(qt)[name])
     x, direction = tensors([inputs, directions])
@@ -237,6 +300,20 @@ def test_three_derivatives_in_every_nesting_against_mpmath(large, name, dtype, m
         assert (worst <= exact.LIMITS).all(), [mode.__name__ for mode in modes] + list(
             worst
         )
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("name", exact.EXACT)
+def test_a_fused_value_and_gradient_against_mpmath(name, dtype):
+    _, inputs, directions, wanted = exact.samples(name, dtype)
+    x = torch.tensor(inputs, requires_grad=True)
+    y = exact.quatjax_maps(qt)[name](x)
+    assert "FusedCallBackward" in steps_of(y.grad_fn)
+    rows = [torch.autograd.grad(part.sum(), x, retain_graph=True)[0] for part in y.T]
+    jacobians = torch.stack(rows, 1).numpy().astype(np.longdouble)
+    reverse = (jacobians * directions[:, None]).sum(-1).astype(dtype)
+    worst = exact.errors([y.detach().numpy(), reverse], wanted).max(1)
+    assert (worst <= exact.LIMITS[:2]).all(), worst
 
 
 @pytest.mark.parametrize("name", ["sqrt", "to_rotvec", "stats.mean"])

@@ -8,8 +8,10 @@ BESIDE_THE_PACKAGE = {"every_function", "examples", "project"}
 
 
 def place_of_tests(module):
-    *folders, name = (part.lstrip("_") for part in module.relative_to(PACKAGE).parts)
-    return TESTS.joinpath(*folders, f"test_{name}")
+    *folders, name = (
+        x.strip("_") for x in module.relative_to(PACKAGE).with_suffix("").parts
+    )
+    return TESTS.joinpath(*folders, f"test_{name}.py")
 
 
 def test_each_file_of_tests_is_named_for_a_module():
@@ -23,5 +25,5 @@ def test_each_package_and_public_module_has_tests():
     for package in PACKAGE.glob("*/__init__.py"):
         assert any(place_of_tests(package).parent.glob("test_*.py")), package
     for module in PACKAGE.rglob("[!_]*.py"):
-        if not module.parent.name.startswith("_"):
+        if not any(x.startswith("_") for x in module.relative_to(PACKAGE).parts):
             assert place_of_tests(module).exists(), module

@@ -100,6 +100,12 @@ WIDE_SAMPLES = dataclasses.replace(
 )
 
 
+NOT_FUSED = {
+    *("align_vectors", "align_points", "alignment_sensitivity", "se3.blend"),
+    *("distributions.fisher.entropy", "distributions.fisher.mean_matrix"),
+}
+
+
 @dataclasses.dataclass(frozen=True)
 class Case:
     name: str
@@ -116,6 +122,11 @@ class Case:
     def turn(self):
         """How many components of the result hold its rotation."""
         return 2 if self.name.startswith("se2.") and self.name != "se2.to_se3" else 4
+
+    @property
+    def is_fused(self):
+        """Whether PyTorch's value and gradient are compiled loops, as the manual lists."""
+        return self.per_element and self.axis == 0 and self.name not in NOT_FUSED
 
     def bound(self, library=qj):
         return functools.partial(operator.attrgetter(self.name)(library), **self.options)

@@ -1,109 +1,16 @@
-"""Short vectors of batched components, in the form that suits each framework."""
+"""The vectors of eager PyTorch's own operators, each of which has a fixed cost."""
 
-import functools
-import operator
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
-from quatjax._backends import CONTAINERS, Array, xp
+from quatjax._backends import Array, xp
+from quatjax._backends.packed_tables import by_table
+from quatjax._backends.vector import Vector
 
 
-class Vector:
-    """A short vector of batched components. With four, it is a quaternion.
-
-    It holds an array for each. XLA fuses arithmetic on separate components into one
-    vectorised loop; reductions over a short axis are slower, and matrix units lose digits.
-    """
-
-    def __new__(cls, _parts: Iterable[Array]) -> "Vector":
-        return object.__new__(Packed if xp.PACKS else Vector)
-
-    def __init__(self, parts: Iterable[Array]) -> None:
-        self.parts = tuple(parts)
-
-    def tree_flatten(self) -> tuple[tuple[Array, ...], None]:
-        return self.parts, None
-
-    @classmethod
-    def tree_unflatten(cls, _: None, parts: Iterable[Array]) -> "Vector":
-        return cls(parts)
-
-    def __iter__(self) -> Iterator[Array]:
-        return iter(self.parts)
-
-    def __len__(self) -> int:
-        return len(self.parts)
-
-    def __getitem__(self, index: int) -> Array:
-        return self.parts[index]
-
-    def __add__(self, other: "Vector") -> "Vector":
-        return each(operator.add, self, other)
-
-    def __sub__(self, other: "Vector") -> "Vector":
-        return each(operator.sub, self, other)
-
-    def __neg__(self) -> "Vector":
-        return each(operator.neg, self)
-
-    def __abs__(self) -> "Vector":
-        return each(abs, self)
-
-    def __mul__(self, scalar: Array | float) -> "Vector":
-        return each(operator.mul, self, scalar)
-
-    def __truediv__(self, scalar: Array | float) -> "Vector":
-        return each(operator.truediv, self, scalar)
-
-    def map(self, function: Callable[[Array], Array]) -> "Vector":
-        """Any function of each component. For an elementwise one `each` is quicker."""
-        return Vector(function(a) for a in self)
-
-    @property
-    def w(self) -> Array:
-        """The real part of a quaternion."""
-        return self.parts[0]
-
-    @property
-    def v(self) -> "Vector":
-        """The imaginary part of a quaternion."""
-        return Vector(self.parts[1:])
-
-    def after(self, w: Array) -> "Vector":
-        return Vector((w, *self))
-
-    def followed_by(self, *others: "Vector") -> "Vector":
-        return Vector(part for x in (self, *others) for part in x)
-
-    def cut(self, size: int) -> tuple["Vector", "Vector"]:
-        return Vector(self.parts[:size]), Vector(self.parts[size:])
-
-    def sum(self) -> Array:
-        # From its first term, for XLA does not remove a float `0 +`.
-        return functools.reduce(operator.add, self)
-
-    def dot(self, other: "Vector") -> Array:
-        return each(operator.mul, self, other).sum()
-
-    def leading(self) -> Array:
-        """A number with the sign of the first component that is not zero."""
-        leading = self[-1]
-        for part in self.parts[-2::-1]:
-            leading = xp.where(part != 0, part, leading)
-        return leading
-
-    def max(self) -> Array:
-        return functools.reduce(xp.maximum, self)
-
-    def cross(self, other: "Vector") -> "Vector":
-        return Vector(
-            self[j] * other[k] - self[k] * other[j] for j, k in ((1, 2), (2, 0), (0, 1))
-        )
-
-    def joined(self) -> Array:
-        """One new array, with the components last."""
-        result: Array = xp.join(self.parts)
-        return result
+def _cross(a: Any, b: Any) -> Any:
+    a, b = xp.stored(a), xp.stored(b)
+    return a.cross(b, dim=0)
 
 
 class Packed(Vector):
@@ -117,7 +24,7 @@ class Packed(Vector):
     ends: tuple[Any, "Packed"]
 
     @staticmethod
-    def of(data: Any) -> "Packed":
+    def of(data: Any, /) -> "Packed":
         vector = object.__new__(Packed)
         vector.data = data
         return vector
@@ -213,7 +120,7 @@ class Packed(Vector):
         return xp.amax(self.data, 0)
 
     def cross(self, other: Vector) -> Vector:
-        return each(lambda a, b: xp.cross(a, b, axis=0), self, other)
+        return self.each(_cross, self, other)
 
     def joined(self) -> Array:
         if "data" in vars(self) and self.data.ndim > 1:
@@ -228,19 +135,44 @@ class Packed(Vector):
             data = data.unsqueeze(1)
         return data
 
+    def with_rows(self, rows: tuple[int, ...]) -> tuple[Vector, Vector]:
+        return Packed.of(xp.rows_at(self.data, rows, 1)), self
 
-def each(function: Callable[..., Any], *operands: Any) -> Vector:
-    """An elementwise function of the components of vectors, and of scalars beside them."""
-    if xp.PACKS:
+    def stacked(self) -> Array:
+        data: Array = self.data
+        return data
+
+    unstacked = of
+
+    @staticmethod
+    def split(x: Array) -> Vector:
+        return Packed.of(xp.copied(xp.moveaxis(x, -1, 0)))
+
+    @classmethod
+    def split_matrix(cls, m: Array) -> tuple[Vector, ...]:
+        return tuple(map(Packed.of, xp.copied(xp.moveaxis(m, (-2, -1), (0, 1)))))
+
+    @staticmethod
+    def join_matrix(rows: Sequence[Vector]) -> Array:
+        return xp.copied(xp.moveaxis(Vector.rows_first(rows), (0, 1), (-2, -1)))
+
+    stack_matrix = join_matrix
+
+    @staticmethod
+    def each(function: Callable[..., Any], *operands: Any) -> "Packed":
         rank = 0
         for x in operands:
             own = x.data.ndim - 1 if type(x) is Packed else getattr(x, "ndim", 0)
             rank = own if own > rank else rank
         arrays = [x.at_rank(rank) if type(x) is Packed else x for x in operands]
         return Packed.of(function(*arrays))
-    size = next(len(x) for x in operands if isinstance(x, Vector))
-    columns = [x.parts if isinstance(x, Vector) else (x,) * size for x in operands]
-    return Vector(function(*row) for row in zip(*columns, strict=True))
 
-
-CONTAINERS.extend([Vector, Packed])
+    @staticmethod
+    def polynomial(kernel: Callable[..., Any], degree: int, *vectors: Any) -> Any:
+        terms = vectors[0].data
+        if degree == 2:
+            pairs = Packed.each(lambda x, y: x.unsqueeze(1) * y, vectors[0], vectors[-1])
+            rows, columns, *batch = pairs.data.shape
+            terms = pairs.data.reshape(rows * columns, *batch)
+        result = by_table(kernel, degree, tuple(map(len, vectors)), terms)
+        return tuple(map(Packed.of, result)) if type(result) is tuple else Packed.of(result)
