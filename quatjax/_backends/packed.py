@@ -3,9 +3,19 @@
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
+import torch
+
 from quatjax._backends import Array, xp
 from quatjax._backends.packed_tables import by_table
 from quatjax._backends.vector import Vector
+
+
+def _moved(x: Any, source: Any, destination: Any) -> Array:
+    """A contiguous copy, with axes moved."""
+    copy: Array = x.movedim(source, destination).clone(
+        memory_format=torch.contiguous_format
+    )
+    return copy
 
 
 def _cross(a: Any, b: Any) -> Any:
@@ -41,7 +51,7 @@ class Packed(Vector):
         elif form == "data" and "ends" in given:
             w, v = self.ends
             if w.shape == v.data.shape[1:]:
-                value = xp.concatenate([w.unsqueeze(0), v.data])
+                value = torch.cat([w.unsqueeze(0), v.data])
             else:
                 value = Vector((w, *v)).data  # type: ignore[attr-defined]
         elif form == "data":
@@ -105,7 +115,7 @@ class Packed(Vector):
     def followed_by(self, *others: Any) -> Vector:
         blocks = [x.data for x in (self, *others)]
         if all(x.shape[1:] == blocks[0].shape[1:] for x in blocks[1:]):
-            return Packed.of(xp.concatenate(blocks))
+            return Packed.of(torch.cat(blocks))
         return super().followed_by(*others)
 
     def cut(self, size: int) -> tuple["Packed", "Packed"]:
@@ -124,8 +134,7 @@ class Packed(Vector):
 
     def joined(self) -> Array:
         if "data" in vars(self) and self.data.ndim > 1:
-            result: Array = xp.copied(self.data.movedim(0, -1))
-            return result
+            return _moved(self.data, 0, -1)
         return super().joined()
 
     def at_rank(self, rank: int) -> Any:
@@ -146,15 +155,15 @@ class Packed(Vector):
 
     @staticmethod
     def split(x: Array) -> Vector:
-        return Packed.of(xp.copied(xp.moveaxis(x, -1, 0)))
+        return Packed.of(_moved(x, -1, 0))
 
     @classmethod
     def split_matrix(cls, m: Array) -> tuple[Vector, ...]:
-        return tuple(map(Packed.of, xp.copied(xp.moveaxis(m, (-2, -1), (0, 1)))))
+        return tuple(map(Packed.of, _moved(m, (-2, -1), (0, 1))))
 
     @staticmethod
     def join_matrix(rows: Sequence[Vector]) -> Array:
-        return xp.copied(xp.moveaxis(Vector.rows_first(rows), (0, 1), (-2, -1)))
+        return _moved(Vector.rows_first(rows), (0, 1), (-2, -1))
 
     stack_matrix = join_matrix
 

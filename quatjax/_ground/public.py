@@ -74,16 +74,19 @@ class _Function:
     def evaluate(self, arrays: Mapping[str, Array], options: Options) -> Any:
         padded = self._with_equal_ranks(arrays)
         lone = self._lone_elements(padded) if xp.needs_a_batch_axis() else []
-        padded |= {name: padded[name][None] for name in lone}
+        for name in lone:
+            padded[name] = padded[name][None]
         result = self._body(**padded, **{name: value for name, value, _ in options})
         return mapped(lambda x: x[0], result) if lone else result
 
     def _with_equal_ranks(self, arrays: Mapping[str, Array]) -> dict[str, Array]:
         """Check the shapes, and pad the batch axes so that no rank promotion is needed."""
-        padded = dict(arrays)
+        padded, checked = dict(arrays), self.batches(arrays)
+        if len(checked) == 1:
+            return padded
         batches = {
             name: batch
-            for name, batch in self.batches(arrays).items()
+            for name, batch in checked.items()
             if self.arguments[name].layout in ("batch", "sequence")
         }
         rank = len(broadcast_batches(self.label, batches)) if len(batches) > 1 else 0

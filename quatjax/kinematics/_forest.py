@@ -54,3 +54,12 @@ def jumps(parents: Parents) -> tuple[Parents, ...]:
         rounds.append(tuple(up.tolist()))
         up = up[up]
     return tuple(rounds)
+
+
+@functools.lru_cache(64)
+def from_the_roots(parents: Parents) -> Parents:
+    """The rows but the ground, each after its parent."""
+    depths = (np.arange(len(parents)) > 0).astype(int)
+    for up in jumps(parents):
+        depths = depths + depths[list(up)]
+    return tuple(np.argsort(depths)[1:].tolist())

@@ -4,6 +4,7 @@ Inside, the joints run along axis 0, so that a gather moves whole rows of the ba
 is the ground: an identity that is the parent of every root, and its own.
 """
 
+import math
 import operator
 from collections.abc import Callable, Sequence
 
@@ -25,10 +26,19 @@ from quatjax._maps.rigid import (
     split_pose,
     void_without_rotation,
 )
-from quatjax.kinematics._forest import Parents, grounded, jumps, parents_as_numbers
+from quatjax.kinematics._forest import (
+    Parents,
+    from_the_roots,
+    grounded,
+    jumps,
+    parents_as_numbers,
+)
 
 _JOINT = Argument(((4, 7),))
 _JOINTS = Argument(("J", (4, 7)), place=np.s_[..., 4:])
+# A fused call's fixed cost buys about so many products of a round. Beyond that, a call for
+# each joint is quicker than the rounds, which repeat work.
+_PRODUCTS_A_CALL = 1500
 
 
 def _along_paths(
@@ -89,12 +99,18 @@ def _to_local(world: Array, parents: Parents) -> Array:
 
 
 def _to_world_by_calls(local: Array, parents: Parents) -> Array:
-    """A fused call for each round. One loop for the whole tree would be slow to compile."""
-    combine = multiply if local.shape[-1] == 4 else compose
-    world = normalize(local) if local.shape[-1] == 4 else local
-    for up in jumps(parents) or [parents]:
-        world = combine(xp.rows_at(world, up), world)
-    return normalize(world) if local.shape[-1] == 4 else world
+    """By fused calls that serve any tree. One loop for each would be slow to compile."""
+    is_rotation, rounds = local.shape[-1] == 4, jumps(parents) or (parents,)
+    combine, world = (multiply, normalize(local)) if is_rotation else (compose, local)
+    if math.prod(local.shape[1:-1]) * len(rounds) < _PRODUCTS_A_CALL:
+        for up in rounds:
+            world = combine(xp.rows_at(world, up), world)
+    else:
+        joints = list(xp.unstack(world))
+        for joint in from_the_roots(parents):
+            joints[joint] = combine(joints[parents[joint]], joints[joint])
+        world = xp.stack(joints, 0)
+    return normalize(world) if is_rotation else world
 
 
 def _on_rows(

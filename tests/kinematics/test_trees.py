@@ -72,6 +72,24 @@ def test_any_forest_in_any_order(name, rng):
     close(relative(world, parents), local)
 
 
+@pytest.mark.parametrize("bodies", [1, 700], ids=["by rounds", "by joints"])
+@pytest.mark.parametrize("size", [4, 7])
+def test_fused_calls_in_pytorch(size, bodies, rng):
+    import fused
+
+    for parents in ([-1], shuffled(chain(19), rng), shuffled(forest(23), rng)):
+        local = poses(rng, bodies, len(parents))[..., :size] * 3
+        for function in (fused.qt.kinematics.forward, fused.qt.kinematics.relative):
+            call, at = (
+                functools.partial(function, parents=parents),
+                fused.torch.tensor(local),
+            )
+            got = fused.value_and_gradient(call, [at])
+            fused.agree(got, fused.on_the_plain_path(call, [at]), 256)
+            at[0, 0, :4] = 0
+            assert call(at).isnan().equal(fused.qt.fusion(False)(call)(at).isnan())
+
+
 def test_quaternions_alone_are_the_poses_rotations(rng):
     parents, local = forest(60), poses(rng, 60)
     world = forward(3 * local[:, :4], parents)

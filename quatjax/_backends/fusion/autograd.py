@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from quatjax._backends import active, call_on
+from quatjax._backends.fusion.listings import Mask
 from quatjax._backends.fusion.plans import Form, Plan, form_of, gradient_launcher
 from quatjax._backends.fusion.tape import UnfusableError
 from quatjax._backends.torch_private import is_eager, is_under_torch_func
@@ -24,16 +25,15 @@ def _snapshot(x: Tensor, form: Form) -> Tensor:
     return x.as_strided(sizes, strides).clone().expand(x.shape)
 
 
-def _by_the_loop(plan: Plan, saved: Sequence[Tensor], cotangents: Gradients) -> Any:
+def _by_the_loop(
+    plan: Plan, saved: Sequence[Tensor], cotangents: Gradients, given: Mask
+) -> Any:
     """None where the gradient must have a derivative, or the loop cannot read it."""
     if torch.is_grad_enabled() or not is_eager():
         return None
-    tensors = [*saved, *[x for x in cotangents if x is not None]]
-    forms = [form_of(x, False) for x in tensors]
-    if None in forms:
-        return None
+    tensors: Any = *saved, *itertools.compress(cotangents, given)
     try:
-        launch = gradient_launcher(plan, tuple([x is not None for x in cotangents]), *forms)
+        launch = gradient_launcher(plan, given, *map(form_of, tensors))
         return launch and launch(tensors)
     except UnfusableError:
         return None
@@ -89,20 +89,22 @@ class FusedCall(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *cotangents: Any) -> tuple[Tensor | None, ...]:
-        plan = ctx.plan
+        plan, is_given = ctx.plan, tuple([x is not None for x in cotangents])
         count = len(plan.results.elements)
-        of_results, of_copies = cotangents[:count], cotangents[count:]
-        found: Sequence[Any] = of_copies
-        if any(x is not None for x in of_results):
+        of_results, given = cotangents[:count], is_given[:count]
+        found: Sequence[Any] = cotangents[count:]
+        if True in given:
             saved = ctx.saved_tensors
-            found = _by_the_loop(plan, saved, of_results) or _by_operators(
+            found = _by_the_loop(plan, saved, of_results, given) or _by_operators(
                 plan, ctx.backend, saved, of_results
             )
-            found = [
-                x if y is None else x + y for x, y in zip(found, of_copies, strict=True)
-            ]
-        moving = iter(found)
-        return None, *[next(moving) if moves else None for moves in plan.moves]
+            if True in is_given[count:]:
+                pairs = zip(found, cotangents[count:], strict=True)
+                found = [x if y is None else x + y for x, y in pairs]
+        if False in plan.moves:
+            moving = iter(found)
+            found = [next(moving) if moves else None for moves in plan.moves]
+        return None, *found
 
 
 with_gradient: Callable[..., Sequence[Tensor]] = FusedCall.apply

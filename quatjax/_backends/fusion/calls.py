@@ -19,9 +19,7 @@ _FROM_FLOATS = {"b": Tensor.bool, "i": Tensor.long, "c": torch.view_as_complex}
 
 
 def fuses(x: Tensor) -> bool:
-    return bool(
-        is_eager() and form_of(x, False) and target_for(x.device, enabled_here.get())
-    )
+    return bool(is_eager() and form_of(x) and target_for(x.device, enabled_here.get()))
 
 
 def _as_real_tensor(x: Tensor | float, plan: Plan) -> Tensor:

@@ -114,7 +114,7 @@ class _Loop:
         layouts, forms = b"".join(words), [(x.shape, x.strides) for x in outputs]
 
         def at_once(tensors: Sequence[Tensor]) -> list[Tensor]:
-            results = [tensors[0].new_empty_strided(*form) for form in forms]
+            results = list(itertools.starmap(tensors[0].new_empty_strided, forms))
             run(layouts, 0, count, *map(Tensor.data_ptr, (*tensors, *results)))
             return results
 

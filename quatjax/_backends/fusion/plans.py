@@ -40,7 +40,7 @@ class Form(NamedTuple):
         )
 
 
-def form_of(x: Any, with_gradients: bool) -> tuple[Any, ...] | None:
+def form_of(x: Any, with_gradients: bool = False) -> tuple[Any, ...] | None:
     """The fields of its `Form`; None unless its memory holds its value as it is."""
     if type(x) is not Tensor and type(x) is not Parameter:
         return None
@@ -130,8 +130,8 @@ class Plan:
 
 
 @functools.lru_cache(_KEPT)
-def gradient_launcher(plan: Plan, given: Mask, *forms: tuple[Any, ...]) -> Launcher | None:
-    return plan.gradient_launcher(given, list(map(Form._make, forms)))
+def gradient_launcher(plan: Plan, given: Mask, *forms: Any) -> Launcher | None:
+    return plan.gradient_launcher(given, [Form(*x) for x in forms]) if all(forms) else None
 
 
 @functools.lru_cache(_KEPT, typed=True)

@@ -14,6 +14,7 @@
 | `tangent`, `zero` | none. A change of an input, and no change: see `derivative.py` |
 """
 
+import itertools
 import math
 from collections.abc import Iterable
 from typing import Any, NamedTuple, TypeAlias
@@ -37,7 +38,7 @@ class Node:
     def __init__(
         self, tape: "Tape", operation: str, arguments: tuple["Node", ...], detail: Any
     ) -> None:
-        self.tape, self.index = tape, len(tape.nodes)
+        self.tape, self.index = tape, next(tape.indices)
         self.operation, self.arguments, self.detail = operation, arguments, detail
         self.is_linear: bool = operation == "tangent"
         """Whether it depends on a tangent."""
@@ -85,6 +86,7 @@ class Tape:
     def __init__(self, itemsize: int) -> None:
         self.itemsize = itemsize
         self.nodes: dict[Any, Node] = {}
+        self.indices = itertools.count()
         self.is_repeating = False
         self.zero = self.node("zero")
 
