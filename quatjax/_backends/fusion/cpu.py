@@ -21,8 +21,8 @@ from quatjax._backends.fusion.threads import run_parts
 
 IS_OPT_IN = False
 _MOST_SHUFFLED = 16  # components; the shuffles of a larger element are slow to compile
-# Operations on single numbers, for some 0.2 ms. Waking a thread takes a third of that.
-_WORK_OF_A_THREAD = 8_000_000
+# Operations on single numbers, for some 0.4 ms. Waking a thread can take a quarter of that.
+_WORK_OF_A_THREAD = 24_000_000
 _WORK_OF_A_TRANSFER = 8  # for each number, where memory sets the pace
 
 

@@ -8,6 +8,8 @@ from collections.abc import Callable
 from typing import Any
 
 _OLDEST = (0, 45)  # as in pyproject.toml; older ones have another syntax for pointers
+# Beyond this, allocating registers with care takes seconds, and most values spill anyway.
+_MOST_LINES = 2_500
 _names = itertools.count()
 # A fork waits for a compilation to end, or the child would find llvmlite locked for ever.
 _lock = threading.Lock()
@@ -30,19 +32,21 @@ class _Engine:
             features = ""
         self.vector_bytes = 64 if "+avx512f" in features else 32
         self._llvm, self._triple = llvm, llvm.get_process_triple()
-        self._machine = llvm.Target.from_triple(self._triple).create_target_machine(
-            llvm.get_host_cpu_name(), features, jit=True
+        target, cpu = llvm.Target.from_triple(self._triple), llvm.get_host_cpu_name()
+        self._quick, self._thorough = (
+            target.create_target_machine(cpu, features, opt=level, jit=True) for level in (0, 2)
         )
-        self._linker = llvm.create_mcjit_compiler(llvm.parse_assembly(""), self._machine)
+        self._linker = llvm.create_mcjit_compiler(llvm.parse_assembly(""), self._thorough)
 
     def address(self, name: str, text: str) -> int:
+        machine = self._quick if text.count("\n") > _MOST_LINES else self._thorough
         # Only the code generator runs. A context of its own frees all but the machine code.
         with (
             self._llvm.create_context() as context,
             self._llvm.parse_assembly(text, context) as module,
         ):
-            module.triple, module.data_layout = self._triple, str(self._machine.target_data)
-            code = self._machine.emit_object(module)
+            module.triple, module.data_layout = self._triple, str(machine.target_data)
+            code = machine.emit_object(module)
         self._linker.add_object_file(self._llvm.ObjectFileRef.from_data(code))
         self._linker.finalize_object()
         return int(self._linker.get_function_address(name))

@@ -23,7 +23,7 @@ Operand: TypeAlias = "Node | float"
 
 TRUTHS = frozenset({"lt", "le", "eq", "ne", "and", "or", "not"})
 # Recording and compiling so many operations takes under a second.
-_MOST_NODES = 12_000
+_MOST_NODES = 16_000
 
 
 class UnfusableError(Exception):
