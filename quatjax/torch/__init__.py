@@ -15,8 +15,8 @@ if importlib.util.find_spec("torch") is None:
     )
 
 import quatjax
-from quatjax._backends.fusion.settings import fusion
 from quatjax.torch import check, nn
+from quatjax.torch._fusion import fusion
 from quatjax.torch._mirror import mirrored_members
 
 _members = mirrored_members(quatjax, __name__)

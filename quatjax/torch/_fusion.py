@@ -1,0 +1,33 @@
+"""The switch between fused calls and PyTorch's own operators."""
+
+import contextlib
+from collections.abc import Iterator
+
+import torch
+
+from quatjax._backends.fusion.settings import enabled_here
+
+
+@contextlib.contextmanager
+def fusion(enabled: bool) -> Iterator[None]:
+    """Within this block, and in this thread, fuse calls on every device or on none.
+
+    A fused call is one compiled loop, and another for its gradient. By default calls are
+    fused on the CPU alone. `True` fuses them on CUDA too, and with `False` all run on
+    PyTorch's own operators. `QUATJAX_FUSION=1` or `0`, read at import, sets the default.
+
+    Examples:
+        >>> with qt.fusion(False):
+        ...     qt.from_rotvec(torch.zeros(3))
+        tensor([1., 0., 0., 0.])
+    """
+    if enabled not in (False, True):
+        raise ValueError(f"fusion: `enabled` must be False or True, got {enabled!r}")
+    if torch.compiler.is_dynamo_compiling():  # which fuses by itself
+        yield
+        return
+    token = enabled_here.set(bool(enabled))
+    try:
+        yield
+    finally:
+        enabled_here.reset(token)
