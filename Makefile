@@ -1,36 +1,54 @@
 # Each target creates the environment that it needs.
 PYTHON ?= python3
-VENV ?= .venv
+# FLOORS=1 holds each dependency at its lower bound in pyproject.toml.
+FLOORS ?=
+VENV ?= .venv$(if $(FLOORS),-floors)
 # The PyTorch that the tests use. Set TORCH= to skip it, with its tests.
 TORCH ?= torch==2.13.0
 WORKERS ?= 2
-BIN := $(VENV)/bin
 
-.PHONY: demo environment test test-slow test-release test-floors lint docs notebooks package
+BIN := $(VENV)/bin
+INSTALL := $(BIN)/pip install --quiet $(if $(FLOORS),--constraint $(VENV)/floors.txt)
+PYTEST := $(BIN)/pytest -q -n $(WORKERS) --dist worksteal
+# For the tests that need the code which users get, and not the quickest to compile.
+AS_FOR_USERS := QUATJAX_DEFAULT_COMPILER=1
+TESTING := $(VENV)/has-test $(if $(TORCH),$(VENV)/has-peers)
+SLOW_TESTING := $(TESTING) $(if $(TORCH),$(VENV)/has-test-cuda)
+EXTRAS := lint test peers test-cuda docs
+# A Python, and what to do if it is too old.
+require_python = $(1) -c 'import sys; sys.version_info >= (3, 11) or sys.exit( \
+	"quatjax needs Python 3.11 or later, and $(1) is %d.%d. $(2)" % sys.version_info[:2])'
+
+.PHONY: demo environment test test-slow test-slow-running test-slow-compiling test-release \
+	test-floors lint docs notebooks package
 
 demo: $(VENV)/has-examples
 	$(BIN)/python examples/pose_graph.py
 	$(BIN)/python examples/rotation_regression.py
 
-environment: $(addprefix $(VENV)/has-,lint test peers test-cuda docs)
+environment: $(VENV)/floors.txt
+	$(INSTALL) $(TORCH) --editable ".[torch,$(shell echo $(EXTRAS) | tr ' ' ,)]"
+	touch $(addprefix $(VENV)/has-,$(EXTRAS))
 
-test: $(VENV)/has-test $(if $(TORCH),$(VENV)/has-peers)
-	QUATJAX_DEFAULT_COMPILER=1 $(BIN)/pytest -q -n $(WORKERS) --dist worksteal -m "rounding and not slow"
-	$(BIN)/pytest -q -n $(WORKERS) --dist worksteal -m "not (rounding or slow or docs)"
+test: $(TESTING)
+	$(AS_FOR_USERS) $(PYTEST) -m "rounding and not slow"
+	$(PYTEST) -m "not (rounding or slow or docs)"
 
 # Training, the longest solves and checks, lowering for accelerators, PyTorch's compilers.
-test-slow: $(VENV)/has-test $(if $(TORCH),$(VENV)/has-peers $(VENV)/has-test-cuda)
-	QUATJAX_DEFAULT_COMPILER=1 $(BIN)/pytest -q -n $(WORKERS) --dist worksteal -m "slow and (rounding or trains)"
-	$(BIN)/pytest -q -n $(WORKERS) --dist worksteal -m "slow and not (rounding or trains or release)"
+test-slow: test-slow-running test-slow-compiling
+
+test-slow-running: $(SLOW_TESTING)
+	$(AS_FOR_USERS) $(PYTEST) -m "slow and (rounding or trains) and not release"
+
+test-slow-compiling: $(SLOW_TESTING)
+	$(PYTEST) -m "slow and not (rounding or trains or release)"
 
 # The rest of the long sweeps, of which `test-slow` runs a sample.
-test-release: $(addprefix $(VENV)/has-,test peers test-cuda)
-	$(BIN)/pytest -q -n $(WORKERS) --dist worksteal -m release
+test-release: $(SLOW_TESTING)
+	$(PYTEST) -m release
 
-# The base install, with each dependency at its lower bound in pyproject.toml.
 test-floors:
-	grep -oE '"[a-z]+>=[0-9.]+"' pyproject.toml | tr -d '"' | sed 's/>=/==/' > .floors.txt
-	PIP_CONSTRAINT=.floors.txt $(MAKE) test VENV=.venv-floors TORCH=
+	$(MAKE) test FLOORS=1
 
 lint: $(VENV)/has-lint $(VENV)/has-test $(VENV)/has-peers
 	$(BIN)/ruff check .
@@ -41,7 +59,7 @@ lint: $(VENV)/has-lint $(VENV)/has-test $(VENV)/has-peers
 # Builds the manual, and runs the notebooks and every code block.
 docs: $(VENV)/has-docs $(VENV)/has-test $(VENV)/has-peers
 	$(BIN)/mkdocs build --strict --quiet
-	QUATJAX_DEFAULT_COMPILER=1 $(BIN)/pytest -q -n $(WORKERS) -m docs
+	$(AS_FOR_USERS) $(PYTEST) -m docs
 
 # Refreshes the outputs stored in the notebooks.
 notebooks: $(VENV)/has-docs $(VENV)/has-test
@@ -50,13 +68,19 @@ notebooks: $(VENV)/has-docs $(VENV)/has-test
 package: $(VENV)/has-lint
 	bash .ci/install-check $(BIN)/python $(TORCH)
 
+# A half-made one is removed, or it would look finished the next time.
 $(BIN)/python:
-	$(PYTHON) -m venv $(VENV)
+	@$(call require_python,$(PYTHON),Name another: make PYTHON=python3.11)
+	$(PYTHON) -m venv $(VENV) || { $(if $(wildcard $(VENV)),rm -f $@,rm -rf $(VENV)); exit 1; }
 
-$(VENV)/has-peers: pyproject.toml | $(BIN)/python
-	$(BIN)/pip install --quiet $(TORCH) --editable ".[peers,torch]"
+$(VENV)/floors.txt: pyproject.toml | $(BIN)/python
+	@$(call require_python,$(BIN)/python,Delete $(VENV) to make it anew)
+	grep -oE '"[a-z]+>=[0-9.]+"' pyproject.toml | tr -d '"' | sed 's/>=/==/' > $@
+
+$(VENV)/has-peers: $(VENV)/floors.txt
+	$(INSTALL) $(TORCH) --editable ".[peers,torch]"
 	touch $@
 
-$(VENV)/has-%: pyproject.toml | $(BIN)/python
-	$(BIN)/pip install --quiet --editable ".[$*]"
+$(VENV)/has-%: $(VENV)/floors.txt
+	$(INSTALL) --editable ".[$*]"
 	touch $@

@@ -27,6 +27,10 @@ if not os.environ.get("QUATJAX_DEFAULT_COMPILER"):
     os.environ["XLA_FLAGS"] = " ".join(flags).strip()
     jax.config.update("jax_disable_most_optimizations", True)
 
+# Compiled programs are kept, for the other workers and for the next run.
+jax.config.update("jax_compilation_cache_dir", str(Path(__file__).parents[1] / ".xla_cache"))
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
 gc.set_threshold(100_000)  # tracing makes many objects, and little garbage
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
@@ -63,10 +67,9 @@ def jax_defaults():
 @pytest.fixture
 def data():
     """The folder of third-party recordings, which the project may not ship."""
-    folder = Path(__file__).parents[2] / "shared" / "data"
-    if not folder.is_dir():
-        pytest.skip("the third-party data sets are not in ../shared/data")
-    return folder
+    if not os.environ.get("QUATJAX_DATA"):
+        pytest.skip("QUATJAX_DATA names no folder of third-party recordings")
+    return Path(os.environ["QUATJAX_DATA"])
 
 
 @pytest.fixture(autouse=True)

@@ -246,24 +246,24 @@ class TestAcrossThePaths:
         close(along, sum(x.sum() for x in changes), 1e-9)
 
     def test_stays_on_its_device_with_no_matrix_product(self, case):
-        function = real_parts(case)
+        function, seen, device = real_parts(case), [], "meta"
         if not case.per_element and not case.name.endswith((".chordal_mean", ".fit")):
-            assert "host" in case.bound(qt).func.__doc__
-            return
-        seen = []
+            with pytest.raises(RuntimeError, match="meta tensors"):  # it reads a flag
+                function(*tensors(case.batch(BATCH), device=device))
+            device = "cpu"
 
         class Watch(torch.utils._python_dispatch.TorchDispatchMode):
             def __torch_dispatch__(self, operator, _types, args=(), kwargs=None):
                 result = operator(*args, **(kwargs or {}))
                 seen.append(operator.overloadpacket.__name__)
-                assert all(x.is_meta for x in results(result) if torch.is_tensor(x))
+                assert all(x.device.type == device for x in results(result) if torch.is_tensor(x))
                 return result
 
-        arguments = tensors(case.batch(BATCH), device="meta", requires_grad=True)
+        arguments = tensors(case.batch(BATCH), device=device, requires_grad=True)
         with Watch():
             total = sum(x.sum() for x in function(*arguments))
             if not is_predicate(case):
-                assert all(x.is_meta for x in torch.autograd.grad(total, arguments))
+                torch.autograd.grad(total, arguments)
         assert seen
         assert not {"mm", "bmm", "addmm", "baddbmm", "mv"} & set(seen)
 

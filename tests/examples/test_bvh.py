@@ -77,6 +77,6 @@ def test_channels_are_read_in_their_order(data, tmp_path):
     ids=range(14),
 )
 def test_a_malformed_file_gets_one_line(old, new, message, tmp_path):
-    (tmp_path / "bad.bvh").write_text(ARM.replace(old, new))
+    (tmp_path / "bad.bvh").write_text(ARM.replace(old, new), "utf-8")
     with pytest.raises(SystemExit, match=rf"^error: .*bad\.bvh{message}[^\n]*$"):
         inverse_kinematics.main([str(tmp_path / "bad.bvh")])

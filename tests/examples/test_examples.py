@@ -67,7 +67,7 @@ def test_adam_on_benchmark_graphs(run, data, name, most):
 
 @pytest.mark.parametrize("name", ["pose_graph", "object_pose", "bundle_adjustment"])
 def test_a_malformed_file_gets_one_line(run, tmp_path, name):
-    (tmp_path / "bad.txt").write_text("# title\nv 1 2 x 4 5\n")
+    (tmp_path / "bad.txt").write_text("# title\nv 1 2 x 4 5\n", "utf-8")
     with pytest.raises(SystemExit, match=r"^error: .*bad\.txt:2: [^\n]*$"):
         run(name, tmp_path / "bad.txt")
 

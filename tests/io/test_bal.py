@@ -107,4 +107,4 @@ def test_a_bundle_that_could_not_be_read_is_not_written(tmp_path):
         wrong = getattr(bundle, field) * (2 if field == "observations" else np.nan)
         with pytest.raises(ValueError, match=f"io.write_bal: `{field}`"):
             qj.io.write_bal(tmp_path / "in", bundle._replace(**{field: wrong}))
-    assert (tmp_path / "in").read_text() == TEXT
+    assert (tmp_path / "in").read_text("utf-8") == TEXT

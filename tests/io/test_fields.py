@@ -10,7 +10,7 @@ from layouts import POSES, TIMES, XYZW, csv, rows
 def test_semicolons_in_a_label_between_commas(row, tmp_path):
     lines = csv("{s} " + XYZW + " ok", "t,x,y,z,qx,qy,qz,qw,status").splitlines()
     lines[1 + row] += "&nbsp; lost; found"
-    (path := tmp_path / "run.csv").write_text("\n".join(lines))
+    (path := tmp_path / "run.csv").write_text("\n".join(lines), "utf-8")
     close(tuple(io.read_trajectory(path)), (TIMES, POSES))
 
 
@@ -19,6 +19,6 @@ def test_semicolons_in_a_label_between_commas(row, tmp_path):
 @pytest.mark.parametrize("row", range(3))
 def test_a_spreadsheet_error_is_no_comment(cell, separator, row, tmp_path):
     text = rows("{s} " + XYZW, separator=separator).replace(str(TIMES[row]), cell)
-    (path := tmp_path / "run.csv").write_text(text)
+    (path := tmp_path / "run.csv").write_text(text, "utf-8")
     with pytest.raises(io.FormatError, match=f":{row + 1}: field 1 must be a finite"):
         io.read_trajectory(path)

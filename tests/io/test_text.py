@@ -44,7 +44,7 @@ def test_a_failed_write_leaves_the_old_file(file, monkeypatch):
     monkeypatch.setattr(os, "fsync", full_disk)
     with pytest.raises(OSError, match=r"No space.*data\.txt"):
         io.write_g2o(path, graph)
-    assert path.read_text() == G2O
+    assert path.read_text("utf-8") == G2O
     assert list(path.parent.iterdir()) == [path]
 
 

@@ -43,7 +43,7 @@ class ToFourDigits(doctest.OutputChecker):
 
 def module_names():
     for path in sorted((ROOT / "quatjax").rglob("*.py")):
-        if ">>>" in path.read_text():
+        if ">>>" in path.read_text("utf-8"):
             yield ".".join(path.relative_to(ROOT).with_suffix("").parts)
 
 
@@ -66,10 +66,11 @@ def test_pages(page, capsys):
     """A page's blocks share their names. A `text` block right after one is its output."""
     names = {}
     for code, shown in re.findall(
-        r"```python\n(.*?)```(?:\s*```text\n(.*?)```)?", page.read_text(), re.S
+        r"```python\n(.*?)```(?:\s*```text\n(.*?)```)?", page.read_text("utf-8"), re.S
     ):
         exec(compile(code, page.name, "exec"), names)
         printed = capsys.readouterr().out
+        assert shown or page.name != "README.md"
         assert not shown or ToFourDigits().check_output(shown, printed, 0), printed
 
 
@@ -85,7 +86,7 @@ def test_every_public_function_has_an_example():
     "path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda x: x.stem
 )
 def test_notebooks(path, tmp_path):
-    assert '"output_type"' in path.read_text(), "store it with its outputs: make notebooks"
+    assert '"output_type"' in path.read_text("utf-8"), "store it with its outputs: make notebooks"
     scripts = Path(sys.executable).parent
     environment = os.environ | {"PATH": f"{scripts}{os.pathsep}{os.environ['PATH']}"}
     command = [scripts / "jupyter-execute", shutil.copy(path, tmp_path)]

@@ -25,7 +25,7 @@ from optimizers import STORED, errors, trained
 from processes import run
 
 RELEASED = Path(__file__).parents[1] / "released"
-NAMES = json.loads((RELEASED / "names.json").read_text())
+NAMES = json.loads((RELEASED / "names.json").read_text("utf-8"))
 # None stands for the released default of 1, and for a found scale with the new loss.
 NEW_DEFAULTS = {
     ("quatjax.posegraph.cost", "loss_scale"): "None",
@@ -66,8 +66,8 @@ def test_released_names_keep_their_signatures_and_their_paths_for_pickle(in_torc
 
 
 def test_released_scripts_keep_their_flags():
-    for script, flags in json.loads((RELEASED / "flags.json").read_text()).items():
-        source = (RELEASED.parents[1] / script).read_text()
+    for script, flags in json.loads((RELEASED / "flags.json").read_text("utf-8")).items():
+        source = (RELEASED.parents[1] / script).read_text("utf-8")
         assert [flag for flag in flags if f'"{flag}"' not in source] == [], script
 
 

@@ -1,4 +1,4 @@
-"""Records the names, signatures and flags. Run it in a checkout of commit 96e4352."""
+"""Records a release's names, signatures and flags. Run it in a checkout of that release."""
 
 import importlib
 import inspect
@@ -48,13 +48,14 @@ def pickled_as(member):
 
 
 names = dict(members(quatjax, "quatjax"))
-for lazy in ("check", "io", "nn", "optim", "plot", "posegraph", "torch"):
+for lazy in quatjax._LAZY:
     names |= members(importlib.import_module(f"quatjax.{lazy}"), f"quatjax.{lazy}")
 flags = {
-    path.as_posix(): re.findall(r'add_argument\(\s*"(--[\w-]+)"', path.read_text())
+    path.as_posix(): re.findall(r'add_argument\(\s*"(--[\w-]+)"', path.read_text("utf-8"))
     for folder in ("examples", "benchmarks")
     for path in sorted(Path(folder).glob("*.py"))
 }
 for file, entries in (("names.json", names), ("flags.json", flags)):
     lines = [f"{json.dumps(key)}: {json.dumps(x)}" for key, x in entries.items()]
-    Path(__file__).with_name(file).write_text("{\n" + ",\n".join(lines) + "\n}\n")
+    folder = Path(__file__).parent / quatjax.__version__.rpartition(".")[0]
+    (folder / file).write_text("{\n" + ",\n".join(lines) + "\n}\n", "utf-8")
