@@ -20,7 +20,7 @@ require_python = $(1) -c 'import sys; sys.version_info >= (3, 11) or sys.exit( \
 	"quatjax needs Python 3.11 or later, and $(1) is %d.%d. $(2)" % sys.version_info[:2])'
 
 .PHONY: demo environment test test-slow test-slow-running test-slow-compiling test-release \
-	test-floors lint docs notebooks package
+	test-floors lint stubs docs notebooks package
 
 demo: $(VENV)/has-examples
 	$(BIN)/python examples/pose_graph.py
@@ -54,7 +54,13 @@ lint: $(VENV)/has-lint $(VENV)/has-test $(VENV)/has-peers
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/mypy tests/typing
+	$(BIN)/pyright --pythonpath $(BIN)/python tests/typing
 	$(BIN)/lint-imports --no-cache
+
+# Writes what editors and type checkers read of `quatjax.torch`.
+stubs: $(VENV)/has-lint $(VENV)/has-peers
+	$(BIN)/python tools/write_stubs.py
 
 # Builds the manual, and runs the notebooks and every code block.
 docs: $(VENV)/has-docs $(VENV)/has-test $(VENV)/has-peers

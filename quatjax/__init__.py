@@ -8,7 +8,7 @@ import sys
 from typing import TYPE_CHECKING, Any
 
 from quatjax import distributions, kinematics, losses, se2, se3, sim3, spline, stats
-from quatjax._alignment import Alignment, align_points, align_vectors, alignment_sensitivity
+from quatjax._ground.exports import publish as _publish
 from quatjax._maps.action import adjoint, rotate, to_matrix
 from quatjax._maps.algebra import (
     canonical,
@@ -82,7 +82,13 @@ from quatjax._maps.projections import (
     swing_twist,
 )
 from quatjax._maps.roots import between, sqrt
-from quatjax._symmetry import nearest_symmetric, symmetry_group
+from quatjax._methods.alignment import (
+    Alignment,
+    align_points,
+    align_vectors,
+    alignment_sensitivity,
+)
+from quatjax._methods.symmetry import nearest_symmetric, symmetry_group
 
 if TYPE_CHECKING:
     from quatjax import check as check
@@ -192,6 +198,8 @@ __all__ = [
     "vee",
 ]
 
+_publish(__name__)
+
 # These bring in other packages, so they load on first use.
 _LAZY = ("check", "io", "least_squares", "nn", "optim", "plot", "posegraph", "torch")
 _MARKERS = ("PlanarPose", "Pose", "Rotation", "Similarity")
@@ -201,7 +209,7 @@ if sys.modules.get("jax"):  # so that `jax.export.deserialize` knows our types a
     importlib.import_module("quatjax._groups")
 
 
-def __getattr__(name: str) -> Any:
+def _lazily(name: str) -> Any:
     if name in _MARKERS:
         return getattr(importlib.import_module("quatjax._groups"), name)
     if name in _LAZY:
@@ -211,3 +219,7 @@ def __getattr__(name: str) -> Any:
 
 def __dir__() -> list[str]:
     return sorted({*globals(), *_MARKERS})
+
+
+if not TYPE_CHECKING:  # or a type checker would accept any name
+    __getattr__ = _lazily

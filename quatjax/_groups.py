@@ -14,10 +14,10 @@ from quatjax._backends.jax_export import serializable
 from quatjax._ground.coordinates import warn_if_narrowed
 from quatjax._ground.inputs import Argument, ArrayLike, as_array, checked_batch
 from quatjax._maps.group import Group
-from quatjax._maps.planar import SE2
-from quatjax._maps.rigid import SE3
-from quatjax._maps.rotations import SO3
-from quatjax._maps.similar import SIM3
+from quatjax._maps.se2 import SE2
+from quatjax._maps.se3 import SE3
+from quatjax._maps.sim3 import SIM3
+from quatjax._maps.so3 import SO3
 
 
 def _require_no_variable(function: str, name: str, value: Any) -> None:
@@ -164,6 +164,10 @@ class Similarity(OnGroup):
 
     def __init__(self, wxyz_xyz_s: ArrayLike) -> None:
         self._hold(wxyz_xyz_s)
+
+
+for _marker in OnGroup.__subclasses__():
+    _marker.__module__ = "quatjax"  # which loads this file only when one is asked for
 
 
 def is_on_group(node: object) -> TypeGuard[OnGroup]:

@@ -7,7 +7,7 @@ from quatjax._ground.layout import split
 from quatjax._ground.lengths import unit
 from quatjax._ground.public import array_function
 from quatjax._maps.geodesics import arc_length, relative, squared_arc_length
-from quatjax._symmetry import GROUP, group_elements, nearest_copy
+from quatjax._methods.symmetry import GROUP, group_elements, nearest_copy
 
 __all__ = ["chordal", "geodesic", "squared_geodesic", "symmetric"]
 

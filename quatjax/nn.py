@@ -7,14 +7,14 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from quatjax._backends import xp
-from quatjax._fisher_head import (
+from quatjax._ground.inputs import Argument, ArrayLike, as_array, checked_batch
+from quatjax._heads.fisher import (
     head_loss,
     head_matrix,
     head_mode,
     initial_fisher_parameters,
 )
-from quatjax._ground.inputs import Argument, ArrayLike, as_array, checked_batch
-from quatjax._representations import (
+from quatjax._heads.representations import (
     RepresentationName,
     decode,
     initial_parameters,

@@ -4,7 +4,8 @@ A pose is `(..., 4)`: `cos sin x y`, where any positive multiple of `(cos, sin)`
 same. A twist is `(..., 3)`: `vx vy θ`, in full radians. Points are `(..., 2)`.
 """
 
-from quatjax._maps.planar import (
+from quatjax._ground.exports import publish as _publish
+from quatjax._maps.se2 import (
     adjoint,
     apply,
     compose,
@@ -43,3 +44,4 @@ __all__ = [
     "to_parts",
     "to_se3",
 ]
+_publish(__name__)

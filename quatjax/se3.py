@@ -4,9 +4,10 @@ A pose is `(..., 7)`: `w x y z tx ty tz`. A twist is `(..., 6)`: the translation
 then the rotation vector in full radians.
 """
 
+from quatjax._ground.exports import publish as _publish
 from quatjax._maps.dual import blend, from_dual, to_dual
 from quatjax._maps.jacobians import jacobian
-from quatjax._maps.rigid import (
+from quatjax._maps.se3 import (
     adjoint,
     apply,
     compose,
@@ -43,3 +44,4 @@ __all__ = [
     "to_matrix",
     "to_parts",
 ]
+_publish(__name__)

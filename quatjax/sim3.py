@@ -5,7 +5,8 @@ or less gives NaN. A twist is `(..., 7)`: the translation part, the rotation vec
 radians, and σ = ln s.
 """
 
-from quatjax._maps.similar import (
+from quatjax._ground.exports import publish as _publish
+from quatjax._maps.sim3 import (
     adjoint,
     apply,
     compose,
@@ -40,3 +41,4 @@ __all__ = [
     "to_matrix",
     "to_parts",
 ]
+_publish(__name__)

@@ -28,7 +28,9 @@ if not os.environ.get("QUATJAX_DEFAULT_COMPILER"):
     jax.config.update("jax_disable_most_optimizations", True)
 
 # Compiled programs are kept, for the other workers and for the next run.
-jax.config.update("jax_compilation_cache_dir", str(Path(__file__).parents[1] / ".xla_cache"))
+jax.config.update(
+    "jax_compilation_cache_dir", str(Path(__file__).parents[1] / ".xla_cache")
+)
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 gc.set_threshold(100_000)  # tracing makes many objects, and little garbage

@@ -8,6 +8,7 @@ import contextvars
 import enum
 import functools
 import importlib
+import inspect
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Generic, ParamSpec, TypeVar
 
@@ -28,7 +29,6 @@ Result = TypeVar("Result")
 RESULTS: list[type[Any]] = []
 """The named tuples that array functions return, for a back end to register."""
 
-_STATIC = int, bool, tuple[int, ...]
 _chosen: contextvars.ContextVar[Any] = contextvars.ContextVar(
     "quatjax_backend", default=None
 )
@@ -108,22 +108,28 @@ class Need(enum.Enum):
     """As `TRUTH`, for an elementwise function of one array, whose transpose is simple."""
 
     def __call__(self, kernel: Callable[Parameters, Result]) -> "Ruled[Parameters, Result]":
-        return Ruled(kernel, self)
+        return Ruled(kernel, self, 0)
+
+    def with_static_last(
+        self, kernel: Callable[Parameters, Result]
+    ) -> "Ruled[Parameters, Result]":
+        """The decorator for a kernel whose last parameter is no array."""
+        return Ruled(kernel, self, 1)
 
 
 class Ruled(Generic[Parameters, Result]):
     """A kernel and its JVP rule, in the manner of `jax.custom_jvp`.
 
-    Parameters annotated `int`, `bool` or `tuple[int, ...]` come last and are static. The
-    rule takes them first, then the tuples of primals and tangents.
+    The rule takes the static arguments first, then the tuples of primals and tangents.
     """
 
-    def __init__(self, kernel: Callable[Parameters, Result], need: Need) -> None:
+    def __init__(
+        self, kernel: Callable[Parameters, Result], need: Need, statics: int
+    ) -> None:
         functools.update_wrapper(self, kernel)
         self.kernel: Callable[..., Any] = kernel
-        self.need = need
-        kinds = [kind for name, kind in kernel.__annotations__.items() if name != "return"]
-        self.static = tuple(k for k, kind in enumerate(kinds) if kind in _STATIC)
+        self.need, count = need, len(inspect.signature(kernel).parameters)
+        self.static = tuple(range(count - statics, count))
 
     def defjvp(self, rule: Callable[..., Any]) -> Callable[..., Any]:
         self.rule = rule

@@ -108,7 +108,7 @@ def join(parts: Sequence[Array]) -> Array:
 
 
 def settled(x: Array) -> Array:
-    # XLA repeats cheap arithmetic in each kernel that needs it, and may round it
+    # XLA repeats cheap arithmetic in each loop that needs it, and may round it
     # differently there, so a near tie could go both ways. It never repeats a division.
     x = lax.stop_gradient(x)
     return x / jnp.where(jnp.isnan(x), x, 1)
@@ -121,7 +121,7 @@ def nan_unless(valid: Array, like: Array) -> Array:
 
 def inverse_root(square: Array, sign: Array | None = None) -> Array:
     root = jnp.sqrt(square)
-    # With the sign inside the division XLA decides it once, and not anew in each kernel.
+    # With the sign inside the division XLA decides it once, and not anew in each loop.
     return (root if sign is None else root * sign) / square
 
 

@@ -26,7 +26,7 @@ def coefficients(order: int, eps: float) -> tuple[float, ...]:
     )
 
 
-@Need.SCALAR
+@Need.SCALAR.with_static_last
 def arc_ratio(w: Array, order: int) -> Array:
     """The derivative of this order of θ / sin θ, at w = cos θ in [0, 1]."""
     at_one, *rest = coefficients(order, epsilon(w))

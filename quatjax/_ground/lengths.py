@@ -17,7 +17,7 @@ def across(u: Vector, x: Vector) -> Vector:
     return x - u * (dot(u, x) * (2 - dot(u, u)))
 
 
-@Need.SPEED
+@Need.SPEED.with_static_last
 def unit_and_gain(x: Vector, canonical: bool) -> tuple[Vector, Array]:
     """`(g x, g)` with |g| = 1 / ‖x‖; g is signed to make g x `canonical`."""
     gain = xp.inverse_root(dot(x, x), leading_sign(x) if canonical else None)
@@ -99,7 +99,7 @@ def perpendicular(x: Vector) -> Vector:
 def reduced_by(b: Vector, a: Vector) -> Vector:
     """b ∓ a if that is shorter than b, and b if not: exact where b is close to ±a.
 
-    The choice is made by sums alone, which every kernel rounds alike.
+    The choice is made by sums alone, which every loop rounds alike.
     """
     size = abs(b).sum()
     near, opposite = (abs(gap).sum() < size for gap in (b - a, b + a))

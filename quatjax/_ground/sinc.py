@@ -70,7 +70,7 @@ def with_family(x: Vector, last: int) -> tuple[Vector, tuple[Array, ...]]:
     return x, sinc_family(dot(x, x), last)
 
 
-@Need.SCALAR
+@Need.SCALAR.with_static_last
 def sinc_family(u: Array, last: int) -> tuple[Array, ...]:
     """s₀ to s_last at u ≥ 0, for last ≥ 1."""
     family = list(_cos_and_sinc(u))

@@ -58,7 +58,7 @@ def _without_zeros(u: Array, last: int) -> tuple[list[Array], list[Array]]:
     return [0.5 * derivative(1, n) for n in orders], [derivative(0, n) for n in orders]
 
 
-@Need.SPEED
+@Need.SPEED.with_static_last
 def spiral_family(sigma: Array, u: Array, order: int) -> Family:
     """E(0, 1), E(1, 0) and E(1, 1), and all that their derivatives to `order` need."""
     last, square = order + 1, sigma * sigma

@@ -15,7 +15,7 @@ from quatjax._ground.layout import split
 from quatjax._ground.lengths import largest, unit
 
 
-def shares(weights: Array, axis: int) -> Array:
+def normalized_weights(weights: Array, axis: int) -> Array:
     """Weights that sum to 1 along `axis`; NaN if one is negative or all are zero."""
     scaled = weights / stop_gradient(xp.amax(weights, axis, keepdims=True))
     valid = (weights >= 0).all(axis, keepdims=True)
@@ -50,7 +50,7 @@ def second_moment(a: Vector, b: Vector, weights: Array, axis: int) -> Matrix:
 def weighted_samples(
     function: str, q: ArrayLike, weights: ArrayLike | None, axis: int = 0
 ) -> tuple[Vector, Array]:
-    """Unit samples and their shares, of one shape, along axis 0."""
+    """Unit samples and weights that sum to 1, of one shape, along axis 0."""
     q = xp.asarray(q)
     axis = sequence_axis(function, axis, q)
     count = q.shape[axis]
@@ -72,4 +72,4 @@ def weighted_samples(
 
     parts = split(samples).map(spread)
     w, (parts,) = unmasked(spread(w), is_rotation(parts), parts)
-    return unit(parts), shares(w, 0)
+    return unit(parts), normalized_weights(w, 0)

@@ -12,17 +12,17 @@ from quatjax._ground.public import array_function
 from quatjax._ground.weights import is_rotation, unmasked
 from quatjax._maps.algebra import spatial_part, spatial_tangent
 from quatjax._maps.geodesics import relative
-from quatjax._maps.rigid import Motion, join_pose, split_pose
+from quatjax._maps.se3 import Se3Element, join_pose, split_pose
 
 
-def _to_dual(motion: Motion) -> tuple[Vector, Vector]:
+def _to_dual(motion: Se3Element) -> tuple[Vector, Vector]:
     u = unit(motion.q)
     return u, spatial_tangent(u, motion.t * 0.5)
 
 
-def _from_dual(real: Vector, dual: Vector) -> Motion:
+def _from_dual(real: Vector, dual: Vector) -> Se3Element:
     u, gain = unit_and_gain(real, False)
-    return Motion(u, spatial_part(u, dual) * (2 * gain))
+    return Se3Element(u, spatial_part(u, dual) * (2 * gain))
 
 
 def _sign_towards(pivot: Vector, u: Vector) -> Array:
@@ -70,14 +70,14 @@ def blend(poses: ArrayLike, weights: ArrayLike) -> Array:
         >>> print(qj.se3.blend(poses, [3, 1]))
         [1. 0. 0. 0. 1. 0. 0.]
     """
-    shares, (q, t) = xp.asarray(weights), split_pose(poses)
-    require_length("se3.blend", "poses", shares.shape[-1], 1)
-    usable = is_rotation(q) & (largest(t) < float(xp.finfo(shares.dtype).max) ** 0.5)
-    shares, motion = unmasked(shares, usable, q, t)
-    real, dual = _to_dual(Motion(*motion))
-    chosen = xp.is_first_largest(xp.where(shares == 0, -math.inf, shares))
+    w, (q, t) = xp.asarray(weights), split_pose(poses)
+    require_length("se3.blend", "poses", w.shape[-1], 1)
+    usable = is_rotation(q) & (largest(t) < float(xp.finfo(w.dtype).max) ** 0.5)
+    w, motion = unmasked(w, usable, q, t)
+    real, dual = _to_dual(Se3Element(*motion))
+    chosen = xp.is_first_largest(xp.where(w == 0, -math.inf, w))
     pivot = real.map(lambda x: xp.where(chosen, x, 0).sum(-1, keepdims=True))
-    shares = shares / stop_gradient(xp.amax(abs(shares), -1, keepdims=True))
-    signed = shares * _sign_towards(pivot, real)
+    w = w / stop_gradient(xp.amax(abs(w), -1, keepdims=True))
+    signed = w * _sign_towards(pivot, real)
     sums = ((part * signed).map(lambda x: x.sum(-1)) for part in (real, dual))
     return join_pose(_from_dual(*sums))

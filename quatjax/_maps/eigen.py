@@ -97,7 +97,7 @@ def _by_squaring(m: Matrix, tie: float) -> Matrix:
     return tuple(map(xp.vector_type.unstacked, projector))
 
 
-@Need.TRUTH
+@Need.TRUTH.with_static_last
 def top_eigenvector(m: Matrix, tie: int) -> Vector:
     """The canonical unit q with the largest qᵀ m q, for a symmetric 4×4 of size about 1.
 

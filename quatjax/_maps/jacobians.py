@@ -19,10 +19,10 @@ from quatjax._maps.differentials import (
     log_step,
 )
 from quatjax._maps.homogeneous import block_triangular
-from quatjax._maps.rigid import Screw, split_twist
+from quatjax._maps.se3 import Se3Twist, split_twist
 
 
-def screw_jacobian(screw: Screw, inverse: bool) -> tuple[Matrix, Matrix]:
+def screw_jacobian(screw: Se3Twist, inverse: bool) -> tuple[Matrix, Matrix]:
     """The diagonal and corner blocks of SE(3)'s left Jacobian, or of its inverse."""
     shift, x = screw
     # The corner is the derivative of the rotation's Jacobian along the shift.
@@ -124,7 +124,7 @@ def jacobian(twist: ArrayLike, *, frame: Frame = "body", inverse: bool = False) 
         >>> print(qj.se3.jacobian([0, 0, 1, 0, 0, 0])[0])
         [1.  0.  0.  0.  0.5 0. ]
     """
-    at = Screw(*(in_frame(part, frame) for part in split_twist(twist)))
+    at = Se3Twist(*(in_frame(part, frame) for part in split_twist(twist)))
     diagonal, corner = screw_jacobian(at, inverse)
     return join_matrix(block_triangular(diagonal, corner, diagonal))
 

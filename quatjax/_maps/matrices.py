@@ -87,7 +87,7 @@ def strongest_row(outer: Matrix) -> Vector:
 
 
 def _row_scores(m: Matrix) -> list[Array]:
-    """`_strengths` for a scaled rotation, by sums, which every kernel rounds alike."""
+    """`_strengths` for a scaled rotation, by sums, which every loop rounds alike."""
     return _strengths(trace_form(m, abs(m[0]).sum()))
 
 

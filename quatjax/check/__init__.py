@@ -4,6 +4,7 @@ The reference is extrapolated finite differences in float64, so it does not depe
 function's own derivative rules. There is no step or tolerance to set.
 """
 
+from quatjax._ground.exports import publish as _publish
 from quatjax.check._entry import assert_gradients, gradients, jacobian, sweep
 from quatjax.check._report import Finding, Measurement, Report
 
@@ -16,3 +17,4 @@ __all__ = [
     "jacobian",
     "sweep",
 ]
+_publish(__name__)

@@ -17,7 +17,7 @@ from quatjax._ground.host import Floats
 from quatjax._groups import group_of, is_on_group
 from quatjax.check._subject import Block, Subject
 
-_CHUNK = 128
+_CHUNK = 128  # points in one call, so that few shapes are compiled
 
 
 def _is_float(x: Any) -> bool:

@@ -36,8 +36,8 @@ class Reference:
         """`slopes` serve only to tell how much noise rounding the input makes."""
         self._probe, eps, sizes = probe, probe.subject.eps, probe.subject.sizes
         slopes = np.abs(np.nan_to_num(slopes, posinf=0, neginf=0))
-        shares = (np.abs(probe.directions) * sizes / probe.scales**2).max(1)
-        rounding = eps * (slopes * shares[:, None])[: probe.axes or None].max(0)
+        factors = (np.abs(probe.directions) * sizes / probe.scales**2).max(1)
+        rounding = eps * (slopes * factors[:, None])[: probe.axes or None].max(0)
         self.lines = [
             Line(
                 functools.partial(lambda d, t: probe.values(t[:, None] * d), direction),
@@ -60,10 +60,10 @@ class Reference:
     def _is_nonlinear(self) -> NDArray[np.bool_]:
         """Where the slopes along lines, each smooth, do not add up to one gradient."""
         slopes, errors = self._estimates(1)
-        shares, axes = self._probe.directions / self._probe.scales, slice(self._probe.axes)
-        spread = np.abs(shares) @ (errors[axes] + 0.01 * np.abs(slopes[axes])) + errors
+        factors, axes = self._probe.directions / self._probe.scales, slice(self._probe.axes)
+        spread = np.abs(factors) @ (errors[axes] + 0.01 * np.abs(slopes[axes])) + errors
         negligible = _OF_ALL * np.nanmax(np.abs(slopes[:, ~self.kinked]), initial=0)
-        found = np.abs(shares @ slopes[axes] - slopes) > spread + negligible
+        found = np.abs(factors @ slopes[axes] - slopes) > spread + negligible
         return np.asarray(found.any(0), bool)
 
     def expected(self, order: int) -> Expected:

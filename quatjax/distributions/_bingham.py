@@ -25,7 +25,7 @@ from quatjax._ground.plane import conjugate_product, unit_root
 
 ENTRIES = (1, 1), (2, 2), (3, 3), (0, 1), (0, 2), (0, 3), (2, 3), (1, 3), (1, 2)
 _RULES = {4: (1 / 5, 16), 8: (1 / 8, 36)}  # the spacing and count of nodes, by float size
-_NEWTON_STEPS = 8
+_NEWTON_STEPS = 8  # a fixed count, for a trace; near the end each squares the error
 
 
 def as_form(m: tuple[Vector, ...]) -> Vector:

@@ -8,7 +8,7 @@ from quatjax._ground.components import epsilon, quaternion
 from quatjax._ground.sinc import sinc_family
 from quatjax.distributions._heat import slope_beside_the_normal
 
-_TERMS = 28
+_TERMS = 28  # term n is about exp(−(nπ / 9)² / 2): the next is below 1e-20
 _REACH = 9.0  # no float can hold the chance of an angle beyond so many σ
 
 
@@ -40,13 +40,13 @@ def scaled_angle(quantile: Array, sigma: Array) -> Array:
     coefficients = xp.exp(-0.5 * k * (k - s)) * bend / phases
 
     def halve(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
-        share, step = state
-        below = share + _sine_series(coefficients, math.pi * share) < quantile
-        return (share + xp.where(below, step, -step), 0.5 * step), None
+        fraction, step = state
+        below = fraction + _sine_series(coefficients, math.pi * fraction) < quantile
+        return (fraction + xp.where(below, step, -step), 0.5 * step), None
 
     start = 0.5 + 0 * (quantile * sigma), xp.constant(0.25, sigma)
-    (share, _), _ = xp.scan(halve, start, length=round(-math.log2(epsilon(sigma))) + 1)
-    return share * reach
+    (fraction, _), _ = xp.scan(halve, start, length=round(-math.log2(epsilon(sigma))) + 1)
+    return fraction * reach
 
 
 @scaled_angle.defjvp

@@ -17,8 +17,8 @@ def _best_envelope(gaps: Vector) -> Array:
     """The b with Σ 1 / (b + 2dᵢ) = 1, by Newton's method. Any b up to 4 would be exact."""
     b = xp.ones_like(gaps[0])
     for _ in range(5):
-        shares = each(lambda d, b: 1 / (b + 2 * d), gaps, b).after(1 / b)
-        b = b + (shares.sum() - 1) / dot(shares, shares)
+        terms = each(lambda d, b: 1 / (b + 2 * d), gaps, b).after(1 / b)
+        b = b + (terms.sum() - 1) / dot(terms, terms)
     return b
 
 

@@ -12,6 +12,7 @@ from quatjax._backends.jax_export import serializable
 from quatjax._backends.jax_host import in_float64
 from quatjax._ground.host import Floats, require_poses, require_rows
 from quatjax._ground.inputs import Argument, as_array, checked_batch
+from quatjax._ground.results import AnyArray
 from quatjax._groups import Pose
 from quatjax._maps.exponential import from_rotvec, to_rotvec
 from quatjax.io._fields import trimmed
@@ -42,11 +43,11 @@ class Bundle(NamedTuple):
         pixels: `(M, 2)`, from the centre of the image.
     """
 
-    cameras: Any
-    lenses: Any
-    points: Any
-    observations: Any
-    pixels: Any
+    cameras: AnyArray
+    lenses: AnyArray
+    points: AnyArray
+    observations: AnyArray
+    pixels: AnyArray
 
 
 def _tables(path: FilePath, blocks: Iterator[Block]) -> Iterator[Table]:

@@ -1,4 +1,4 @@
-"""Which columns of a trajectory hold what. `docs/files.md` has the rules as tables."""
+"""Which columns hold what. An option decides, then a header, then a dialect."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -6,6 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from quatjax.io._dialects import (
+    MOST_SECONDS,
+    NANOSECONDS,
+    SECONDS,
+    STATE_WIDTH,
+    clock_of,
+    dialect_of,
+)
 from quatjax.io._fields import is_number, shown, trimmed
 from quatjax.io._header import Header, header_of, names_in, numbered_order, unit_in
 from quatjax.io._sample import Sample, Stamps
@@ -19,6 +27,10 @@ _ASK_FORMAT = (
 )
 _POSE_NAMES = ("qw", "qx", "qy", "qz", "x", "y", "z")
 _STANDARD = {"xyzw": (7, 4, 5, 6, 1, 2, 3), "wxyz": (4, 5, 6, 7, 1, 2, 3)}
+_MOST_ENTRY = 1.02  # of a rotation matrix, with the rounding that a file may have
+_LONGEST_STEP = (
+    1e3  # seconds between rows, beyond which a header's nanoseconds are believed
+)
 
 
 class Layout(NamedTuple):
@@ -52,12 +64,12 @@ def of_columns(columns: str) -> Layout:
     used = sorted(name for name in names if name != "_")
     if used not in (sorted(_POSE_NAMES), sorted(("t", *_POSE_NAMES))):
         raise ValueError(message)
-    clock = [(names.index("t"), 0)] if "t" in names else []
+    clock = [(names.index("t"), SECONDS)] if "t" in names else []
     return Layout("file", tuple(map(names.index, _POSE_NAMES)), clock, len(names))
 
 
 def _standard(sample: Sample, order: str, unit: int) -> Layout:
-    width = 17 if order == "wxyz" and sample.width == 17 else 8
+    width = STATE_WIDTH if order == "wxyz" and sample.width == STATE_WIDTH else 8
     name = "tum file" if order == "xyzw" else "euroc file"
     return Layout(name, _STANDARD[order], [(0, unit)], width)
 
@@ -75,12 +87,12 @@ def _of_format(format: str, sample: Sample) -> Layout:
     if format == "kitti":
         return _as_matrices(sample) or Layout("kitti file", tuple(range(12)), (), 12)
     if format == "euroc":
-        return _standard(sample, "wxyz", 9)
+        return _standard(sample, "wxyz", NANOSECONDS)
     if _as_matrices(sample):
         raise sample.error(
             f"a line of this tum file needs 8 fields, got {sample.width}: a matrix"
         )
-    return _standard(sample, "xyzw", 0)
+    return _standard(sample, "xyzw", SECONDS)
 
 
 def _stamps(sample: Sample, column: int) -> Stamps:
@@ -98,38 +110,12 @@ def _stamps(sample: Sample, column: int) -> Stamps:
 def _unit_by_size(sample: Sample, column: int, named_order: str | None) -> int:
     """Seconds or nanoseconds. Stamps that could be in a unit between are refused."""
     stamps = _stamps(sample, column)
-    largest, gap, whole = stamps.largest, stamps.gap, stamps.are_whole
-    is_unix_between = 9e11 < largest < 3e12 or 9e14 < largest < 3e15
-    is_like_euroc = whole and named_order == "wxyz" and not is_unix_between
-    if largest >= 1e17 or (is_like_euroc and min(gap, largest) >= 5e5):
-        return 9
-    if 2e6 <= gap < math.inf and (whole or not named_order or largest >= 1e11):
-        return 9
-    if largest < 1e11 and (not whole or not 1e5 <= gap < math.inf):
-        return 0
+    if clock := clock_of(stamps, named_order):
+        return clock.unit
     raise sample.error(
         f"the unit of the stamp {shown(stamps.written[0])} is unclear; pass time_unit= as "
         f'"s", "ms", "us" or "ns", with format= or columns= if no header names the columns'
     )
-
-
-def _order_by_form(sample: Sample, unit: int) -> str | None:
-    """The order in which programs write such rows; None if they write both."""
-    is_numeric = np.isfinite(sample.values[0]).all()
-    # EuRoC follows the pose with a velocity and two biases, and VINS with a velocity.
-    has_state, has_velocity = (is_numeric and sample.width == n for n in (17, 11))
-    if unit == 0:
-        if has_state:
-            return "xyzw" if sample.holds_covariance(8) else None
-        return None if has_velocity and sample.is_csv else "xyzw"
-    if unit != 9:
-        return None
-    stamps = sample.stamps(0)
-    if has_state or (stamps.are_whole + sample.is_csv + has_velocity >= 2):
-        return "wxyz"
-    # ORB-SLAM3 prints nanoseconds with decimals. With exponents they could be anyone's.
-    has_decimals = not stamps.are_whole and "e" not in "".join(stamps.written).lower()
-    return "xyzw" if has_decimals and not (sample.is_csv or has_velocity) else None
 
 
 def _by_rows(sample: Sample, hint: str | None, time_unit: int | None) -> Layout:
@@ -143,15 +129,18 @@ def _by_rows(sample: Sample, hint: str | None, time_unit: int | None) -> Layout:
         return matrices
     stamps, is_standard = _stamps(sample, 0), sample.holds_quaternion(range(4, 8))
     counts_up = stamps.gap < math.inf and (np.diff(sample.values[:, 0]) > 0).all()
-    is_timed = is_standard and (stamps.largest > 1.02 or counts_up)
-    if width == 12 and stamps.largest < 1e11 and not is_timed:
+    is_timed = is_standard and (stamps.largest > _MOST_ENTRY or counts_up)
+    if width == 12 and stamps.largest < MOST_SECONDS and not is_timed:
         return _of_format("kitti", sample)  # a damaged one
     if not is_standard:
         starts = [k for k in range(width) if sample.holds_quaternion(range(k, k + 4))]
-        if starts or (width not in (8, 17) and np.isfinite(sample.values[0, :8]).all()):
+        if starts or (
+            width not in (8, STATE_WIDTH) and np.isfinite(sample.values[0, :8]).all()
+        ):
             raise sample.error(misplaced_quaternion(range(4, 8)))
     unit = _unit_by_size(sample, 0, None) if time_unit is None else time_unit
-    order = _order_by_form(sample, unit)
+    dialect = dialect_of(sample, unit)
+    order = dialect.order if dialect else None
     if order is None or hint not in (None, order):
         raise sample.error(
             "the quaternion's order is unclear, for programs write such rows both as "
@@ -193,7 +182,9 @@ def _by_header(header: Header, sample: Sample) -> Layout | None:
     if not clock and sorted(pose) == list(range(1, 8)) and is_number(sample.first[0]):
         clock = [(0, unit_in(header.names[0]))]
     if "q_RS_w" in header.names[q[0]] and clock and sample.stamps(clock[0][0]).are_whole:
-        clock = [(k, 9 if unit is None else unit) for k, unit in clock]  # EuRoC's own
+        clock = [
+            (k, NANOSECONDS if unit is None else unit) for k, unit in clock
+        ]  # EuRoC's own
     count = len(trimmed(header.names))
     if sample.width <= count <= len(sample.cells) or sample.width == 8:
         return Layout("file", pose, clock, sample.width)
@@ -219,15 +210,19 @@ def _unit_of(layout: Layout, sample: Sample, preamble: list[str]) -> int:
     if preamble == [TUM_HEADER] and all(
         is_number(stamp) and stamp == repr(float(stamp)) for stamp in stamps.written
     ):
-        return 0  # `write_trajectory` made this file
+        return SECONDS  # `write_trajectory` made this file
     if unit is None:
         order = "wxyz" if layout.pose[0] < layout.pose[1] else "xyzw"
         return _unit_by_size(sample, column, order if len(layout.pose) == 7 else None)
     has_fractions = (sample.values[:, column] % 1 > 0).any()
     are_seconds = (
-        has_fractions and stamps.largest < 1e11 and not 1e3 <= stamps.gap < math.inf
+        has_fractions
+        and stamps.largest < MOST_SECONDS
+        and not _LONGEST_STEP <= stamps.gap < math.inf
     )
-    if (unit == 9 and are_seconds) or (unit < 9 and stamps.largest >= 1e11 * 10**unit):
+    if (unit == NANOSECONDS and are_seconds) or (
+        unit < NANOSECONDS and stamps.largest >= MOST_SECONDS * 10**unit
+    ):
         raise sample.error(
             f"the stamp {shown(stamps.written[0])} is not in the unit that the header "
             f"names; {_ASK_FORMAT}"

@@ -20,7 +20,7 @@ from quatjax.io._text import Block, FilePath
 Parsed: TypeAlias = tuple[Table, dict[int, Floats]]
 """The rows' line numbers, and the numbers by column, with the stamps in seconds."""
 
-_STAMP_LENGTH = 32
+_STAMP_LENGTH = 32  # characters; Unix nanoseconds with six decimals have 26
 _MARKS = '"#%;'
 
 

@@ -12,7 +12,7 @@ from quatjax.io._fields import is_csv, is_number, trimmed
 from quatjax.io._table import Table
 from quatjax.io._text import Block, FilePath, FormatError
 
-_LINES = 1000
+_LINES = 1000  # enough for a median step, and quick to parse in Python
 
 
 class Stamps(NamedTuple):

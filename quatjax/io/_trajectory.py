@@ -18,6 +18,7 @@ from quatjax._ground.inputs import (
     require_length,
     require_option,
 )
+from quatjax._ground.results import AnyArray
 from quatjax.io._header import UNITS
 from quatjax.io._layout import TUM_HEADER, of_columns, recognised
 from quatjax.io._rows import RowReader
@@ -42,8 +43,8 @@ class Trajectory(NamedTuple):
         poses: `(N, 7)`.
     """
 
-    times: Any
-    poses: Any
+    times: AnyArray | None
+    poses: AnyArray
 
 
 def read_trajectory(

@@ -4,6 +4,7 @@ Rates are in full radians per unit of time. In the `"body"` frame they are what 
 gyroscope measures; in the `"spatial"` frame they are along the fixed axes.
 """
 
+from quatjax._ground.exports import publish as _publish
 from quatjax.kinematics._rates import (
     angular_acceleration,
     angular_velocity,
@@ -22,3 +23,4 @@ __all__ = [
     "relative",
     "velocities",
 ]
+_publish(__name__)

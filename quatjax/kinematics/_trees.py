@@ -19,7 +19,7 @@ from quatjax._ground.public import array_function
 from quatjax._maps import geodesics
 from quatjax._maps.action import turned
 from quatjax._maps.algebra import body_part, multiply, normalize, product, spatial_tangent
-from quatjax._maps.rigid import (
+from quatjax._maps.se3 import (
     compose,
     join_pose,
     relative_motion,
@@ -54,7 +54,7 @@ def _path_sums(x: Vector, parents: Parents) -> Vector:
     return _along_paths(operator.add, x, parents)
 
 
-@Need.SPEED
+@Need.SPEED.with_static_last
 def _path_products(factors: Vector, parents: Parents) -> Vector:
     """Of unit factors."""
     return unit(_along_paths(product, factors, parents))

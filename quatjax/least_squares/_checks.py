@@ -13,11 +13,11 @@ from quatjax._ground.host import require_rows
 from quatjax._ground.inputs import as_array
 from quatjax._groups import is_on_group
 from quatjax.least_squares._arguments import mask, repeated, require_in_range, require_name
-from quatjax.least_squares._direct import Direct
-from quatjax.least_squares._levenberg import Settings
+from quatjax.least_squares._host.direct import Direct
+from quatjax.least_squares._loop.levenberg import Settings
 from quatjax.least_squares._problem import (
-    Kernel,
     Problem,
+    ResidualFunction,
     Residuals,
     Space,
     on_device,
@@ -63,7 +63,9 @@ def _require_vector(function: str, number: int, term: Residuals, problem: Proble
     def call(elements: Any, data: Any) -> Any:
         elements, data = on_device((elements, data), dtype)
         return jnp.asarray(
-            term.kernel.residual(*map(Space.wrapped, term.kernel.spaces, elements), *data)
+            term.function.residual(
+                *map(Space.wrapped, term.function.spaces, elements), *data
+            )
         )
 
     arrays = [problem.values[name] for name in term.names], term.data
@@ -114,10 +116,10 @@ def checked_problem(function: str, terms: Any, variables: Any, fixed: Any) -> Pr
             require_name(function, name, values)
             require_in_range(function, name, x, len(values[name]))
         names, rows = zip(*term.variables, strict=True)
-        kernel = Kernel(term.residual, tuple(spaces[name] for name in names))
+        residual = ResidualFunction(term.residual, tuple(spaces[name] for name in names))
         checked.append(
             Residuals(
-                kernel,
+                residual,
                 names,
                 rows,
                 term.data,

@@ -10,14 +10,15 @@ from jax import Array
 
 from quatjax._ground.coordinates import warn_if_narrowed
 from quatjax._ground.inputs import ArrayLike, require_option
+from quatjax._ground.results import AnyArray
 from quatjax.least_squares._arguments import require_name
 from quatjax.least_squares._checks import checked_problem, checked_settings
-from quatjax.least_squares._placement import is_sharded
 from quatjax.least_squares._result import Result, Stop
 from quatjax.least_squares._routes import SOLVE, covariance_of, outcome_of, total_cost
+from quatjax.least_squares._sharding import is_sharded
 from quatjax.least_squares._terms import Term
 
-_FIRST_DAMPING = 1e-4
+_FIRST_DAMPING = 1e-4  # as in Ceres, whose first trust region has a radius of 1e4
 
 
 def cost(terms: Sequence[Term], variables: Mapping[str, Any]) -> Array:
@@ -60,8 +61,9 @@ def solve(
             conjugate gradients wholly in JAX. `"auto"` is `"cg"` if any array is sharded
             over several devices, and `"cholesky"` if not.
         max_iterations: The most steps to try.
-        tolerance: It has converged when a step promises less than this share of the cost.
-            The default is 1e-6, and on to 1e-12 while the steps shrink quickly.
+        tolerance: It has converged when a step's predicted reduction is below this
+            times the cost. The default is 1e-6, and on to 1e-12 while the steps
+            shrink quickly.
         progress: Print a line for each step, to standard error.
 
     Raises:
@@ -106,7 +108,7 @@ def covariance(
     rows: ArrayLike | None = None,
     *,
     fixed: Mapping[str, ArrayLike] | None = None,
-) -> Any:
+) -> AnyArray:
     """The marginal covariances `(K, d, d)` of some rows of a variable, or of all.
 
     They are blocks of `(JᵀWJ)⁻¹`, with the losses' weights, per step of `retract`: in the

@@ -10,8 +10,8 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from quatjax._backends.jax_host import through_host, widened
-from quatjax.least_squares._graduation import Outcome
-from quatjax.least_squares._newton import newton_step
+from quatjax.least_squares._host.newton import newton_step
+from quatjax.least_squares._loop.graduation import Outcome
 from quatjax.least_squares._problem import Problem, Space, Values, cost_and_weights
 from quatjax.least_squares._result import Stop
 
@@ -27,7 +27,7 @@ def by_factorising(problem: Problem, values: Values, _hessian: Any, rhs: Array) 
     return step
 
 
-# Computed again in the backward pass, these fuse; each value kept for it is a kernel.
+# Computed again in the backward pass, these fuse; each value kept for it costs a loop.
 _recomputed = functools.partial(jax.checkpoint, prevent_cse=False)
 
 

@@ -6,9 +6,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from quatjax.least_squares._conjugate import Progress, conjugate_gradients
-from quatjax.least_squares._flow import IN_JAX
-from quatjax.least_squares._levenberg import Proposal, damping_limits, visible_change
+from quatjax.least_squares._loop.conjugate import Progress, conjugate_gradients
+from quatjax.least_squares._loop.flow import IN_JAX
+from quatjax.least_squares._loop.levenberg import Proposal, damping_limits, visible_change
 from quatjax.least_squares._problem import (
     Problem,
     Space,
@@ -18,7 +18,7 @@ from quatjax.least_squares._problem import (
     spans,
 )
 
-_ROUGH = 1e-3  # the share of the squared residual that a step far from the end may leave
+_ROUGH = 1e-3  # the part of the squared residual that a step far from the end may leave
 
 
 def _most_steps(size: int) -> int:
@@ -33,13 +33,13 @@ class _Linearization:
         self._zero = jnp.zeros(self._free.shape, values[problem.names[0]].dtype)
         self.cost, self._jacobians, residuals = self._zero.sum(), [], []
         for term in problem.terms:
-            r, jacobian = term.kernel.linearized(gathered(term, values), term.data)
+            r, jacobian = term.function.linearized(gathered(term, values), term.data)
             costs, weights = term.weighed((r * r).sum(1))
             roots = jnp.sqrt(weights)[:, None]
             self.cost += costs.sum()
             residuals.append(r * roots)
             self._jacobians.append(
-                [jacobian[..., x] * roots[..., None] for x in spans(term.kernel.sizes)]
+                [jacobian[..., x] * roots[..., None] for x in spans(term.function.sizes)]
             )
         self.gradient = self._pulled_back(residuals)
         squares = [
@@ -119,17 +119,17 @@ class Iterative:
         )
         fine, added = float(jnp.finfo(self.dtype).eps) ** 0.75, damping * here.diagonal
 
-        def promised(step: Array) -> Array:
+        def predicted_reduction(step: Array) -> Array:
             result: Array = 0.5 * (step * (added * step - here.gradient)).sum()
             return result
 
         def is_done(now: Progress) -> Any:
             # A step that could end the solve must not be small only for being unfinished.
-            is_large = promised(now.x) > tolerance * here.cost + noise
-            is_good = now.share <= jnp.where(is_large, _ROUGH, fine)
+            is_large = predicted_reduction(now.x) > tolerance * here.cost + noise
+            is_good = now.relative_residual <= jnp.where(is_large, _ROUGH, fine)
             return is_good | (now.count >= _most_steps(len(added)))
 
-        step, share, _ = conjugate_gradients(
+        step, relative_residual, _ = conjugate_gradients(
             lambda x: here.gauss_newton(x) + added * x,
             here.preconditioner(damping),
             -here.gradient,
@@ -138,7 +138,9 @@ class Iterative:
         )
         cost = jnp.where(jnp.isfinite(here.gradient).all(), here.cost, jnp.nan)
         moved = self.problem.moved(values, step, Space.retracted)
-        return Proposal(moved, cost, promised(step), noise, share <= fine)
+        return Proposal(
+            moved, cost, predicted_reduction(step), noise, relative_residual <= fine
+        )
 
 
 def inverse_hessian(
@@ -148,11 +150,13 @@ def inverse_hessian(
     here, epsilon = _Linearization(problem, values), float(jnp.finfo(rhs.dtype).eps)
     # With a free gauge, rounding leaves a part of `rhs` that only this can absorb.
     added = (100 * epsilon if rhs.dtype.itemsize == 8 else epsilon) * here.diagonal
-    x, share, _ = conjugate_gradients(
+    x, relative_residual, _ = conjugate_gradients(
         lambda x: hessian(x) + added * x,
         here.preconditioner(damping_limits(rhs.dtype)[0]),
         rhs,
-        lambda now: (now.share <= epsilon**1.4) | (now.count >= _most_steps(len(rhs))),
+        lambda now: (
+            (now.relative_residual <= epsilon**1.4) | (now.count >= _most_steps(len(rhs)))
+        ),
         IN_JAX,
     )
-    return jnp.where(share <= epsilon**0.75, x, jnp.nan)
+    return jnp.where(relative_residual <= epsilon**0.75, x, jnp.nan)

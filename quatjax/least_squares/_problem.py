@@ -68,7 +68,7 @@ class Space:
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
-class Kernel:
+class ResidualFunction:
     """A residual function for one observation. Its methods take rows of observations."""
 
     residual: Callable[..., Any]
@@ -121,7 +121,7 @@ class Kernel:
 class Residuals:
     """A term. Each of its arrays has a row for each observation."""
 
-    kernel: Kernel
+    function: ResidualFunction
     names: tuple[str, ...] = dataclasses.field(metadata={"static": True})
     rows: tuple[Any, ...]
     data: tuple[Any, ...]
@@ -135,7 +135,7 @@ class Residuals:
     """Constant weights, which take the place of the loss."""
 
     def squares(self, elements: Sequence[Array]) -> Array:
-        r = self.kernel.residuals(elements, self.data)
+        r = self.function.residuals(elements, self.data)
         if self.metric is None:
             return (r * r).sum(1)
         return dot(split(r), times(split_matrix(self.metric), split(r)))

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from quatjax._backends.jax_export import serializable
+from quatjax._ground.results import AnyArray, Count, Flag, Number
 
 
 class Stop(enum.IntEnum):
@@ -43,17 +44,19 @@ class Result:
     """
 
     variables: dict[str, Any]
-    cost: Any
-    iterations: Any
-    converged: Any
-    weights: tuple[Any, ...]
-    stop: Any
+    cost: Number
+    iterations: Count
+    converged: Flag
+    weights: tuple[AnyArray, ...]
+    stop: Count
 
     @property
-    def reason(self) -> Any:
+    def reason(self) -> str | list[Any]:
         """Why it stopped: `"converged"`, `"max_iterations"`, `"stalled"` or `"invalid"`.
 
         It has stalled if no step lowers the cost, as at a jump or with a wrong derivative.
-        Invalid input, such as a NaN, is an error outside a trace.
+        Invalid input, such as a NaN, is an error outside a trace. A batch gives a list.
         """
-        return np.array([x.name.lower() for x in Stop])[np.asarray(self.stop)].tolist()
+        names = np.array([x.name.lower() for x in Stop])
+        reason: str | list[Any] = names[np.asarray(self.stop)].tolist()
+        return reason

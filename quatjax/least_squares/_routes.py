@@ -13,11 +13,12 @@ from jax import Array, lax
 from quatjax._backends import xp
 from quatjax._backends.jax_host import through_host, widened
 from quatjax._backends.jax_modes import InMode
+from quatjax._ground.results import AnyArray
 from quatjax.least_squares._arguments import require_in_range, row_numbers
 from quatjax.least_squares._checks import require_finite_residuals, require_valid
-from quatjax.least_squares._covariance import marginals
-from quatjax.least_squares._direct import Direct
-from quatjax.least_squares._graduation import Outcome, solved
+from quatjax.least_squares._host.covariance import marginals
+from quatjax.least_squares._host.direct import Direct
+from quatjax.least_squares._host.newton import compile_residuals
 from quatjax.least_squares._implicit import (
     by_factorising,
     differentiable,
@@ -25,9 +26,8 @@ from quatjax.least_squares._implicit import (
     with_verdicts,
 )
 from quatjax.least_squares._iterative import Iterative, inverse_hessian
-from quatjax.least_squares._levenberg import Settings
-from quatjax.least_squares._newton import compile_kernels
-from quatjax.least_squares._placement import with_automatic_sharding
+from quatjax.least_squares._loop.graduation import Outcome, solved
+from quatjax.least_squares._loop.levenberg import Settings
 from quatjax.least_squares._problem import (
     Problem,
     Space,
@@ -36,6 +36,7 @@ from quatjax.least_squares._problem import (
     working_type,
 )
 from quatjax.least_squares._result import Stop
+from quatjax.least_squares._sharding import with_automatic_sharding
 
 SOLVE = "least_squares.solve"
 
@@ -106,7 +107,7 @@ def _in_a_trace(problem: Problem, settings: Settings, iterates: bool) -> Outcome
     else:
         run, like = functools.partial(_by_cholesky, settings=settings), outcome_like(placed)
         if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
-            compile_kernels(with_verdicts(placed, like.weights))
+            compile_residuals(with_verdicts(placed, like.weights))
         found = differentiable(by_factorising, placed, through_host(run, like, problem))
     return found
 
@@ -125,13 +126,13 @@ def covariance_of(
     name: str,
     rows: Any,
     like: Problem,
-) -> Any:
+) -> AnyArray:
     """For the problem that `build(given)` makes on the host, with shapes `like` these."""
     count, size = len(like.values[name]), like.spaces[name].steps
     rows = np.arange(count) if rows is None else row_numbers(function, "rows", rows)
     require_in_range(function, name, rows, count)
 
-    def run(given: Any, rows: Any) -> Any:
+    def run(given: Any, rows: Any) -> AnyArray:
         require_in_range(function, name, rows, count)
         return marginals(
             function, _valid_model(function, build(given)), name, np.asarray(rows, int)
@@ -140,4 +141,5 @@ def covariance_of(
     if not xp.is_traced((given, rows)):
         return run(given, rows)
     shape = jax.ShapeDtypeStruct((len(rows), size, size), working_type(like))
-    return through_host(run, shape, given, rows, is_constant=False)
+    blocks: Array = through_host(run, shape, given, rows, is_constant=False)
+    return blocks

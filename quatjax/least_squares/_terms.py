@@ -8,6 +8,7 @@ from typing import Any
 import jax
 
 from quatjax._ground.inputs import ArrayLike, as_array
+from quatjax._ground.results import AnyArray, Number
 from quatjax.least_squares._arguments import require_loss, row_numbers
 from quatjax.least_squares._losses import Loss
 
@@ -41,10 +42,10 @@ class Term:
     """
 
     residual: Callable[..., Any]
-    variables: tuple[tuple[str, Any], ...]
+    variables: tuple[tuple[str, AnyArray], ...]
     data: tuple[Any, ...]
     loss: Loss
-    loss_scale: Any
+    loss_scale: Number
 
     def __init__(
         self,
@@ -53,7 +54,7 @@ class Term:
         data: Sequence[Any] = (),
         *,
         loss: Loss = None,
-        loss_scale: Any = 1.0,
+        loss_scale: Number = 1.0,
     ) -> None:
         if not callable(residual):
             raise TypeError(

@@ -1,5 +1,7 @@
 """Optax optimizers that step `Rotation`, `Pose` and their kin along their groups."""
 
+from quatjax._ground.exports import publish as _publish
 from quatjax.optim._riemannian import riemannian
 
 __all__ = ["riemannian"]
+_publish(__name__)

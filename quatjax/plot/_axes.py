@@ -4,6 +4,7 @@ from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib.axes import Axes
 
 from quatjax._ground.host import Floats
 from quatjax._ground.inputs import Argument, as_array, checked_batch
@@ -23,7 +24,7 @@ def space(function: str, ax: Any) -> Any:
     return ax
 
 
-def plane(function: str, ax: Any, **figure: Any) -> Any:
+def plane(function: str, ax: Axes | None, **figure: Any) -> Axes:
     ax = ax or plt.figure(**figure).add_subplot()
     if ax.name != "rectilinear":
         raise ValueError(f"{function}: `ax` must be plain 2D axes, got {ax.name!r}")

@@ -1,25 +1,24 @@
 """Covariances as ellipses on a path."""
 
-from typing import Any
-
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.patches import Ellipse
 
 from quatjax._ground.inputs import Argument, ArrayLike, as_array, checked_batch
 from quatjax._groups import OnGroup
 from quatjax._maps.action import to_matrix
-from quatjax._maps.planar import to_se3
+from quatjax._maps.se2 import to_se3
 from quatjax.plot._axes import plane, rows_of
 
 
 def uncertainty(
     poses: ArrayLike | OnGroup,
     covariances: ArrayLike,
-    ax: Any = None,
+    ax: Axes | None = None,
     *,
     sigmas: float = 3,
     unit: str = "m",
-) -> Any:
+) -> Axes:
     """Draw a path from above, with an ellipse of so many `sigmas` about each position.
 
     `poses` is `(N, 7)`, or holds planar poses or similarities. `covariances` is `(N, d, d)`

@@ -1,14 +1,15 @@
 """The distribution of angular errors."""
 
-from typing import Any
-
 import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib.axes import Axes
 
 from quatjax._ground.inputs import ArrayLike
 
 
-def angular_errors(angles: ArrayLike, ax: Any = None, *, label: str | None = None) -> Any:
+def angular_errors(
+    angles: ArrayLike, ax: Axes | None = None, *, label: str | None = None
+) -> Axes:
     """Draw the share of `angles`, given in radians, that exceeds each error in degrees.
 
     Both scales are logarithmic, so that rare large errors show.

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from quatjax._ground.host import Floats
 from quatjax._ground.inputs import ArrayLike
@@ -20,10 +21,10 @@ def _on_the_map(longitude: Any, latitude: Any) -> tuple[Floats, Floats]:
 
 def _draw_globe(ax: Any, axis: Floats) -> None:
     along, style = np.linspace(-1, 1, 91), {"color": "0.85", "linewidth": 0.6, "zorder": 0}
-    for share in np.linspace(-1, 1, 9):
-        ax.plot(*_on_the_map(share * np.pi, along * np.pi / 2), **style)
+    for fraction in np.linspace(-1, 1, 9):
+        ax.plot(*_on_the_map(fraction * np.pi, along * np.pi / 2), **style)
         ax.plot(
-            *_on_the_map(along * np.pi, np.full_like(along, share * np.pi / 2)), **style
+            *_on_the_map(along * np.pi, np.full_like(along, fraction * np.pi / 2)), **style
         )
     marks = {
         "+x": (0, 0),
@@ -43,12 +44,12 @@ def _draw_globe(ax: Any, axis: Floats) -> None:
 
 def rotations(
     q: ArrayLike,
-    ax: Any = None,
+    ax: Axes | None = None,
     *,
     weights: ArrayLike | None = None,
     label: str | None = None,
     axis: ArrayLike = (1, 2, 4),
-) -> Any:
+) -> Axes:
     """Draw `(..., 4)` samples as dots on a map of the sphere, to show modes and spread.
 
     A dot's place is where the body's `axis` points, and its colour the turn about that.
@@ -61,24 +62,24 @@ def rotations(
     """
     name = "plot.rotations"
     rows, (direction,) = rows_of(name, "q", q, 4), rows_of(name, "axis", axis, 3)
-    shares = np.ones(len(rows)) if weights is None else np.asarray(weights, float).ravel()
-    if len(shares) != len(rows) or not (np.isfinite(shares) & (shares >= 0)).all():
+    sizes = np.ones(len(rows)) if weights is None else np.asarray(weights, float).ravel()
+    if len(sizes) != len(rows) or not (np.isfinite(sizes) & (sizes >= 0)).all():
         raise ValueError(
             f"{name}: `weights` must be {len(rows)} finite numbers from 0 up, one for each "
-            f"rotation, got {len(shares)}, from {shares.min(initial=np.inf)} up"
+            f"rotation, got {len(sizes)}, from {sizes.min(initial=np.inf)} up"
         )
     if not direction.any():
         raise ValueError(f"{name}: `axis` must not be zero, got {axis}")
     ax = plane(name, ax, figsize=(8, 4))
     turns = multiply(rows, between([0, 0, 1], direction))
     longitude, colatitude, twist = np.asarray(to_euler(turns, "ZYZ"), float).T
-    area = float(np.clip(6000 / max(int(np.count_nonzero(shares)), 1), 3, 40))
-    if shares.any():
-        shares = np.minimum(shares / shares[shares > 0].mean(), 600 / area)
+    area = float(np.clip(6000 / max(int(np.count_nonzero(sizes)), 1), 3, 40))
+    if sizes.any():
+        sizes = np.minimum(sizes / sizes[sizes > 0].mean(), 600 / area)
     earlier = len(ax.collections)
     dots = ax.scatter(
         *_on_the_map(longitude, np.pi / 2 - colatitude),
-        s=area * shares,
+        s=area * sizes,
         c=np.degrees(twist),
         marker="o^sDv"[earlier % 5],
         cmap="hsv",
@@ -90,9 +91,13 @@ def rotations(
         dots.set(edgecolor="black", linewidth=0.6 if area > 10 else 0)
     else:
         _draw_globe(ax, direction)
-        bar = {"label": "turn about it (degrees)", "ticks": range(-180, 181, 90)}
+        bar: dict[str, Any] = {
+            "label": "turn about it (degrees)",
+            "ticks": range(-180, 181, 90),
+        }
         ax.figure.colorbar(dots, cax=ax.inset_axes((1.02, 0.1, 0.02, 0.8)), **bar)
     if label:
-        for handle in ax.legend(loc="upper left", fontsize="small").legend_handles:
+        legend = ax.legend(loc="upper left", fontsize="small")
+        for handle in filter(None, legend.legend_handles):
             handle.set(array=None, color="0.3", sizes=[25])
     return ax

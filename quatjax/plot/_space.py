@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from mpl_toolkits.mplot3d import Axes3D
 from mpl_toolkits.mplot3d.art3d import Line3DCollection
 
 from quatjax._ground.host import Floats
@@ -40,8 +41,8 @@ def _segments(ax: Any, starts: Floats, ends: Floats, **style: Any) -> None:
 
 
 def frames(
-    poses: ArrayLike, ax: Any = None, *, length: float = 1.0, unit: str = "m"
-) -> Any:
+    poses: ArrayLike, ax: Axes3D | None = None, *, length: float = 1.0, unit: str = "m"
+) -> Axes3D:
     """Draw `(..., 7)` poses or `(..., 4)` rotations as red, green and blue x, y, z axes.
 
     Examples:
@@ -55,7 +56,9 @@ def frames(
     return _finished(ax, unit)
 
 
-def orientation_path(q: ArrayLike, ax: Any = None, *, axes: str = "xyz") -> Any:
+def orientation_path(
+    q: ArrayLike, ax: Axes3D | None = None, *, axes: str = "xyz"
+) -> Axes3D:
     """Draw where the body's `axes` point on the unit sphere along `(N, 4)` rotations.
 
     A dot marks the start.
@@ -79,8 +82,8 @@ def orientation_path(q: ArrayLike, ax: Any = None, *, axes: str = "xyz") -> Any:
 
 
 def trajectory(
-    poses: ArrayLike, ax: Any = None, *, label: str | None = None, unit: str = "m"
-) -> Any:
+    poses: ArrayLike, ax: Axes3D | None = None, *, label: str | None = None, unit: str = "m"
+) -> Axes3D:
     """Draw the path of `(N, 7)` poses. Call it again on the same axes to compare two.
 
     Examples:
@@ -93,8 +96,12 @@ def trajectory(
 
 
 def pose_graph(
-    graph: PoseGraph, poses: ArrayLike | None = None, ax: Any = None, *, unit: str = "m"
-) -> Any:
+    graph: PoseGraph,
+    poses: ArrayLike | None = None,
+    ax: Axes3D | None = None,
+    *,
+    unit: str = "m",
+) -> Axes3D:
     """Draw a graph's edges at its own poses ("before"), and at `poses` ("after") if given.
 
     Examples:

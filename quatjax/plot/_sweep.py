@@ -6,6 +6,8 @@ import math
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from quatjax.check._causes import KINK, NOT_FINITE, POLE
@@ -120,7 +122,7 @@ def _draw_frame(ax: Any, names: list[str], shows_others: bool) -> None:
     ax.legend(handles=marks, ncols=len(marks), fontsize="small", **place)
 
 
-def sweep(report: Report, ax: Any = None, *, label: str | None = None) -> Any:
+def sweep(report: Report, ax: Axes | None = None, *, label: str | None = None) -> Axes:
     """Draw a `check.sweep` report: a row for each order, with a verdict at each angle.
 
     Failing angles are shaded, and named above the row with its worst error. Each further
@@ -138,7 +140,9 @@ def sweep(report: Report, ax: Any = None, *, label: str | None = None) -> Any:
     for order, row in rows.items():
         _draw_row(ax, len(names), row, _caption(report, order, row))
         names.append(f"{label}\n{_ROWS[order]}" if label else _ROWS[order])
-    _draw_frame(ax, names, any(_NO_ANGLE in line.get_xdata() for line in ax.lines))
-    if ax.figure.get_gid() == _ID:
+    _draw_frame(
+        ax, names, any(_NO_ANGLE in np.asarray(line.get_xdata()) for line in ax.lines)
+    )
+    if isinstance(ax.figure, Figure) and ax.figure.get_gid() == _ID:
         ax.figure.set_size_inches(9, 1.1 + 0.65 * len(names))
     return ax

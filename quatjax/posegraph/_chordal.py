@@ -8,9 +8,9 @@ from quatjax._backends.jax_host import in_float64
 from quatjax._ground.host import Floats
 from quatjax._maps.action import to_matrix
 from quatjax._maps.eigen import nearest_rotation
-from quatjax.least_squares._equations import Equations, Layout
+from quatjax.least_squares._host.equations import Equations, Layout
+from quatjax.least_squares._host.schur import diagonalized
 from quatjax.least_squares._problem import Problem
-from quatjax.least_squares._schur import diagonalized
 from quatjax.posegraph._edges import POSES, connected_parts
 
 

@@ -13,10 +13,10 @@ from quatjax import se3
 from quatjax._backends import xp
 from quatjax._backends.jax_host import widened
 from quatjax._groups import Pose
-from quatjax._maps.rigid import join_pose, relative_motion, split_pose
+from quatjax._maps.se3 import join_pose, relative_motion, split_pose
 from quatjax.least_squares._arguments import repeated
 from quatjax.least_squares._losses import Loss
-from quatjax.least_squares._problem import Kernel, Problem, Residuals, Space
+from quatjax.least_squares._problem import Problem, ResidualFunction, Residuals, Space
 from quatjax.posegraph._graph import PoseGraph, checked_graph, require_finite
 from quatjax.posegraph._information import Spectrum, semidefinite
 
@@ -44,7 +44,7 @@ def _linearized(start: Array, end: Array, measured: Array) -> tuple[Array, Array
 
 
 _SPACE = Space(Pose, 6)
-_KERNEL = Kernel(_residual, (_SPACE, _SPACE), _linearized)
+_FUNCTION = ResidualFunction(_residual, (_SPACE, _SPACE), _linearized)
 
 
 def odometry(edges: Any) -> Any:
@@ -64,7 +64,7 @@ def as_problem(
         trusted = odometry(graph.edges)
     rows, scales = (graph.edges[:, 0], graph.edges[:, 1]), repeated(scale, len(graph.edges))
     term = Residuals(
-        _KERNEL, (POSES, POSES), rows, (measurements,), loss, scales, information, trusted
+        _FUNCTION, (POSES, POSES), rows, (measurements,), loss, scales, information, trusted
     )
     return Problem(
         {POSES: _SPACE}, {POSES: poses}, {POSES: graph.fixed.astype(bool)}, (term,)

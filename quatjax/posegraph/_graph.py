@@ -1,7 +1,6 @@
 """The pose graph, and the checks on it."""
 
 import dataclasses
-import sys
 from typing import Any
 
 import jax
@@ -12,6 +11,7 @@ from quatjax._backends import xp
 from quatjax._backends.jax_export import serializable
 from quatjax._ground.host import require_poses, require_rows
 from quatjax._ground.inputs import Argument, as_array, checked_batch
+from quatjax._ground.results import AnyArray
 from quatjax._groups import Pose
 
 _FIELDS = {
@@ -41,12 +41,12 @@ class PoseGraph:
         fixed: `(N,)` mask of the poses that `solve` must not move.
     """
 
-    ids: Any
-    poses: Any
-    edges: Any
-    measurements: Any
-    information: Any
-    fixed: Any
+    ids: AnyArray
+    poses: AnyArray
+    edges: AnyArray
+    measurements: AnyArray
+    information: AnyArray
+    fixed: AnyArray
 
 
 def checked_graph(function: str, graph: PoseGraph, poses: Any = None) -> PoseGraph:
@@ -81,12 +81,6 @@ def checked_graph(function: str, graph: PoseGraph, poses: Any = None) -> PoseGra
 
 
 def require_finite(function: str, graph: PoseGraph) -> None:
-    require_poses(function, "poses", graph.poses)
-    require_poses(function, "measurements", graph.measurements)
+    require_poses(function, "poses", np.asarray(graph.poses))
+    require_poses(function, "measurements", np.asarray(graph.measurements))
     require_rows(function, "information", np.isfinite(graph.information).all((1, 2)))
-
-
-def __getattr__(name: str) -> Any:
-    if name == "cost":  # where pickles from version 0.1 look for it
-        return sys.modules["quatjax.posegraph"].cost
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from quatjax._ground.host import Floats
-from quatjax.least_squares._schur import diagonalized
+from quatjax.least_squares._host.schur import diagonalized
 
 
 class Spectrum(NamedTuple):

@@ -7,21 +7,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from quatjax._backends import xp
+from quatjax._ground.results import AnyArray, Count, Flag, Number
 
 
 class _Four(NamedTuple):
-    poses: Any
-    cost: Any
-    iterations: Any
-    converged: Any
+    poses: AnyArray
+    cost: Number
+    iterations: Count
+    converged: Flag
 
 
 class _Extras(NamedTuple):
     """With no loss the weights are all 1: only their number is kept, which is no leaf."""
 
-    weights: Any = None
-    loss_scale: Any = None
+    weights: AnyArray | None = None
+    loss_scale: Number | None = None
     edges: int | None = None
 
 
@@ -41,23 +41,31 @@ class Solution(_Four):
     _extras = _Extras()
 
     @property
-    def weights(self) -> Any:
+    def weights(self) -> AnyArray | None:
         """`(E,)`, from 0 for a rejected edge to 1. None if version 0.1 stored it."""
         if self._extras.edges is None:
             return self._extras.weights
         shape = (*np.shape(self.cost), self._extras.edges)
         return (
-            jnp.ones(shape, self.cost.dtype) if xp.is_array(self.cost) else np.ones(shape)
+            jnp.ones(shape, self.cost.dtype)
+            if isinstance(self.cost, jax.Array)
+            else np.ones(shape)
         )
 
     @property
-    def loss_scale(self) -> Any:
+    def loss_scale(self) -> Number | None:
         """The scale that was given or found, and 1 with no loss."""
         return self._extras.loss_scale if self._extras.edges is None else 1.0
 
     def _with(self, *extras: Any, **named: Any) -> Self:
         self._extras = _Extras(*extras, **named)
         return self
+
+    def __getstate__(self) -> tuple[Any, ...]:
+        return tuple(self._extras)  # so that a pickle names no private class
+
+    def __setstate__(self, state: Any) -> None:
+        self._with(*(state["_extras"] if isinstance(state, dict) else state))  # 0.2: a dict
 
     def _replace(self, **changes: Any) -> Self:
         return super()._replace(**changes)._with(*self._extras)

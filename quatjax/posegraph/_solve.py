@@ -14,11 +14,12 @@ from quatjax._backends.jax_host import through_host
 from quatjax._ground.coordinates import warn_if_narrowed
 from quatjax._ground.host import require_rows, warn
 from quatjax._ground.inputs import POSE, Argument, ArrayLike, as_array, checked_batch
+from quatjax._ground.results import AnyArray
 from quatjax._groups import Pose
 from quatjax.least_squares._arguments import mask, require_loss
 from quatjax.least_squares._checks import checked_settings
-from quatjax.least_squares._graduation import Outcome
 from quatjax.least_squares._implicit import by_factorising, differentiable, outcome_like
+from quatjax.least_squares._loop.graduation import Outcome
 from quatjax.least_squares._losses import Loss
 from quatjax.least_squares._problem import Problem, on_device, working_type
 from quatjax.least_squares._result import Stop
@@ -85,7 +86,7 @@ def cost(
     return result
 
 
-def initialize(graph: PoseGraph) -> Any:
+def initialize(graph: PoseGraph) -> AnyArray:
     """`(N, 7)` poses by chordal relaxation, as NumPy float64 outside a trace.
 
     Of `graph.poses` only those that `solve` holds are read, and they are kept. The
@@ -102,12 +103,15 @@ def initialize(graph: PoseGraph) -> Any:
     name = "posegraph.initialize"
     graph = checked_graph(name, graph)
 
-    def run(graph: PoseGraph) -> Any:
+    def run(graph: PoseGraph) -> AnyArray:
         return chordal_poses(prepared(name, graph)[0])
 
     if not xp.is_traced(graph):
         return run(graph)
-    return through_host(run, _on_device(name, as_problem(graph)).values[POSES], graph)
+    poses: Array = through_host(
+        run, _on_device(name, as_problem(graph)).values[POSES], graph
+    )
+    return poses
 
 
 def _in_a_trace(
@@ -161,8 +165,8 @@ def solve(
         trusted: An `(E,)` mask of the edges that get no loss. For the truncated loss the
             default is those between consecutive rows.
         max_iterations: The most steps to try.
-        tolerance: It has converged when a full step promises less than this share of
-            the cost.
+        tolerance: It has converged when a full step's predicted reduction is below this
+            times the cost.
         progress: Print a line for each step, to standard error.
 
     Examples:
@@ -206,7 +210,7 @@ def covariance(
     rows: ArrayLike | None = None,
     *,
     weights: ArrayLike | None = None,
-) -> Any:
+) -> AnyArray:
     """The marginal covariances `(K, 6, 6)` of some rows of `poses`, or of all.
 
     They are as from `least_squares.covariance`: per step of `se3.retract`, translation

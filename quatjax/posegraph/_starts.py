@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from quatjax._ground.host import Floats
-from quatjax.least_squares._direct import Direct
-from quatjax.least_squares._graduation import Outcome, solved
-from quatjax.least_squares._levenberg import Settings
+from quatjax.least_squares._host.direct import Direct
+from quatjax.least_squares._loop.graduation import Outcome, solved
+from quatjax.least_squares._loop.levenberg import Settings
 from quatjax.least_squares._problem import Problem, Residuals, Values
 from quatjax.least_squares._result import Stop
 from quatjax.posegraph._chordal import chordal_poses
@@ -16,8 +16,8 @@ from quatjax.posegraph._edges import POSES, odometry
 CALIBRATED_SCALE = 4.1  # holds 99% of the residuals whose information is calibrated
 _FEW, _MANY = 3.5, 25.0  # times the kept edges' median, between which the scale must lie
 _FINEST_ANGLE = 1e-6  # radians; no sensor's error, but more than rounding's
-_BEST = 0.02  # the share of the closures that is taken to be true, at the least
-_MOST_ROUNDS = 12
+_BEST = 0.02  # the fraction of the closures that is taken to be true, at the least
+_MOST_ROUNDS = 12  # a bound on the time, should the scale not settle
 
 
 def _best_start(model: Direct) -> Values:
@@ -36,13 +36,13 @@ def _best_start(model: Direct) -> Values:
     return min(starts, key=model.cost)
 
 
-def _typical(term: Residuals, squares: Floats, among: Any, share: float) -> float | None:
+def _typical(term: Residuals, squares: Floats, among: Any, quantile: float) -> float | None:
     """That quantile of the residuals' lengths, `among` some of the untrusted edges."""
     edges = among & ~term.trusted & term.metric.any((1, 2))
     if not edges.any():
         return None
     floor = min(_FINEST_ANGLE**2 * np.median(term.metric[edges].trace(0, 1, 2)), 1)
-    return float(np.sqrt(max(np.quantile(squares[edges], share), floor)))
+    return float(np.sqrt(max(np.quantile(squares[edges], quantile), floor)))
 
 
 class _Growth:
@@ -60,11 +60,11 @@ class _Growth:
         self._steps, self._term = 0, problem.terms[0]
         self.found = self._round(start, self._term.trusted, _BEST)
 
-    def _round(self, start: Values, trusted: Any, share: float) -> Outcome:
+    def _round(self, start: Values, trusted: Any, quantile: float) -> Outcome:
         scales = np.full_like(self._term.scale, self.scale)
         self._model = Direct(self._problem.with_terms(scale=[scales], trusted=[trusted]))
         found = solved(
-            self._model, start, self._settings._replace(share=share), self._steps
+            self._model, start, self._settings._replace(quantile=quantile), self._steps
         )
         self._steps = found.iterations
         return found

@@ -5,7 +5,9 @@ Controls and keys are `(N, ..., 4)`, and a curve at the times `t` is
 continuous on the sphere, with the sign of the first element.
 """
 
+from quatjax._ground.exports import publish as _publish
 from quatjax.spline._cumulative import bezier, bspline
 from quatjax.spline._keys import interpolate
 
 __all__ = ["bezier", "bspline", "interpolate"]
+_publish(__name__)

@@ -10,7 +10,7 @@ from quatjax._ground.lengths import length
 from quatjax._ground.linear import inverted
 from quatjax._maps.differentials import exp_step, exp_step_change, exp_step_inverse
 
-_MOST_STEPS = 200
+_MOST_STEPS = 200  # a bound on the time; what has not settled by then is NaN
 State = tuple[Array, Array, int]  # the rates, their last change, the steps taken
 
 

@@ -6,7 +6,7 @@ See `docs/pytorch.md`.
 """
 
 import importlib.util
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 if importlib.util.find_spec("torch") is None:
     raise ImportError(
@@ -14,21 +14,45 @@ if importlib.util.find_spec("torch") is None:
         'run pip install ".[torch]" in a clone'
     )
 
-import quatjax
-from quatjax.torch import check, nn
+from quatjax._ground.exports import publish as _publish
+from quatjax.torch import (
+    check,
+    distributions,
+    kinematics,
+    losses,
+    nn,
+    se2,
+    se3,
+    sim3,
+    spline,
+    stats,
+)
 from quatjax.torch._fusion import fusion
-from quatjax.torch._mirror import mirrored_members
+from quatjax.torch._mirror import mirror as _mirror
 
-_members = mirrored_members(quatjax, __name__)
-globals().update(_members)
-__all__ = ["check", "fusion", "nn", "wrap"]
-__all__ += list(_members)
-
-if TYPE_CHECKING:
-    from quatjax.torch._bridge import wrap
+__all__ = [
+    "check",
+    "distributions",
+    "fusion",
+    "kinematics",
+    "losses",
+    "nn",
+    "se2",
+    "se3",
+    "sim3",
+    "spline",
+    "stats",
+    "wrap",
+]
+_publish(__name__)
+_mirror(__name__)
 
 
 def __getattr__(name: str) -> Any:
     if name == "wrap":  # it alone needs JAX
         return importlib.import_module("quatjax.torch._bridge").wrap
     raise AttributeError(f"module 'quatjax.torch' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

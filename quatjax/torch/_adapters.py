@@ -1,6 +1,7 @@
 """The functions that take other arguments in PyTorch, such as devices and generators."""
 
 import functools
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -45,6 +46,11 @@ def _with_device(function: Callable[..., Any]) -> Callable[..., Any]:
         with torch.device(device):
             return function(*args, **kwargs)
 
+    signature = inspect.signature(function)
+    device = inspect.Parameter("device", inspect.Parameter.KEYWORD_ONLY, default=None)
+    vars(create)["__signature__"] = signature.replace(
+        parameters=[*signature.parameters.values(), device]
+    )
     return create
 
 

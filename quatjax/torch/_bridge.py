@@ -208,3 +208,6 @@ def wrap(f: Callable[..., Any]) -> Callable[..., Any]:
 
     outside_graphs: Callable[..., Any] = torch.compiler.disable(on_tensors)
     return outside_graphs
+
+
+wrap.__module__ = "quatjax.torch"  # which loads this file only when that is asked for

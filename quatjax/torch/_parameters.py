@@ -1,6 +1,6 @@
 """Modules for a learnt element of a group."""
 
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -11,11 +11,12 @@ from quatjax._ground.layout import join, split
 from quatjax._ground.lengths import direction
 from quatjax._ground.public import array_function
 from quatjax._maps.group import Group
-from quatjax._maps.planar import SE2
-from quatjax._maps.rigid import SE3
-from quatjax._maps.rotations import SO3
-from quatjax._maps.similar import SIM3
+from quatjax._maps.se2 import SE2
+from quatjax._maps.se3 import SE3
+from quatjax._maps.sim3 import SIM3
+from quatjax._maps.so3 import SO3
 from quatjax.torch._calls import in_graphs
+from quatjax.torch._types import TensorLike
 
 
 @in_graphs
@@ -48,6 +49,10 @@ class _Parameter(torch.nn.Module):
             needs += " and a positive scale" * (start.shape[-1] > group.turn + group.shift)
             raise ValueError(f"{label}: `{name}` must be finite, with {needs}")
 
+    if TYPE_CHECKING:  # PyTorch declares a module's result as Any
+
+        def __call__(self) -> Tensor: ...
+
     def extra_repr(self) -> str:
         return f"batch shape {tuple(self.raw.shape[:-1])}"
 
@@ -70,7 +75,7 @@ class RotationParameter(_Parameter):
 
     _group = SO3
 
-    def __init__(self, wxyz: Any) -> None:
+    def __init__(self, wxyz: TensorLike) -> None:
         super().__init__("wxyz", wxyz)
 
 
@@ -84,7 +89,7 @@ class PoseParameter(_Parameter):
 
     _group = SE3
 
-    def __init__(self, wxyz_xyz: Any) -> None:
+    def __init__(self, wxyz_xyz: TensorLike) -> None:
         super().__init__("wxyz_xyz", wxyz_xyz)
 
 
@@ -98,7 +103,7 @@ class PlanarPoseParameter(_Parameter):
 
     _group = SE2
 
-    def __init__(self, cos_sin_xy: Any) -> None:
+    def __init__(self, cos_sin_xy: TensorLike) -> None:
         super().__init__("cos_sin_xy", cos_sin_xy)
 
 
@@ -114,5 +119,5 @@ class SimilarityParameter(_Parameter):
 
     _group = SIM3
 
-    def __init__(self, wxyz_xyz_s: Any) -> None:
+    def __init__(self, wxyz_xyz_s: TensorLike) -> None:
         super().__init__("wxyz_xyz_s", wxyz_xyz_s)

@@ -1,14 +1,15 @@
 """PyTorch modules: the output layers of `quatjax.nn`, and learnt rotations and poses."""
 
 import contextlib
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
-from quatjax import _fisher_head, _representations
+from quatjax._ground.exports import publish
 from quatjax._ground.inputs import Argument, checked_batch
-from quatjax._representations import RepresentationName, initial_parameters
+from quatjax._heads import fisher, representations
+from quatjax._heads.representations import RepresentationName, initial_parameters
 from quatjax.torch._calls import in_graphs
 from quatjax.torch._parameters import (
     PlanarPoseParameter,
@@ -16,6 +17,7 @@ from quatjax.torch._parameters import (
     RotationParameter,
     SimilarityParameter,
 )
+from quatjax.torch._types import Device, TensorLike
 
 __all__ = [
     "FisherHead",
@@ -27,12 +29,12 @@ __all__ = [
     "SimilarityParameter",
 ]
 
-_decode = in_graphs(_representations.decode)
-_rotation_loss = in_graphs(_representations.rotation_loss)
-_pose_loss = in_graphs(_representations.pose_loss)
-_fisher_mode = in_graphs(_fisher_head.head_mode)
-_fisher_matrix = in_graphs(_fisher_head.head_matrix)
-_fisher_loss = in_graphs(_fisher_head.head_loss)
+_decode = in_graphs(representations.decode)
+_rotation_loss = in_graphs(representations.rotation_loss)
+_pose_loss = in_graphs(representations.pose_loss)
+_fisher_mode = in_graphs(fisher.head_mode)
+_fisher_matrix = in_graphs(fisher.head_matrix)
+_fisher_loss = in_graphs(fisher.head_loss)
 
 
 @in_graphs
@@ -56,7 +58,7 @@ class _Linear(torch.nn.Module):
         in_features: int,
         bias: list[float],
         spread: float,
-        device: torch.device | str | None,
+        device: Device,
         dtype: torch.dtype | None,
     ) -> None:
         super().__init__()
@@ -68,6 +70,10 @@ class _Linear(torch.nn.Module):
         )
         self.bias = torch.nn.Parameter(torch.empty(size, device=device, dtype=dtype))
         self.reset_parameters()
+
+    if TYPE_CHECKING:  # PyTorch declares a module's result as Any
+
+        def __call__(self, features: Tensor) -> Tensor: ...
 
     def reset_parameters(self) -> None:
         """Start again at about the identity."""
@@ -97,7 +103,7 @@ class _Head(_Linear):
         in_features: int,
         representation: RepresentationName = "9d",
         *,
-        device: torch.device | str | None = None,
+        device: Device = None,
         dtype: torch.dtype | None = None,
     ) -> None:
         name, shifts = f"nn.{type(self).__name__}", isinstance(self, PoseHead)
@@ -123,7 +129,9 @@ class RotationHead(_Head):
         torch.Size([5, 4])
     """
 
-    def loss(self, features: Tensor, target: Any, *, group: Any = None) -> Tensor:
+    def loss(
+        self, features: Tensor, target: TensorLike, *, group: str | TensorLike | None = None
+    ) -> Tensor:
         """The training loss `(...)` against `(..., 4)` targets, for a symmetry `group`."""
         loss: Tensor = _rotation_loss(
             self.raw(features), target, self.representation, group
@@ -142,10 +150,10 @@ class PoseHead(_Head):
     def loss(
         self,
         features: Tensor,
-        target: Any,
+        target: TensorLike,
         *,
-        group: Any = None,
-        translation_weight: Any = 1.0,
+        group: str | TensorLike | None = None,
+        translation_weight: TensorLike = 1.0,
     ) -> Tensor:
         """`RotationHead.loss`, plus the weighted distance between the translations."""
         loss: Tensor = _pose_loss(
@@ -166,10 +174,10 @@ class FisherHead(_Linear):
         self,
         in_features: int,
         *,
-        device: torch.device | str | None = None,
+        device: Device = None,
         dtype: torch.dtype | None = None,
     ) -> None:
-        start = _fisher_head.initial_fisher_parameters(in_features)
+        start = fisher.initial_fisher_parameters(in_features)
         super().__init__(in_features, *start, device, dtype)
 
     def forward(self, features: Tensor) -> Tensor:
@@ -182,7 +190,12 @@ class FisherHead(_Linear):
         matrix: Tensor = _fisher_matrix(self.raw(features))
         return matrix
 
-    def loss(self, features: Tensor, target: Any, *, group: Any = None) -> Tensor:
+    def loss(
+        self, features: Tensor, target: TensorLike, *, group: str | TensorLike | None = None
+    ) -> Tensor:
         """The negative log-likelihood `(...)`; with a `group`, of the mixture over it."""
         loss: Tensor = _fisher_loss(self.raw(features), target, group)
         return loss
+
+
+publish(__name__)

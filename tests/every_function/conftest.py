@@ -13,7 +13,9 @@ LONG_CASES = {
 
 # These repeat one mechanism over the whole catalogue. CI runs them on the cases named here,
 # and `make test-release` on the others.
-_KINDS = "from_rotvec slerp from_matrix from_6d to_euler-ZYX to_su2 losses.symmetric se3.exp"
+_KINDS = (
+    "from_rotvec slerp from_matrix from_6d to_euler-ZYX to_su2 losses.symmetric se3.exp"
+)
 SAMPLES = {
     "test_one_graph_serves_every_batch_size": f"{_KINDS} is_unit se3.blend se2.log",
     "test_linearize_and_the_form_for_inductor": f"{_KINDS} nearest_rotation stats.mean "

@@ -256,7 +256,9 @@ class TestAcrossThePaths:
             def __torch_dispatch__(self, operator, _types, args=(), kwargs=None):
                 result = operator(*args, **(kwargs or {}))
                 seen.append(operator.overloadpacket.__name__)
-                assert all(x.device.type == device for x in results(result) if torch.is_tensor(x))
+                assert all(
+                    x.device.type == device for x in results(result) if torch.is_tensor(x)
+                )
                 return result
 
         arguments = tensors(case.batch(BATCH), device=device, requires_grad=True)

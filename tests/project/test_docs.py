@@ -1,5 +1,6 @@
 """Every code block in the README, the manual, the docstrings and the notebooks runs."""
 
+import ast
 import doctest
 import importlib
 import operator
@@ -41,20 +42,24 @@ class ToFourDigits(doctest.OutputChecker):
         return texts[0] == texts[1] and np.allclose(*numbers, rtol=0, atol=1e-4)
 
 
-def module_names():
-    for path in sorted((ROOT / "quatjax").rglob("*.py")):
-        if ">>>" in path.read_text("utf-8"):
-            yield ".".join(path.relative_to(ROOT).with_suffix("").parts)
+FILES = [x for x in sorted(ROOT.glob("quatjax/**/*.py*")) if x.suffix in (".py", ".pyi")]
 
 
-@pytest.mark.parametrize("name", list(module_names()))
-def test_docstrings(name):
+@pytest.mark.parametrize(
+    "path",
+    [x for x in FILES if ">>>" in x.read_text("utf-8")],
+    ids=lambda x: x.relative_to(ROOT).as_posix(),
+)
+def test_docstrings(path):
     names = {"qj": qj, "jax": jax, "jnp": jnp, "np": np, "Path": Path}
-    if "torch" in name:
+    if "torch" in path.relative_to(ROOT).parts:
+        names = names if path.suffix == ".py" else {"np": np}  # a stub needs no JAX
         names |= {"torch": importlib.import_module("torch"), "qt": qj.torch}
-    runner = doctest.DocTestRunner(ToFourDigits())
-    for test in doctest.DocTestFinder().find(importlib.import_module(name), globs=names):
-        runner.run(test)
+    runner, parser = doctest.DocTestRunner(ToFourDigits()), doctest.DocTestParser()
+    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        if isinstance(node, ast.Module | ast.ClassDef | ast.FunctionDef):
+            text, name = ast.get_docstring(node) or "", getattr(node, "name", path.stem)
+            runner.run(parser.get_doctest(text, names, name, str(path), 0))
     assert runner.tries
     assert not runner.failures
 
@@ -86,7 +91,9 @@ def test_every_public_function_has_an_example():
     "path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda x: x.stem
 )
 def test_notebooks(path, tmp_path):
-    assert '"output_type"' in path.read_text("utf-8"), "store it with its outputs: make notebooks"
+    assert '"output_type"' in path.read_text("utf-8"), (
+        "store it with its outputs: make notebooks"
+    )
     scripts = Path(sys.executable).parent
     environment = os.environ | {"PATH": f"{scripts}{os.pathsep}{os.environ['PATH']}"}
     command = [scripts / "jupyter-execute", shutil.copy(path, tmp_path)]

@@ -25,5 +25,8 @@ def test_each_package_and_public_module_has_tests():
     for package in PACKAGE.glob("*/__init__.py"):
         assert any(place_of_tests(package).parent.glob("test_*.py")), package
     for module in PACKAGE.rglob("[!_]*.py"):
-        if not any(x.startswith("_") for x in module.relative_to(PACKAGE).parts):
+        is_private = any(x.startswith("_") for x in module.relative_to(PACKAGE).parts)
+        if not (
+            is_private or module.with_suffix(".pyi").exists()
+        ):  # the catalogue has those
             assert place_of_tests(module).exists(), module

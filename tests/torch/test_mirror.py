@@ -1,8 +1,12 @@
+import ast
+import inspect
 import io
 import operator
 import pickle
+import re
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
@@ -16,11 +20,33 @@ qt = qj.torch
 pytestmark = pytest.mark.usefixtures("seeded_torch")
 
 
-def test_every_function_is_mirrored():
+def test_every_function_is_mirrored_and_described_for_pytorch():
     for name in public_functions():
-        assert (
-            operator.attrgetter(name)(qt).__doc__ == operator.attrgetter(name)(qj).__doc__
-        )
+        ours, twin = (operator.attrgetter(name)(x) for x in (qt, qj))
+        prose, example = inspect.getdoc(ours).split("Examples:")
+        assert inspect.getdoc(twin).startswith(prose)
+        assert "qt." in example
+        assert not re.search(r"\b(qj|jax|jnp)\.", example), name
+        assert "Tensor" in inspect.signature(ours).return_annotation
+    assert str(inspect.signature(qt.random)).count("key: 'Key'") == 1
+    assert inspect.signature(qt.se3.identity).parameters["device"].default is None
+
+
+def test_the_stubs_are_current():
+    """If this fails, run `make stubs`. Numbers may differ in their last digit."""
+
+    def content(text):
+        kept = (ast.FunctionDef, ast.Assign, ast.Expr)
+        code = "".join(ast.unparse(x) for x in ast.parse(text).body if isinstance(x, kept))
+        number = r"-?\d+\.\d*"
+        return re.sub(rf"{number}|\s", "", code), list(map(float, re.findall(number, code)))
+
+    stubs = pytest.importorskip("write_stubs").stubs()
+    assert set(stubs) == set(Path(qt.__file__).parent.rglob("*.pyi"))
+    for path, text in stubs.items():
+        (words, numbers), wanted = content(path.read_text("utf-8")), content(text)
+        assert words == wanted[0], path
+        close(numbers, wanted[1], 2e-4)
 
 
 def test_agreement_with_roma(rng):

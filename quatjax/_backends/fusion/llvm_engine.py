@@ -34,7 +34,8 @@ class _Engine:
         self._llvm, self._triple = llvm, llvm.get_process_triple()
         target, cpu = llvm.Target.from_triple(self._triple), llvm.get_host_cpu_name()
         self._quick, self._thorough = (
-            target.create_target_machine(cpu, features, opt=level, jit=True) for level in (0, 2)
+            target.create_target_machine(cpu, features, opt=level, jit=True)
+            for level in (0, 2)
         )
         self._linker = llvm.create_mcjit_compiler(llvm.parse_assembly(""), self._thorough)
 

@@ -1,0 +1,1 @@
+"""What the output layers of both frameworks compute from their raw outputs."""

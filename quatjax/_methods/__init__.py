@@ -1,0 +1,1 @@
+"""Alignment of sets, and symmetry groups. `quatjax` exports their functions."""

@@ -1,0 +1,1 @@
+"""The linear algebra on the host: sparse normal equations, in NumPy and SciPy."""

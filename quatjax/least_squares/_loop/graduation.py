@@ -1,0 +1,116 @@
+"""A whole solve, with graduated non-convexity for the truncated loss (Yang et al. 2020).
+
+Each stage takes two steps with constant weights. They come from a loss that is nearly
+convex while μ is small, and the truncated one in the limit.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from quatjax.least_squares._loop.levenberg import Model, Run, Settings, minimized
+from quatjax.least_squares._problem import Residuals, Values
+from quatjax.least_squares._result import Stop
+
+_STEPS_IN_A_STAGE = 2  # the next stage moves the minimum, so more would be wasted
+_MOST_STAGES = 300  # μ doubles in each, so it can cross 90 orders of magnitude
+_MOST_MU = 1e30  # within float32's range, and long after the weights are 0 or 1
+
+
+class Outcome(NamedTuple):
+    values: Values
+    cost: Any
+    iterations: Any
+    stop: Any
+    weights: tuple[Any, ...]
+
+    def with_python_scalars(self) -> "Outcome":
+        cost, iterations, stop = float(self.cost), int(self.iterations), int(self.stop)
+        return self._replace(cost=cost, iterations=iterations, stop=stop)
+
+
+class _Stage(NamedTuple):
+    run: Run
+    weights: list[Any]
+    mus: list[Any]
+    is_settled: Any
+    is_done: Any
+    number: Any
+
+
+def _first_mu(term: Residuals, squares: Any, quantile: float, xp: Any) -> Any:
+    """The loss starts convex up to ten times a typical residual, or to the largest."""
+    if term.loss != "truncated" or not len(squares):
+        return None
+    ratios = squares / term.scale**2
+    if term.trusted is not None:
+        ratios = xp.where(term.trusted, np.nan, ratios)
+    ranked, count = xp.sort(ratios), (~xp.isnan(ratios)).sum()
+    typical = ranked[(quantile * count.astype(ranked.dtype)).astype(np.int32)]
+    reach = xp.minimum(ranked[count - 1], 100 * typical)
+    return 1 / xp.fmax(2 * reach - 1, 1)
+
+
+def _weights(term: Residuals, squares: Any, mu: Any, xp: Any) -> Any:
+    if mu is None:
+        return None
+    # scale √(μ (μ + 1)) / ‖r‖ − μ, in a form that does not cancel for a large μ.
+    ratios = term.scale / xp.sqrt(xp.where(squares == 0, 1, squares))
+    weights = xp.clip(mu * (ratios - 1) + ratios / (1 + xp.sqrt(1 + 1 / mu)), 0, 1)
+    is_whole = squares == 0 if term.trusted is None else (squares == 0) | term.trusted
+    return xp.where(is_whole, 1, weights)
+
+
+def _graduated(model: Model, start: Run, settings: Settings) -> Run:
+    xp, terms = model.flow.xp, model.problem.terms
+
+    def weights_at(values: Values, mus: Sequence[Any]) -> list[Any]:
+        return [
+            _weights(*x, xp) for x in zip(terms, model.squares(values), mus, strict=True)
+        ]
+
+    def advance(old: _Stage) -> _Stage:
+        budget = xp.where(old.is_settled, settings.max_iterations + 1, _STEPS_IN_A_STAGE)
+        run = minimized(model.with_weights(old.weights), old.run, settings, budget)
+        mus = [x if x is None else xp.minimum(2 * x, _MOST_MU) for x in old.mus]
+        weights = weights_at(run.values, mus)
+        pairs = zip(weights, old.weights, strict=True)
+        same = [((a == b) & ((a == 0) | (a == 1))).all() for a, b in pairs if a is not None]
+        is_settled = xp.stack(same).all()
+        has_failed = (run.stop == Stop.MAX_ITERATIONS) | (run.stop == Stop.INVALID)
+        is_done = has_failed | is_settled & (run.stop != Stop.RUNNING)
+        return _Stage(run, weights, mus, is_settled, is_done, old.number + 1)
+
+    mus = [
+        _first_mu(*x, settings.quantile, xp)
+        for x in zip(terms, model.squares(start.values), strict=True)
+    ]
+    no = xp.asarray(False)
+    first = _Stage(start, weights_at(start.values, mus), mus, no, no, start.iterations * 0)
+    last = model.flow.while_loop(
+        lambda x: ~x.is_done & (x.number < _MOST_STAGES), advance, first
+    )
+    run: Run = last.run
+    return run._replace(stop=xp.where(last.is_done, run.stop, np.int32(Stop.STALLED)))
+
+
+def solved(
+    model: Model, values: Values, settings: Settings, iterations: int = 0
+) -> Outcome:
+    """The minimum near `values`, after so many `iterations` that were spent elsewhere."""
+    xp, terms = model.flow.xp, model.problem.terms
+    count, damping = (
+        xp.asarray(iterations, np.int32),
+        xp.asarray(settings.damping, model.dtype),
+    )
+    start = Run(values, count, count, damping, Stop.first_of(xp))
+    is_truncated = any(term.loss == "truncated" and len(term.scale) for term in terms)
+    with np.errstate(all="ignore"):
+        run = (_graduated if is_truncated else minimized)(model, start, settings)
+        pairs = [
+            term.weighed(x, xp)
+            for term, x in zip(terms, model.squares(run.values), strict=True)
+        ]
+    cost = sum((costs.sum() for costs, _ in pairs), xp.zeros((), model.dtype))
+    return Outcome(run.values, cost, run.iterations, run.stop, tuple(w for _, w in pairs))

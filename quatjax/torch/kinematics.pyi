@@ -1,0 +1,113 @@
+# Written by `make stubs`. Change the JAX twin, and not this file.
+"""Orientation over time, and along a tree of joints.
+
+Rates are in full radians per unit of time. In the `"body"` frame they are what a
+gyroscope measures; in the `"spatial"` frame they are along the fixed axes.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Literal
+
+from torch import Tensor
+
+from quatjax._ground.inputs import Frame
+from quatjax.torch._types import TensorLike
+
+__all__ = [
+    "angular_acceleration",
+    "angular_velocity",
+    "derivative",
+    "forward",
+    "integrate",
+    "relative",
+    "velocities",
+]
+
+def angular_acceleration(
+    curve: Callable[[Tensor], TensorLike], t: TensorLike, *, frame: Frame = "body"
+) -> Tensor:
+    """The time derivative of `angular_velocity`, `t.shape + batch + (3,)`.
+
+    Examples:
+        >>> spin = lambda t: qt.from_axis_angle([0, 0, 1], t**2)
+        >>> print(qt.kinematics.angular_acceleration(spin, 3.0))
+        tensor([0.0000, 0.0000, 2.0000])
+    """
+
+def angular_velocity(
+    curve: Callable[[Tensor], TensorLike], t: TensorLike, *, frame: Frame = "body"
+) -> Tensor:
+    """The rate of a curve at the times `t`, `t.shape + batch + (3,)`.
+
+    `curve` is a function from one time to `(..., 4)` quaternions of any length.
+
+    Examples:
+        >>> spin = lambda t: qt.from_axis_angle([0, 0, 1], t**2)
+        >>> print(qt.kinematics.angular_velocity(spin, 3.0))
+        tensor([0.0000, 0.0000, 6.0000])
+    """
+
+def derivative(q: TensorLike, omega: TensorLike, *, frame: Frame = "body") -> Tensor:
+    """dq/dt, `(..., 4)`, for the rate `omega` `(..., 3)`. The length of `q` is kept.
+
+    Examples:
+        >>> print(qt.kinematics.derivative([1, 0, 0, 0], [0, 0, 2]))
+        tensor([0., 0., 0., 1.])
+    """
+
+def forward(local: TensorLike, parents: Sequence[int] | TensorLike) -> Tensor:
+    """Forward kinematics: `world[j] = world[parents[j]] · local[j]`, at unit length.
+
+    `local` is `(..., J, 7)` poses or `(..., J, 4)` quaternions, and so is the result.
+    `parents` is J integers that are known when the call is traced, in any order, with −1
+    for each root. A cycle, or a parent out of range, is a `ValueError`. The program grows
+    with the logarithm of the tree's depth. A NaN spoils only the joints below it.
+
+    Examples:
+        >>> elbow = [1, 0, 0, 1, 1, 0, 0]  # one along x, then a quarter turn
+        >>> print(qt.kinematics.forward([elbow] * 3, [-1, 0, 1])[:, 4:6])
+        tensor([[1.0000, 0.0000],
+                [1.0000, 1.0000],
+                [0.0000, 1.0000]])
+    """
+
+def integrate(
+    q0: TensorLike,
+    omega: TensorLike,
+    dt: TensorLike,
+    *,
+    method: Literal["exact", "first_order"] = "exact",
+    frame: Frame = "body",
+) -> Tensor:
+    """The `(N + 1, ..., 4)` unit orientations that `(N, ..., 3)` rates reach from `q0`.
+
+    `dt` is one number or N. `"exact"` holds each rate over its interval;
+    `"first_order"` multiplies by `normalize(1 + omega dt / 2)`. Time and memory are
+    linear in N, the gradient's too, and the sign never flips.
+
+    Examples:
+        >>> print(qt.kinematics.integrate(qt.identity(), [[0, 0, torch.pi]] * 4, 0.25)[-1])
+        tensor([0.0000, 0.0000, 0.0000, 1.0000])
+    """
+
+def relative(world: TensorLike, parents: Sequence[int] | TensorLike) -> Tensor:
+    """Each joint as its parent sees it, at unit length. It undoes `forward`.
+
+    `world` is `(..., J, 7)` poses or `(..., J, 4)` quaternions, and so is the result.
+    `parents` is as for `forward`.
+
+    Examples:
+        >>> print(qt.kinematics.relative([[1, 0, 0, 1], [0, 0, 0, 1]], [-1, 0])[1])
+        tensor([0.7071, 0.0000, 0.0000, 0.7071])
+    """
+
+def velocities(q: TensorLike, dt: TensorLike, *, frame: Frame = "body") -> Tensor:
+    """The `(N, ..., 3)` rates between `(N + 1, ..., 4)` orientations.
+
+    It undoes `integrate` while each step is under a half turn. `dt` is one number or
+    N, and not zero. Sign jumps do not matter.
+
+    Examples:
+        >>> print(qt.kinematics.velocities([[1, 0, 0, 0], [1, 0, 0, 1]], 0.5))
+        tensor([[0.0000, 0.0000, 3.1416]])
+    """

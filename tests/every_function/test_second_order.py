@@ -1,0 +1,113 @@
+"""A rule can be right, and its own derivative wrong."""
+
+import gc
+
+import jax
+import numpy as np
+import pytest
+
+import quatjax as qj
+from quatjax._backends import Ruled, on_jax
+from quatjax._ground.spiral import spiral_family
+
+from assertions import close, difference_quotient
+from catalogue import CASES
+
+
+def of_case(name, **options):
+    case = next(x for x in CASES if x.name == name and options.items() <= x.options.items())
+    return case.bound(), case.batch(1)
+
+
+def quantile_of(sigma):
+    return qj.distributions.igso3.sample(jax.random.key(0), qj.identity(), sigma)
+
+
+# For each kernel with a rule, a call whose first derivative comes from that rule.
+CALLS = {
+    "_ground.arc.arc_ratio": of_case("log_jacobian"),
+    "_ground.lengths.length": of_case("norm"),
+    "_ground.lengths.unit_and_gain": of_case("inverse"),
+    "_ground.sinc.sinc_family": of_case("exp_jacobian"),
+    "_ground.spiral.spiral_family": (
+        lambda x: list(spiral_family(x[0], x[1], 0).values()),
+        [np.array([[0.4, -2.5], [1.1, 3.0]])],
+    ),
+    "_maps.action.rotated": of_case("rotate"),
+    "_maps.action.rotation_matrix": of_case("to_matrix"),
+    "_maps.charts.gnomonic_point": of_case("gnomonic"),
+    "_maps.eigen.top_eigenvector": of_case("nearest_rotation"),
+    "_maps.exponential.exponential": of_case("exp"),
+    "_maps.exponential.logarithm": of_case("log"),
+    "_maps.geodesics.shortest_slerp": of_case("slerp"),
+    "_maps.geodesics.squared_arc_length": of_case("losses.squared_geodesic"),
+    "_maps.matrices.matrix_quaternion": of_case("from_matrix"),
+    "_maps.roots.square_root": of_case("sqrt"),
+    "_maps.se2._exponential": of_case("se2.exp"),
+    "_maps.se2._logarithm": of_case("se2.log"),
+    "_maps.se3.screw_exponential": of_case("se3.exp"),
+    "_maps.se3.screw_logarithm": of_case("se3.log"),
+    "_maps.sim3._exponential": of_case("sim3.exp"),
+    "_maps.sim3._logarithm": of_case("sim3.log"),
+    "distributions._bingham.form_with_moments": of_case("distributions.fisher.fit"),
+    "distributions._bingham.log_integral": of_case("distributions.fisher.log_normalizer"),
+    "distributions._bingham.moments": of_case("distributions.fisher.mean_matrix"),
+    "distributions._quantiles.scaled_angle": (quantile_of, [np.array([0.9])]),
+    "kinematics._rates._running_product": of_case("kinematics.integrate"),
+    "kinematics._trees._path_products": of_case("kinematics.forward"),
+    "spline._cubic._rates_without_jumps": of_case("spline.interpolate", method="cubic"),
+    "stats._karcher_mean": of_case("stats.mean"),
+    "stats._principal_axes": of_case("stats.principal_geodesics"),
+}
+RULES = {
+    f"{x.__module__.removeprefix('quatjax.')}.{x.__name__}": x
+    for x in gc.get_objects()
+    if type(x) is Ruled and x.__module__.startswith("quatjax.")
+}
+
+
+def require_right_second_derivative(function, point):
+    """Against differences of the first, in another direction."""
+    rng = np.random.default_rng(0)
+    inner, outer = ([0.3 * rng.normal(size=x.shape) for x in point] for _ in range(2))
+
+    @jax.jit
+    def first_and_second(h):
+        at = [x + h * step for x, step in zip(point, outer, strict=True)]
+        return jax.jvp(lambda *xs: jax.jvp(function, list(xs), inner)[1], at, outer)
+
+    wanted = difference_quotient(lambda h: first_and_second(float(h))[0], 1e-5)
+    for got, x in zip(
+        *map(jax.tree.leaves, (first_and_second(0.0)[1], wanted)), strict=True
+    ):
+        close(got, x, 1e-7 * max(1, np.abs(x).max()))
+
+
+def test_every_rule_is_listed():
+    assert set(RULES) == set(CALLS)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", CALLS)
+def test_the_second_derivative_in_jax(name):
+    require_right_second_derivative(*CALLS[name])
+
+
+@pytest.mark.release
+@pytest.mark.slow
+@pytest.mark.parametrize("name", CALLS)
+def test_a_rule_that_holds_its_primals_still_is_caught(name, monkeypatch, request):
+    rule = RULES[name].rule
+
+    def mutant(*arguments):
+        *static, primals, tangents = arguments
+        return rule(*arguments)[0], rule(*static, jax.lax.stop_gradient(primals), tangents)[
+            1
+        ]
+
+    monkeypatch.setattr(RULES[name], "rule", mutant)
+    for forget in (jax.clear_caches, on_jax._custom_jvp.cache_clear):
+        forget()
+        request.addfinalizer(forget)
+    with pytest.raises(AssertionError, match="Not equal to tolerance"):
+        require_right_second_derivative(*CALLS[name])
