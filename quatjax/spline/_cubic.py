@@ -1,7 +1,5 @@
 """The rates at the keys that make a cubic in the sphere step twice differentiable."""
 
-import functools
-
 from quatjax._backends import Array, Need, xp
 from quatjax._backends.vector import Vector
 from quatjax._ground.components import basis, epsilon, stop_gradient, transposed
@@ -138,9 +136,13 @@ def _rates_without_jumps_jvp(
 ) -> tuple[Array, Array]:
     # The jumps stay zero.
     rates = _rates_without_jumps(*primals)
-    jumps = functools.partial(_acceleration_jumps, rates)
-    _, change = xp.inner_jvp(jumps, primals[1:], tangents[1:])
-    return rates, -_solve_banded(_jump_slopes(rates, *primals[1:]), change)
+    slopes = _jump_slopes(rates, *primals[1:])
+
+    # The solve is inside the `jvp`, for JAX 0.8 cannot transpose a scan of bare tangents.
+    def newton_step(steps: Vector, spans: Array) -> Array:
+        return -_solve_banded(slopes, _acceleration_jumps(rates, steps, spans))
+
+    return rates, xp.inner_jvp(newton_step, primals[1:], tangents[1:])[1]
 
 
 def smooth_rates(guess: Vector, steps: Vector, spans: Array) -> Vector:

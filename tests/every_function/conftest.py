@@ -1,39 +1,58 @@
+"""Which cases of the long sweeps over the catalogue run when."""
+
 import pytest
 
-# In these two tests, these functions take several times as long to compile as the others.
-LONG_CASES = {
-    "test_sharded_derivatives_match_finite_differences": (
-        "align",
-        "stats.",
-        "fisher.",
-        "sim3.",
-    ),
-    "test_forward_to_third_order_and_reverse": ("sim3.",),
-}
+from catalogue import CASES
 
-# These repeat one mechanism over the whole catalogue. CI runs them on the cases named here,
-# and `make test-release` on the others.
-_KINDS = (
-    "from_rotvec slerp from_matrix from_6d to_euler-ZYX to_su2 losses.symmetric se3.exp"
-)
+# One of each kind of code: a series, a rule, a choice, a table, complex numbers, a group.
+KINDS = [
+    *("from_rotvec", "slerp", "from_matrix", "from_6d", "to_euler", "to_su2"),
+    *("losses.symmetric", "se3.exp"),
+]
+ITERATED = ["nearest_rotation", "stats.mean", "kinematics.integrate", "spline.bspline"]
+NAMES = {case.name for case in CASES}
+FUSED = {case.name for case in CASES if case.is_fused}
+# These take several times as long to compile as the others.
+LONG = {x for x in NAMES if any(y in x for y in ("align", "stats.", "fisher.", "sim3."))}
+
+# `make test` runs these on the cases listed, and `make test-slow` on the others.
+QUICK = {
+    "on_jax sharded_derivatives_match_finite_differences": NAMES - LONG,
+    "on_jax batches_broadcast_and_match_vmap": [*KINDS, *ITERATED],
+    "on_jax length_and_sign": [*KINDS, *ITERATED],
+    "accuracy forward_to_third_order_and_reverse": {*NAMES, "squared_geodesic"} - LONG,
+}
+# Each of these repeats one mechanism. CI runs the cases listed, and `make test-release`
+# the others.
 SAMPLES = {
-    "test_one_graph_serves_every_batch_size": f"{_KINDS} is_unit se3.blend se2.log",
-    "test_linearize_and_the_form_for_inductor": f"{_KINDS} nearest_rotation stats.mean "
-    "kinematics.integrate kinematics.forward spline.bspline",
-    "test_no_nan_even_in_a_discarded_branch": f"{_KINDS} nearest_rotation between angle "
-    "sim3.log distributions.igso3.score",
-    "test_three_derivatives_in_every_nesting_against_mpmath": "on_torch-from_rotvec "
-    "on_torch-sqrt on_torch-squared_geodesic on_inductor-to_rotvec",
+    "torch_compilers one_graph_serves_every_batch_size": [*KINDS, "is_unit", "se3.blend"],
+    "torch_compilers a_head_and_its_loss_compile": ["9d", "rotvec"],
+    "on_jax lowers_for_accelerators_at_any_batch_size": [*KINDS, *ITERATED, "align_points"],
+    "on_jax no_nan_even_in_a_discarded_branch": [*KINDS, "between", "angle", "sim3.log"],
+    "on_torch gradients_are_those_of_jax": [*FUSED, *ITERATED, "align_points"],
+    "on_torch derivatives_match_finite_differences": [
+        *(f"fused-{name}" for name in NAMES),
+        *(f"plain-{name}" for name in KINDS),
+    ],
+    "on_torch linearize_and_the_form_for_inductor": [
+        *KINDS,
+        *ITERATED,
+        "kinematics.forward",
+    ],
+    "on_torch three_derivatives_in_every_nesting_against_mpmath": [
+        *("on_torch-from_rotvec", "on_torch-sqrt", "on_torch-squared_geodesic"),
+        "on_inductor-to_rotvec",
+    ],
 }
 
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     for item in items:
-        test, _, case = item.name.partition("[")
-        if any(name in case for name in LONG_CASES.get(test, ())):
-            item.add_marker(pytest.mark.slow)
-        if test in SAMPLES and not f"{case[:-1]}-".startswith(
-            tuple(f"{name}-" for name in SAMPLES[test].split())
-        ):
-            item.add_marker(pytest.mark.release)
+        test, _, case = item.name.removesuffix("]").partition("[")
+        key = f"{item.path.stem} {test}".replace("test_", "")
+        for table, mark in ((QUICK, pytest.mark.slow), (SAMPLES, pytest.mark.release)):
+            if key in table and not f"{case}-".startswith(
+                tuple(f"{x}-" for x in table[key])
+            ):
+                item.add_marker(mark)

@@ -118,10 +118,7 @@ class TestRules(Rules):
 
         def derivatives(at, directions, weights):
             results, linear = jax.linearize(function, *at)
-            if jax.__version_info__ < (0, 9):  # it cannot transpose the cubic spline so
-                transposed = jax.vjp(linear, *directions)[1]
-            else:
-                transposed = jax.linear_transpose(linear, *at)
+            transposed = jax.linear_transpose(linear, *at)
             return results, linear(*directions), transposed(weights)
 
         placed = (

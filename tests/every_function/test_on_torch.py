@@ -13,6 +13,7 @@ import exact
 from assertions import close
 from catalogue import CASES
 from fused import agree, on_the_plain_path, runs_arithmetic, value_and_gradient
+from marks import in_both_precisions
 from rules import BATCH, Rules
 
 torch = pytest.importorskip("torch")
@@ -304,7 +305,7 @@ def test_three_derivatives_in_every_nesting_against_mpmath(
         )
 
 
-@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@in_both_precisions
 @pytest.mark.parametrize("name", exact.EXACT)
 def test_a_fused_value_and_gradient_against_mpmath(name, dtype):
     _, inputs, directions, wanted = exact.samples(name, dtype)

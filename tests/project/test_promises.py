@@ -211,7 +211,7 @@ def test_all_that_the_second_release_stored_opens_whole():
         close(
             tuple(head(stored["features"]) for head in heads), stored["predictions"], 1e-5
         )
-        updates = optimizer.update(markers, state, markers)[0]
+        updates = optimizer.update(stored["gradient"], state, markers)[0]
         close(tuple(jax.tree.leaves(updates)), jax.tree.leaves(stored["updates"]), 1e-5)
         assert (result.reason, result.cost) == ("converged", pytest.approx(like[3].cost))
         close(tuple(x.weights for x in solutions), stored["weights"], 0)

@@ -41,7 +41,8 @@ markers = (
     qj.Similarity(np.c_[graph.poses, [1, 2, 3]]),
 )
 optimizer = qj.optim.riemannian(optax.adam(0.1))
-state = optimizer.update(markers, optimizer.init(markers), markers)[1]
+gradient = jax.tree.map(lambda x: x[:, ::-1] + 1, markers)
+state = optimizer.update(gradient, optimizer.init(markers), markers)[1]
 term = qj.least_squares.Term(operator.sub, [("x", [0, 0])], ([[1.0], [3.0]],), loss="huber")
 result = qj.least_squares.solve([term], {"x": [[0.0]]})
 solutions = [qj.posegraph.solve(graph, loss=loss) for loss in (None, "cauchy")]
@@ -52,7 +53,8 @@ stored = {
     "predictions": [head(features) for head in heads],
     "markers": markers,
     "state": state,
-    "updates": optimizer.update(markers, state, markers)[0],
+    "gradient": gradient,
+    "updates": optimizer.update(gradient, state, markers)[0],
     "term": term,
     "result": result,
     "graph": graph,
