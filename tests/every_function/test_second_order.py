@@ -68,7 +68,7 @@ RULES = {
 
 def require_right_second_derivative(function, point):
     """Against differences of the first, in another direction."""
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(1)  # not the point's seed, or a step would only scale it
     inner, outer = ([0.3 * rng.normal(size=x.shape) for x in point] for _ in range(2))
 
     @jax.jit
