@@ -68,7 +68,9 @@ def fit(seen, bones, parents, steps):
 def draw(seen, found, parents, up, frames):
     import matplotlib.pyplot as plt
 
-    figure = plt.figure(figsize=(3.2 * len(frames), 3.6), layout="constrained")
+    figure = plt.figure(figsize=(3.2 * len(frames), 3.6))
+    # By hand, for Matplotlib 3.10 cannot fit a constrained layout around these axes.
+    figure.subplots_adjust(left=0.02, right=0.98, wspace=0.05)
     bones = [(parent, joint) for joint, parent in enumerate(parents) if parent >= 0]
     styles = {
         "recorded": (seen, {"color": "0.75", "linewidth": 5}),
@@ -86,7 +88,7 @@ def draw(seen, found, parents, up, frames):
         ax.set(xticklabels=[], yticklabels=[], zticklabels=[])
         ax.view_init(10, 25, vertical_axis="xyz"[up])
         ax.set_box_aspect((1, 1, 1), zoom=1.15)
-    figure.legend(*ax.get_legend_handles_labels(), loc="outside lower center", ncols=2)
+    figure.legend(*ax.get_legend_handles_labels(), loc="lower center", ncols=2)
     return ax
 
 
