@@ -14,21 +14,20 @@ PYTEST := $(BIN)/pytest -q -n $(WORKERS) --dist worksteal
 AS_FOR_USERS := QUATJAX_DEFAULT_COMPILER=1
 TESTING := $(VENV)/has-test $(if $(TORCH),$(VENV)/has-peers)
 SLOW_TESTING := $(TESTING) $(if $(TORCH),$(VENV)/has-test-cuda)
-EXTRAS := lint test peers test-cuda docs
 # A Python, and what to do if it is too old.
 require_python = $(1) -c 'import sys; sys.version_info >= (3, 11) or sys.exit( \
 	"quatjax needs Python 3.11 or later, and $(1) is %d.%d. $(2)" % sys.version_info[:2])'
 
-.PHONY: demo environment test test-slow test-slow-running test-slow-compiling test-release \
-	test-floors lint stubs docs notebooks package
+.PHONY: demo environment test-environment test test-slow test-slow-running \
+	test-slow-compiling test-release test-floors lint stubs docs notebooks package
 
 demo: $(VENV)/has-examples
 	$(BIN)/python examples/pose_graph.py
 	$(BIN)/python examples/rotation_regression.py
 
-environment: $(VENV)/floors.txt
-	$(INSTALL) $(TORCH) --editable ".[torch,$(shell echo $(EXTRAS) | tr ' ' ,)]"
-	touch $(addprefix $(VENV)/has-,$(EXTRAS))
+environment: test-environment $(addprefix $(VENV)/has-,lint docs)
+
+test-environment: $(SLOW_TESTING)
 
 test: $(TESTING)
 	$(AS_FOR_USERS) $(PYTEST) -m "rounding and not slow"
