@@ -9,9 +9,11 @@ WORKERS ?= 2
 
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/pip install --quiet $(if $(FLOORS),--constraint $(VENV)/floors.txt)
-PYTEST := $(BIN)/pytest -q -n $(WORKERS) --dist worksteal
+# The workers fill the cores. A numerical library's own threads would only wait for them.
+PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -q -n $(WORKERS) --dist worksteal
 # For the tests that need the code which users get, and not the quickest to compile.
 AS_FOR_USERS := QUATJAX_DEFAULT_COMPILER=1
+COMPILING := -m "slow and not (rounding or trains or release)"
 TESTING := $(VENV)/has-test $(if $(TORCH),$(VENV)/has-peers)
 SLOW_TESTING := $(TESTING) $(if $(TORCH),$(VENV)/has-test-cuda)
 # A Python, and what to do if it is too old.
@@ -19,7 +21,8 @@ require_python = $(1) -c 'import sys; sys.version_info >= (3, 11) or sys.exit( \
 	"quatjax needs Python 3.11 or later, and $(1) is %d.%d. $(2)" % sys.version_info[:2])'
 
 .PHONY: demo environment test-environment test test-slow test-slow-running \
-	test-slow-compiling test-release test-floors lint stubs docs notebooks package
+	test-slow-compiling test-slow-catalogue test-release test-floors lint stubs docs \
+	notebooks package
 
 demo: $(VENV)/has-examples
 	$(BIN)/python examples/pose_graph.py
@@ -30,17 +33,20 @@ environment: test-environment $(addprefix $(VENV)/has-,lint docs)
 test-environment: $(SLOW_TESTING)
 
 test: $(TESTING)
-	$(AS_FOR_USERS) $(PYTEST) -m "rounding and not slow"
-	$(PYTEST) -m "not (rounding or slow or docs)"
+	$(AS_FOR_USERS) $(PYTEST) -m "rounding and not (slow or release)"
+	$(PYTEST) -m "not (rounding or slow or release or docs)"
 
 # Training, the longest solves and checks, lowering for accelerators, PyTorch's compilers.
-test-slow: test-slow-running test-slow-compiling
+test-slow: test-slow-running test-slow-compiling test-slow-catalogue
 
 test-slow-running: $(SLOW_TESTING)
 	$(AS_FOR_USERS) $(PYTEST) -m "slow and (rounding or trains) and not release"
 
 test-slow-compiling: $(SLOW_TESTING)
-	$(PYTEST) -m "slow and not (rounding or trains or release)"
+	$(PYTEST) $(COMPILING) --ignore tests/every_function
+
+test-slow-catalogue: $(SLOW_TESTING)
+	$(PYTEST) $(COMPILING) tests/every_function
 
 # The rest of the long sweeps, of which `test-slow` runs a sample.
 test-release: $(SLOW_TESTING)
@@ -64,7 +70,7 @@ stubs: $(VENV)/has-lint $(VENV)/has-peers
 # Builds the manual, and runs the notebooks and every code block.
 docs: $(VENV)/has-docs $(VENV)/has-test $(VENV)/has-peers
 	$(BIN)/mkdocs build --strict --quiet
-	$(AS_FOR_USERS) $(PYTEST) -m docs
+	$(PYTEST) -m docs
 
 # Refreshes the outputs stored in the notebooks.
 notebooks: $(VENV)/has-docs $(VENV)/has-test

@@ -2,6 +2,7 @@
 
 import math
 import re
+import warnings
 from pathlib import Path
 from typing import NamedTuple
 
@@ -61,6 +62,11 @@ class Words:
         except ValueError:
             self.fail(f"expected {wanted}, got {word[:30]!r}")
 
+    def skip_name(self):
+        """A name runs to the end of its line, or to a brace, whatever words it has."""
+        while self.words and self.words[0] not in ("{", "}"):
+            self.words.pop(0)
+
     def one_of(self, *choices):
         wanted = " or ".join(map(str.upper, choices))
         return self.take(wanted, lambda word: choices[choices.index(word)])
@@ -84,7 +90,8 @@ def read_hierarchy(words):
             for _ in range(words.count("channels")):
                 columns.append((open_joints[-1], CHANNELS.index(words.one_of(*CHANNELS))))
         else:
-            while (name := words.take("{")) != "{":  # a name may hold spaces
+            words.skip_name()
+            while (name := words.take("{")) != "{":
                 if name in ("offset", "}"):
                     words.fail(f"expected {{, got {name!r}")
             words.one_of("offset")
@@ -107,8 +114,11 @@ def read_frames(words, width):
         if found != width:
             words.fail(f"expected {width} numbers, one for each channel, got {found}")
         rows.append([words.number() for _ in range(width)])
-    if len(rows) != frames:
-        words.fail(f"the header gives {frames} frames, but the file holds {len(rows)}")
+    mismatch = f"the header gives {frames} frames, but the file holds {len(rows)}"
+    if len(rows) < frames:
+        words.fail(mismatch)
+    if len(rows) > frames:
+        warnings.warn(f"{words.path}: {mismatch}; all are read", stacklevel=3)
     if not rows:
         words.fail("the file holds no frame")
     return np.array(rows)

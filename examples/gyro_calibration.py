@@ -1,8 +1,6 @@
 """Learn a gyroscope's bias by gradient descent through `kinematics.integrate`."""
 
 import argparse
-import warnings
-from pathlib import Path
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,25 +9,16 @@ import optax
 import quatjax as qj
 
 from common import add_plot_option, minimize, one_line_errors, save_errors
+from euroc import add_recording_options, imu_readings, recording_paths
 
 
 def recording(imu_path, truth_path):
     """Seconds and rates from an EuRoC IMU file, and the true orientation at each."""
-    try:
-        with warnings.catch_warnings(action="error"):
-            rows = np.loadtxt(
-                imu_path, delimiter=",", usecols=range(4), ndmin=2, encoding="utf-8-sig"
-            )
-        np.asarray_chkfinite(rows)
-    except (ValueError, UserWarning) as error:
-        raise ValueError(
-            f"{imu_path}: expected rows of nanoseconds and three rates ({error})"
-        ) from None
+    times, rates = imu_readings(imu_path, 3)
     truth = qj.io.read_trajectory(truth_path, "euroc")
-    times = rows[:, 0] / 1e9
     covered = (truth.times[0] <= times) & (times <= truth.times[-1])
     q = qj.spline.interpolate(truth.times, truth.poses[:, :4], times[covered])
-    return times[covered], rows[covered, 1:], q
+    return times[covered], rates[covered], q
 
 
 def simulated():
@@ -58,19 +47,12 @@ def one_second_drifts(times, rates, q):
 
 def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "imu", nargs="?", help="an EuRoC IMU file, or a folder with imu0.csv and gt0.csv"
-    )
-    parser.add_argument("ground_truth", nargs="?", help="an EuRoC trajectory")
+    add_recording_options(parser)
     add_plot_option(parser)
     options = parser.parse_args(argv)
-    paths = options.imu, options.ground_truth
-    if options.imu and not options.ground_truth:
-        if not Path(options.imu).is_dir():
-            parser.error("give both files, or their folder")
-        paths = Path(options.imu, "imu0.csv"), Path(options.imu, "gt0.csv")
+    paths = recording_paths(parser, options)
     with one_line_errors():
-        drifts = one_second_drifts(*(recording(*paths) if options.imu else simulated()))
+        drifts = one_second_drifts(*(recording(*paths) if paths else simulated()))
 
     zero = jnp.zeros(3)
     bias = minimize(lambda bias, _: jnp.mean(drifts(bias) ** 2), zero, optax.sgd(0.4), 50)

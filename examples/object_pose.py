@@ -1,6 +1,7 @@
 """Train a small point network to tell how a scanned object was turned.
 
 With `--representation fisher` it also tells how sure it is, and is tested on that.
+With `--symmetry`, such as `Cinf` for the vase, turns that look alike count as one.
 """
 
 import argparse
@@ -138,13 +139,14 @@ def main(argv=None):
     parser.add_argument(
         "--hide", type=float, default=0.0, help="up to this share of a cloud"
     )
+    parser.add_argument("--symmetry", help="the object's group, such as C2 or Cinf")
     parser.add_argument("--steps", type=int, default=5000)
     parser.add_argument("--seed", type=int, default=0)
     add_plot_option(parser)
     options = parser.parse_args(argv)
     if not 0 <= options.hide < 1:
         parser.error(f"--hide must be from 0 to under 1, got {options.hide}")
-    name = options.representation
+    name, group = options.representation, options.symmetry
     with one_line_errors():
         vertices = read_vertices(options.file) if options.file else SHAPES[options.shape]()
         head, features, truth = trained_head(
@@ -153,10 +155,11 @@ def main(argv=None):
             options.steps,
             LEARNING_RATE,
             options.seed,
+            loss=lambda head, features, q: head.loss(features, q, group=group),
             label=name,
             hide=options.hide,
         )
-    errors = qj.angle_between(head(features), truth)
+    errors = qj.losses.symmetric(head(features), truth, group or "C1")
     print(f"{len(errors)} fresh rotations: {summary(errors)}")
     if name == "fisher":
         calibration.report(head.matrix(features), truth, options.plot)

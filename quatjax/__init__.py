@@ -7,7 +7,21 @@ import importlib
 import sys
 from typing import TYPE_CHECKING, Any
 
-from quatjax import distributions, kinematics, losses, se2, se3, sim3, spline, stats
+from quatjax import (
+    distributions,
+    harmonics,
+    kinematics,
+    losses,
+    matrices,
+    se2,
+    se3,
+    sim3,
+    spline,
+    stats,
+)
+from quatjax._fitting.fit import fit
+from quatjax._fitting.pnp import pnp
+from quatjax._fitting.solution import Fit
 from quatjax._ground.exports import publish as _publish
 from quatjax._maps.action import adjoint, rotate, to_matrix
 from quatjax._maps.algebra import (
@@ -34,7 +48,7 @@ from quatjax._maps.charts import (
     gnomonic_inverse,
     to_mrp,
 )
-from quatjax._maps.creation import identity, random
+from quatjax._maps.creation import grid, identity, random
 from quatjax._maps.eigen import from_symmetric, nearest_rotation
 from quatjax._maps.euler import (
     factorize,
@@ -52,6 +66,7 @@ from quatjax._maps.exponential import (
     power,
     to_rotvec,
 )
+from quatjax._maps.frames import from_6d, to_6d
 from quatjax._maps.geodesics import (
     angle,
     angle_between,
@@ -72,7 +87,7 @@ from quatjax._maps.jacobians import (
     rotvec_jacobian,
 )
 from quatjax._maps.lie import ad, bracket, hat, killing, vee
-from quatjax._maps.matrices import from_6d, from_matrix, to_6d
+from quatjax._maps.matrices import from_matrix
 from quatjax._maps.predicates import is_close, is_rotation_matrix, is_unit
 from quatjax._maps.projections import (
     project,
@@ -101,10 +116,11 @@ if TYPE_CHECKING:
     from quatjax import torch as torch
     from quatjax._groups import PlanarPose, Pose, Rotation, Similarity
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Alignment",
+    "Fit",
     "PlanarPose",
     "Pose",
     "Rotation",
@@ -129,6 +145,7 @@ __all__ = [
     "exp_hessian",
     "exp_jacobian",
     "factorize",
+    "fit",
     "from_6d",
     "from_axis_angle",
     "from_davenport",
@@ -145,6 +162,8 @@ __all__ = [
     "gnomonic",
     "gnomonic_inverse",
     "gnomonic_jacobian",
+    "grid",
+    "harmonics",
     "hat",
     "identity",
     "inverse",
@@ -157,12 +176,14 @@ __all__ = [
     "log",
     "log_jacobian",
     "losses",
+    "matrices",
     "multiply",
     "nearest_rotation",
     "nearest_symmetric",
     "nlerp",
     "norm",
     "normalize",
+    "pnp",
     "polar",
     "polar_jacobian",
     "power",

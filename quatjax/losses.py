@@ -1,15 +1,27 @@
-"""Losses between rotations, one per element. Signs and lengths do not matter."""
+"""Losses between rotations or poses, one per element. Signs and lengths do not matter."""
 
-from quatjax._backends import Array
+from quatjax._backends import Array, xp
 from quatjax._ground.components import dot
-from quatjax._ground.inputs import QUATERNION, ArrayLike
-from quatjax._ground.layout import split
-from quatjax._ground.lengths import unit
+from quatjax._ground.inputs import (
+    FLAG,
+    POSE,
+    QUATERNION,
+    VECTOR,
+    Argument,
+    ArrayLike,
+    require_length,
+)
+from quatjax._ground.layout import join, split
+from quatjax._ground.lengths import length, unit
 from quatjax._ground.public import array_function
+from quatjax._maps.action import displacement
 from quatjax._maps.geodesics import arc_length, relative, squared_arc_length
-from quatjax._methods.symmetry import GROUP, group_elements, nearest_copy
+from quatjax._maps.se3 import relative_motion, split_pose
+from quatjax._methods.nearest_points import nearest_among
+from quatjax._methods.revolution import swing
+from quatjax._methods.symmetry import GROUP, elements_or_name, nearest_copy
 
-__all__ = ["chordal", "geodesic", "squared_geodesic", "symmetric"]
+__all__ = ["chordal", "geodesic", "point_distance", "squared_geodesic", "symmetric"]
 
 
 @array_function("losses.geodesic", a=QUATERNION, b=QUATERNION)
@@ -51,8 +63,12 @@ def chordal(a: ArrayLike, b: ArrayLike) -> Array:
 
 
 @array_function("losses.symmetric", a=QUATERNION, b=QUATERNION, group=GROUP)
-def _symmetric(a: ArrayLike, b: ArrayLike, group: ArrayLike) -> Array:
+def _symmetric(
+    a: ArrayLike, b: ArrayLike, group: ArrayLike | None = None, name: str | None = None
+) -> Array:
     first = split(a)
+    if name:
+        return 2 * arc_length(swing(relative(split(b), first), name))
     copy = nearest_copy("losses.symmetric", first, split(b), group)
     return 2 * arc_length(relative(first, copy))
 
@@ -60,12 +76,56 @@ def _symmetric(a: ArrayLike, b: ArrayLike, group: ArrayLike) -> Array:
 def symmetric(a: ArrayLike, b: ArrayLike, group: str | ArrayLike) -> Array:
     """The least `geodesic(a, b · g)` over the `g` in a group, `(..., 4)` to `(...)`.
 
-    `group` is a name for `symmetry_group`, or a `(K, 4)` array. It acts in the object's
-    own frame. The result is in full radians.
+    `group` is a name for `symmetry_group`, or a `(K, 4)` array, or `"Cinf"` for every turn
+    about z, as of a bottle, or `"Dinf"` for those and the half turns across z, as of a
+    rod. It acts in the object's own frame. The result is in full radians.
 
     Examples:
         >>> q = qj.from_euler([100], "z", degrees=True)
         >>> print(np.degrees(qj.losses.symmetric(q, qj.identity(), "C4")))
         10.0
     """
-    return _symmetric(a, b, group_elements("losses.symmetric", group))
+    if group is None:
+        raise TypeError("losses.symmetric: `group` must be a name or an array, got None")
+    return _symmetric(a, b, *elements_or_name("losses.symmetric", group))
+
+
+@array_function("losses.point_distance", a=POSE, b=POSE, point=VECTOR)
+def _shifts(a: ArrayLike, b: ArrayLike, point: ArrayLike) -> Array:
+    """From a point under `a` to itself under `b`, in the frame of `a`."""
+    q, t = relative_motion(split_pose(a), split_pose(b))
+    return join(displacement(unit(q), split(point)) + t)
+
+
+@array_function("losses.point_distance", x=VECTOR)
+def _lengths(x: ArrayLike) -> Array:
+    return length(split(x))
+
+
+@array_function(
+    "losses.point_distance", a=POSE, b=POSE, points=Argument(("N", 3)), nearest=FLAG
+)
+def point_distance(
+    a: ArrayLike, b: ArrayLike, points: ArrayLike, *, nearest: bool = False
+) -> Array:
+    """The mean distance between a model's points under two poses, `(..., 7)` to `(...)`.
+
+    This is the ADD score. `points` is `(N, 3)`, or `(..., N, 3)` for several models. With
+    `nearest` it is ADD-S, for symmetric objects: from each point under `b` to the nearest
+    under `a`. That takes time for all pairs, and memory for N. Where a distance is 0, so
+    is its derivative.
+
+    Examples:
+        >>> rod, flipped = [[1, 0, 0], [-1, 0, 0]], [0, 0, 0, 1, 0, 0, 0]
+        >>> print(qj.losses.point_distance(qj.se3.identity(), flipped, rod))
+        2.0
+        >>> print(qj.losses.point_distance(qj.se3.identity(), flipped, rod, nearest=True))
+        0.0
+    """
+    model = xp.asarray(points)
+    require_length("losses.point_distance", "points", model.shape[-2], 1)
+    a, b = (xp.asarray(pose)[..., None, :] for pose in (a, b))
+    shifts = _shifts(a, b, model)
+    if nearest:
+        shifts = shifts + (model - nearest_among(model, model + shifts))
+    return _lengths(shifts).sum(-1) / model.shape[-2]

@@ -1,5 +1,7 @@
 """Equinox output layers for rotations and poses, each with the loss to train it."""
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -8,6 +10,7 @@ from jax.typing import DTypeLike
 
 from quatjax._backends import xp
 from quatjax._ground.inputs import Argument, ArrayLike, as_array, checked_batch
+from quatjax._ground.products import masked_product
 from quatjax._heads.fisher import (
     head_loss,
     head_matrix,
@@ -23,6 +26,15 @@ from quatjax._heads.representations import (
 )
 
 __all__ = ["FisherHead", "PoseHead", "RotationHead"]
+
+
+@jax.jit
+def _layer(features: Array, weight: Array, bias: Array) -> Array:
+    def linear(x: Array) -> Array:
+        product = jnp.matmul(x, weight.T, precision="highest")
+        return product + jnp.broadcast_to(bias, product.shape)
+
+    return masked_product(linear, features)
 
 
 class _Linear(eqx.Module):
@@ -53,25 +65,39 @@ class _Linear(eqx.Module):
         x, weight, bias = (
             jnp.asarray(a, xp.working_dtype(dtype)) for a in (x, self.weight, self.bias)
         )
-        linear = jnp.matmul(x, weight.T, precision="highest")
-        return (linear + jnp.broadcast_to(bias, linear.shape)).astype(dtype)
+        raw: Array = _layer(x, weight, bias)
+        return raw.astype(dtype)
 
 
 class _Head(_Linear):
     representation: str = eqx.field(static=True)
+    count: int | None = eqx.field(static=True)
 
     def __init__(
         self,
         in_features: int,
         representation: RepresentationName = "9d",
         *,
+        count: int | None = None,
         key: Array,
         dtype: DTypeLike | None = None,
     ) -> None:
         name, shifts = f"nn.{type(self).__name__}", isinstance(self, PoseHead)
-        start = initial_parameters(name, in_features, representation, shifts=shifts)
+        start = initial_parameters(
+            name, in_features, representation, shifts=shifts, count=count
+        )
         super().__init__(in_features, *start, key, dtype)
-        self.representation = representation
+        self.representation, self.count = representation, count
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"count": None} | state)  # 0.1 and 0.2 stored no count
+
+    def raw(self, features: ArrayLike) -> Array:
+        """The output of the linear layer; with a `count`, a row of it for each rotation."""
+        raw = super().raw(features)
+        if self.count is None:
+            return raw
+        return raw.reshape(*raw.shape[:-1], self.count, raw.shape[-1] // self.count)
 
     def __call__(self, features: ArrayLike, *, key: Array | None = None) -> Array:
         """The prediction for `(..., in_features)`. `key` is for `eqx.nn.Sequential`."""
@@ -83,6 +109,7 @@ class RotationHead(_Head):
 
     `representation` is `"9d"`, `"6d"`, `"10d"`, `"quaternion"` or `"rotvec"`. A fresh head
     predicts about the identity. Train it with `loss`, not with a loss on its prediction.
+    With a `count` J, as of joints, it gives `(..., J, 4)` and its loss `(..., J)`.
 
     Examples:
         >>> head = qj.nn.RotationHead(16, key=jax.random.key(0))
@@ -162,7 +189,7 @@ class FisherHead(_Linear):
     ) -> Array:
         """The negative log-likelihood `(...)` of `(..., 4)` targets; 0 if it is uniform.
 
-        With a symmetry `group`, as in `losses.symmetric`, it is that of the even mixture
-        over the group's copies.
+        With a finite symmetry `group`, as in `losses.symmetric`, it is that of the even
+        mixture over the group's copies.
         """
         return head_loss(self.raw(features), target, group)

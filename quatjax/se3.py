@@ -6,6 +6,7 @@ then the rotation vector in full radians.
 
 from quatjax._ground.exports import publish as _publish
 from quatjax._maps.dual import blend, from_dual, to_dual
+from quatjax._maps.frames import from_points, look_at
 from quatjax._maps.jacobians import jacobian
 from quatjax._maps.se3 import (
     adjoint,
@@ -34,11 +35,13 @@ __all__ = [
     "from_dual",
     "from_matrix",
     "from_parts",
+    "from_points",
     "identity",
     "interpolate",
     "inverse",
     "jacobian",
     "log",
+    "look_at",
     "retract",
     "to_dual",
     "to_matrix",

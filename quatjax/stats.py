@@ -5,13 +5,13 @@ Samples run along axis 0 of `q`, `(N, ..., 4)`. Weights are `(N,)`, or have the 
 weight zero is absent, whatever it holds.
 """
 
+import functools
 from typing import Generic, NamedTuple, TypeVar
 
 from quatjax._backends import RESULTS, Array, Need, xp
 from quatjax._backends.vector import Vector
 from quatjax._ground.components import (
     Matrix,
-    basis,
     best,
     dot,
     epsilon,
@@ -31,16 +31,20 @@ from quatjax._ground.inputs import (
 )
 from quatjax._ground.layout import join, join_matrix, split, split_matrix
 from quatjax._ground.lengths import largest, unit
-from quatjax._ground.linear import solve_semidefinite
 from quatjax._ground.public import array_function
 from quatjax._ground.sampling import shape_and_dtype
-from quatjax._ground.weights import second_moment, weighted_samples, weighted_sum
-from quatjax._maps.algebra import body_part, body_tangent, conjugated
-from quatjax._maps.differentials import log_step
-from quatjax._maps.eigen import TIE_AFTER_SUMS, top_eigenvector
+from quatjax._ground.weights import of_samples, second_moment
 from quatjax._maps.exponential import logarithm
-from quatjax._maps.geodesics import relative, stepped
+from quatjax._maps.geodesics import stepped
+from quatjax._maps.groups import GROUPS, GroupName, on_any_group
 from quatjax._maps.matrices import flattened
+from quatjax._methods.means import (
+    eigenvector_mean,
+    group_mean,
+    karcher_mean,
+    seen_from,
+    usable_samples,
+)
 
 __all__ = [
     "PrincipalGeodesics",
@@ -51,7 +55,6 @@ __all__ = [
     "sample_normal",
 ]
 
-_MOST_STEPS = 200  # each cuts the error by about half even for uniform samples
 Values = TypeVar("Values")
 
 
@@ -66,54 +69,21 @@ class PrincipalGeodesics(NamedTuple, Generic[Values]):
 RESULTS.append(PrincipalGeodesics)
 
 
-def _eigenvector_mean(u: Vector, w: Array) -> Vector:
-    return top_eigenvector(second_moment(u, u, w, 0), TIE_AFTER_SUMS)
-
-
-def _seen_from(centre: Vector, u: Vector) -> Vector:
-    return relative(centre.map(lambda x: x[None]), u)
-
-
-@Need.TRUTH
-def _karcher_mean(u: Vector, w: Array) -> Vector:
-    def unsettled(state: tuple[Vector, Array, int]) -> Array:
-        _, moved, count = state
-        return (moved > 2 * epsilon(w)).any() & (count < _MOST_STEPS)
-
-    def improve(state: tuple[Vector, Array, int]) -> tuple[Vector, Array, int]:
-        centre, _, count = state
-        step = weighted_sum(logarithm(_seen_from(centre, u)), w, 0)
-        return unit(stepped(centre, step)), largest(step), count + 1
-
-    start = _eigenvector_mean(u, w)
-    centre, _, _ = xp.while_loop(unsettled, improve, (start, xp.ones_like(start.w), 0))
-    return unit(centre, canonical=True)
-
-
-@_karcher_mean.defjvp
-def _karcher_mean_jvp(
-    primals: tuple[Vector, Array], tangents: tuple[Vector, Array]
-) -> tuple[Vector, Vector]:
-    # The optimality condition Σ w log(μ̄ u) = 0, differentiated.
-    (u, w), (du, dw) = primals, tangents
-    centre = _karcher_mean(u, w)
-    turn = unit(_seen_from(centre, u), canonical=True)
-    pull = logarithm(turn) * dw + log_step(conjugated(turn), body_part(u, du)) * w
-    # The skew parts of the Jacobians sum to zero at the mean, so this is symmetric.
-    curvature = tuple(weighted_sum(log_step(turn, e), w, 0) for e in basis(turn.v))
-    step = solve_semidefinite(curvature, pull.map(lambda x: x.sum(0)), 32 * epsilon(w))
-    return centre, body_tangent(centre, step)
-
-
 def _mean_and_covariance(u: Vector, w: Array) -> tuple[Array, Array]:
-    centre = _karcher_mean(u, w)
-    steps = logarithm(_seen_from(centre, u)) * 2
+    centre = karcher_mean(u, w)
+    steps = logarithm(seen_from(centre, u)) * 2
     moment = join_matrix(second_moment(steps, steps, w, 0))
     return join(centre), 0.5 * (moment + moment.mT)
 
 
-@array_function("stats.mean", q=FREE_QUATERNION, weights=FREE_SCALAR)
-def mean(q: ArrayLike, weights: ArrayLike | None = None, *, axis: int = 0) -> Array:
+@on_any_group("stats.mean", "q", "free", weights=FREE_SCALAR)
+def mean(
+    q: ArrayLike,
+    weights: ArrayLike | None = None,
+    *,
+    axis: int = 0,
+    group: GroupName = "so3",
+) -> Array:
     """The rotation `(..., 4)`, `w ≥ 0`, with the least weighted sum of squared angles.
 
     This is the Karcher mean, found by descent from `chordal_mean`. It is unique for
@@ -121,12 +91,17 @@ def mean(q: ArrayLike, weights: ArrayLike | None = None, *, axis: int = 0) -> Ar
     derivative comes from the optimality condition. `axis` counts the axes of `q`. In
     PyTorch each step of the descent reads a flag back to the host.
 
+    On another `group` it is the element from which the `difference`s to the samples average
+    to zero. It has that rotation, and follows a change of the world's frame or the body's.
+
     Examples:
         >>> q = qj.from_euler([[170], [190]], "z", degrees=True)
         >>> print(np.degrees(qj.angle(qj.stats.mean(q))))
         180.0
     """
-    return join(_karcher_mean(*weighted_samples("stats.mean", q, weights, axis)))
+    kernel = functools.partial(group_mean, GROUPS[group])
+    usable = functools.partial(usable_samples, GROUPS[group])
+    return join(of_samples("stats.mean", kernel, q, weights, axis, usable))
 
 
 @array_function("stats.chordal_mean", q=FREE_QUATERNION, weights=FREE_SCALAR)
@@ -140,9 +115,7 @@ def chordal_mean(q: ArrayLike, weights: ArrayLike | None = None, *, axis: int = 
         >>> print(qj.stats.chordal_mean([[1, 0, 0, 1], [-1, 0, 0, 1], [1, 0, 0, 0]]))
         [1. 0. 0. 0.]
     """
-    return join(
-        _eigenvector_mean(*weighted_samples("stats.chordal_mean", q, weights, axis))
-    )
+    return join(of_samples("stats.chordal_mean", eigenvector_mean, q, weights, axis))
 
 
 @array_function("stats.covariance", q=FREE_QUATERNION, weights=FREE_SCALAR)
@@ -157,7 +130,7 @@ def covariance(q: ArrayLike, weights: ArrayLike | None = None) -> Array:
         >>> print(qj.stats.covariance(q).diagonal())
         [0.   0.   0.25]
     """
-    return _mean_and_covariance(*weighted_samples("stats.covariance", q, weights))[1]
+    return of_samples("stats.covariance", _mean_and_covariance, q, weights)[1]
 
 
 @Need.TRUTH
@@ -187,6 +160,11 @@ def _principal_axes_jvp(
     return (directions, variances), (turning, join(dot(r, times(dm, r)) for r in rows))
 
 
+def _principal_geodesics(u: Vector, w: Array) -> PrincipalGeodesics[Array]:
+    centre, spread = _mean_and_covariance(u, w)
+    return PrincipalGeodesics(centre, *_principal_axes(spread))
+
+
 @array_function("stats.principal_geodesics", q=FREE_QUATERNION, weights=FREE_SCALAR)
 def principal_geodesics(
     q: ArrayLike, weights: ArrayLike | None = None
@@ -203,9 +181,7 @@ def principal_geodesics(
         >>> print(result.directions[0], result.variances)
         [0. 0. 1.] [1. 0. 0.]
     """
-    samples = weighted_samples("stats.principal_geodesics", q, weights)
-    centre, spread = _mean_and_covariance(*samples)
-    return PrincipalGeodesics(centre, *_principal_axes(spread))
+    return of_samples("stats.principal_geodesics", _principal_geodesics, q, weights)
 
 
 def _cholesky_times(m: Matrix, z: Vector) -> Vector:

@@ -1,5 +1,6 @@
 """All tests run with JAX at its strictest, in 64-bit mode, on four CPU devices."""
 
+import atexit
 import contextlib
 import gc
 import itertools
@@ -16,8 +17,8 @@ import quatjax
 from frameworks import Library
 
 # Nearly all of the suite's time is compilation, which these settings make much quicker.
-# The Makefile runs the tests marked `rounding` or `docs`, and the slow ones marked
-# `trains`, without them.
+# The Makefile runs the tests marked `rounding`, and the slow ones marked `trains`, without
+# them.
 if not os.environ.get("QUATJAX_DEFAULT_COMPILER"):
     flags = [os.environ.get("XLA_FLAGS", ""), "--xla_cpu_parallel_codegen_split_count=1"]
     if jax.__version_info__ < (0, 11):
@@ -34,6 +35,7 @@ jax.config.update(
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 gc.set_threshold(100_000)  # tracing makes many objects, and little garbage
+atexit.register(gc.unfreeze)  # or Triton reports the frozen objects as leaks
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -76,7 +78,10 @@ def data():
 
 @pytest.fixture(autouse=True)
 def _release_compiled_programs():
-    """Each one holds memory mappings, of which Linux allows a process 65,530."""
+    """Each one holds memory mappings, of which Linux allows a process 65,530.
+
+    What a test leaves in JAX's caches is frozen, or each collection would walk it all.
+    """
     yield
     mappings = Path("/proc/self/maps")
     if (
@@ -84,8 +89,10 @@ def _release_compiled_programs():
         and next(_tests_run) % 8 == 0
         and mappings.read_bytes().count(b"\n") > 30_000
     ):
+        gc.unfreeze()
         jax.clear_caches()
-        gc.collect()
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture(

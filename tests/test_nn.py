@@ -7,7 +7,7 @@ import pytest
 
 import quatjax as qj
 
-from assertions import all_finite, close, units
+from assertions import all_finite, close, difference_quotient, units
 
 REPRESENTATIONS = ["9d", "6d", "10d", "quaternion", "rotvec"]
 
@@ -37,6 +37,7 @@ def test_any_finite_output_gives_a_rotation_and_a_finite_gradient(
 
 
 @pytest.mark.parametrize("representation", REPRESENTATIONS)
+@pytest.mark.slow
 def test_a_fresh_head_starts_near_the_identity_and_learns(
     representation, rng, jax_defaults
 ):
@@ -55,6 +56,35 @@ def test_a_fresh_head_starts_near_the_identity_and_learns(
 
     (head, _), _ = jax.lax.scan(step, (head, optimizer.init(head)), length=400)
     close(qj.se3.difference(head(features), target), 0, 5e-3)
+
+
+def test_a_head_with_a_count_is_that_many_heads(rng):
+    many = qj.nn.PoseHead(8, "6d", count=3, key=jax.random.key(0))
+    one = qj.nn.PoseHead(8, "6d", key=jax.random.key(0))
+    last = eqx.tree_at(
+        lambda h: (h.weight, h.bias), one, (many.weight[18:], many.bias[18:])
+    )
+    features, target = rng.normal(size=(5, 8)), rng.normal(size=(5, 3, 7))
+    close(many(features)[:, 2], last(features))
+    close(many.loss(features, target)[:, 2], last.loss(features, target[:, 2]))
+    with pytest.raises(ValueError, match=r"RotationHead: `count`.*got 0"):
+        qj.nn.RotationHead(8, count=0, key=jax.random.key(0))
+
+
+@pytest.mark.parametrize("representation", ["9d", "quaternion"])
+def test_head_loss_with_a_continuous_symmetry(representation, rng):
+    head = qj.nn.RotationHead(8, representation, key=jax.random.key(0))
+    features, step = 20 * rng.normal(size=(2, 6, 8))
+    target = units(rng, 6, 4)
+    spun = qj.multiply(target, qj.from_euler(rng.normal(size=(6, 1)), "z"))
+    close(
+        head.loss(features, spun, group="Cinf"), head.loss(features, target, group="Cinf")
+    )
+    slope = jax.jvp(lambda x: head.loss(x, spun, group="Cinf"), (features,), (step,))[1]
+    wanted = difference_quotient(
+        lambda h: head.loss(features + h * step, spun, group="Cinf")
+    )
+    close(slope, wanted, 1e-8)
 
 
 def test_head_loss_with_a_symmetry(rng):

@@ -59,6 +59,7 @@ def test_axes_and_weights(rng):
         stats.mean(q[:0])
 
 
+@pytest.mark.slow
 def test_equal_variances_have_finite_derivatives():
     total = jax.jit(jax.grad(lambda q: sum(x.sum() for x in stats.principal_geodesics(q))))
     all_finite(
@@ -97,6 +98,7 @@ def test_samples_are_differentiable():
         lambda q: qj.align_points(q[:, :3], q[:, 1:]).pose[:4],
     ],
 )
+@pytest.mark.slow
 def test_sets_reduce_across_shards(reduce, rng):
     q = units(rng, 1, 4) + 0.2 * rng.normal(size=(64, 4))
     placed = jax.device_put(

@@ -34,18 +34,25 @@ SPELLINGS = {
 # ruff removes those that a stub does not use.
 IMPORTS = """
 from collections.abc import Callable, Sequence
-from typing import Literal, overload
+from typing import Any, Literal, overload
 
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
+from quatjax._fitting.arguments import RowLoss
 from quatjax._ground.inputs import Frame, Shape
+from quatjax._maps.frames import Layout
+from quatjax._maps.groups import GroupName
+from quatjax.harmonics._coupling import Convention
 from quatjax.torch._types import Device, Key, TensorLike
 """
 WRITTEN_BY_HAND = {
     "fusion": "quatjax.torch._fusion",
     "wrap": "quatjax.torch._bridge",
     "Alignment": "quatjax",
+    "Fit": "quatjax",
+    "Preintegration": "quatjax.kinematics",
     "PrincipalGeodesics": "quatjax.stats",
 }
 

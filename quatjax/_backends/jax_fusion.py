@@ -15,9 +15,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.extend.mlir import ir
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, mlir
 
 from quatjax._backends import Role
+from quatjax._backends.jax_primitives import register_batching
+from quatjax._backends.jax_series import is_series
 
 
 def _identity(name: str) -> Primitive:
@@ -71,7 +73,7 @@ def _batched_in_one_loop(
 
 
 ad.deflinear2(_in_one_loop, lambda dx, _, joined: [in_one_loop(dx, joined=not joined)])
-batching.primitive_batchers[_in_one_loop] = _batched_in_one_loop
+register_batching(_in_one_loop, _batched_in_one_loop)
 mlir.register_lowering(_in_one_loop, _lower_in_one_loop, "cpu")
 
 
@@ -88,7 +90,7 @@ def stored(x: Any, role: Role = Role.VALUE) -> Any:
     must too, or a user's running sum would be copied into each call that reads it.
     """
     if isinstance(x, jax.core.Tracer) and jnp.issubdtype(x.dtype, jnp.floating):
-        return _stored.bind(x, role=role)
+        return x if is_series(x) else _stored.bind(x, role=role)
     return x
 
 
@@ -141,7 +143,7 @@ def _batched_stored(
 
 ad.deflinear2(_stored, lambda dx, _, role: [_stored.bind(dx, role=role)])
 ad.defjvp(_stored, lambda dx, _, role: _stored.bind(dx, role=max(role, Role.DERIVATIVE)))
-batching.primitive_batchers[_stored] = _batched_stored
+register_batching(_stored, _batched_stored)
 # A cached rule would not see where its operand comes from. JAX cannot export an uncached
 # one that is registered for a single platform, so the rule itself asks.
 mlir.register_lowering(_stored, _lower_stored, cacheable=False)

@@ -14,10 +14,14 @@ from jax.lax import scan as scan
 from jax.lax import stop_gradient as stop_gradient
 from jax.lax import while_loop as while_loop
 
-from quatjax._backends import RESULTS, Ruled
+from quatjax._backends import RESULTS, Ruled, jax_solving
 from quatjax._backends.jax_export import serializable
-from quatjax._backends.jax_fusion import in_one_loop
-from quatjax._backends.jax_fusion import stored as stored
+from quatjax._backends.jax_optional import in_one_loop
+from quatjax._backends.jax_optional import masked as masked
+from quatjax._backends.jax_optional import masked_tangent as masked_tangent
+from quatjax._backends.jax_optional import stored as stored
+from quatjax._backends.jax_series import by_series, is_series
+from quatjax._backends.solving import Solving
 from quatjax._backends.vector import Vector
 
 jax.tree_util.register_pytree_node_class(Vector)
@@ -65,6 +69,11 @@ def rows_at(x: Array, indices: tuple[int, ...], axis: int = 0) -> Array:
 
 def take(x: Array, index: Array) -> Array:
     return x[index]
+
+
+def take_in_sets(sets: Array, index: Array) -> Array:
+    sets = sets - jnp.zeros_like(index, sets.dtype)[..., :1, None]  # sharded as the index
+    return jnp.take_along_axis(sets, index[..., None], -2, mode="promise_in_bounds")
 
 
 def cut(x: Array, size: int) -> tuple[Array, Array]:
@@ -173,13 +182,32 @@ def by_rule(ruled: Ruled[..., Any], *args: Any) -> Any:
     return _custom_jvp(ruled)(*args)
 
 
+def solving() -> Solving:
+    return jax_solving
+
+
 def accumulate(combine: Callable[[Array, Array], Array], start: Array, xs: Array) -> Array:
     return lax.scan(lambda x, y: (combine(x, y),) * 2, start, xs)[1]
 
 
 # Arguments.
 
-jit = jax.jit
+
+def jit(function: Callable[..., Any], *, static_argnums: Any = ()) -> Callable[..., Any]:
+    """If it has static arguments, `jet` may reach it through a dict in the first place."""
+    compiled = jax.jit(function, static_argnums=static_argnums)
+
+    def of_arrays(*args: Any) -> Any:
+        if any(map(is_series, args)):
+            return by_series(lambda arrays: compiled(*arrays), args)
+        return compiled(*args)
+
+    def with_options(given: Any, *others: Any) -> Any:
+        if isinstance(given, dict) and any(map(is_series, given.values())):
+            return by_series(lambda arrays: compiled(arrays, *others), given)
+        return compiled(given, *others)
+
+    return with_options if static_argnums else of_arrays
 
 
 def fused(_function: Any, _args: Any, _kwargs: Any) -> None:

@@ -1,36 +1,42 @@
 """The back end on PyTorch's operators. `protocol.py` says what each name means."""
 
+import contextlib
 import functools
 import numbers
 import sys
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from quatjax._backends import Need, Ruled, torch_rules
+from quatjax._backends import Need, Ruled, torch_rules, torch_solving
 from quatjax._backends.fusion.calls import fused as fused
 from quatjax._backends.fusion.calls import fuses as fuses
 from quatjax._backends.packed import Packed
+from quatjax._backends.solving import Solving
 from quatjax._backends.torch_loops import accumulate as accumulate
 from quatjax._backends.torch_loops import scan as scan
 from quatjax._backends.torch_loops import while_loop as while_loop
+from quatjax._backends.torch_masking import masked as masked
 from quatjax._backends.torch_private import (
     is_intercepted,
+    is_jit_tracing,
     is_transformed,
     register_container,
     untransformed,
 )
 from quatjax._backends.vector import Vector
 
+_MOST_KEPT = 4096  # numbers in an argument from the host: a group of 1,024
+
 COMPILES_LOOPS = False
 vector_type: type[Vector] = register_container(Packed)
 
 arctan2, clip, complex = torch.atan2, torch.clamp, torch.complex
 broadcast_to, concatenate = torch.broadcast_to, torch.cat
-moveaxis, cumsum = torch.movedim, torch.cumsum
+cumsum = torch.cumsum
 cos, exp, log, sin, sqrt = torch.cos, torch.exp, torch.log, torch.sin, torch.sqrt
 expm1, log1p, tanh, unstack = torch.expm1, torch.log1p, torch.tanh, torch.unbind
 floor, rint, rsqrt, where = torch.floor, torch.round, torch.rsqrt, torch.where
@@ -73,6 +79,13 @@ def expand_dims(x: Tensor, axes: Sequence[int]) -> Tensor:
     return functools.reduce(Tensor.unsqueeze, axes, x)
 
 
+def moveaxis(x: Tensor, source: Any, destination: Any) -> Tensor:
+    if is_jit_tracing():  # the older ONNX exporter writes `movedim` wrongly
+        places = np.empty(tuple(range(2, 2 + x.ndim)), np.dtype([]))
+        return x.permute([n - 2 for n in np.moveaxis(places, source, destination).shape])
+    return x.movedim(source, destination)
+
+
 def amax(x: Tensor, axis: int | tuple[int, ...], *, keepdims: bool = False) -> Tensor:
     return x.amax(axis, keepdims)
 
@@ -89,12 +102,21 @@ def searchsorted(x: Tensor, values: Tensor, side: str) -> Tensor:
     return torch.searchsorted(x.contiguous(), values.contiguous(), side=side)
 
 
+def with_float64(device: torch.device) -> torch.device:
+    """The CPU in place of a device that may lack float64 and `eigh`, as Apple's does."""
+    return device if device.type in ("cpu", "cuda") else torch.device("cpu")
+
+
 def eigh(m: Tensor) -> tuple[Tensor, Tensor]:
     # One matrix of NaN would be an error for the whole batch.
     valid = m.isfinite().all(-1, keepdim=True).all(-2, keepdim=True)
-    values, vectors = torch.linalg.eigh(torch.where(valid, m, 0))
+    values, vectors = torch.linalg.eigh(torch.where(valid, m, 0).to(with_float64(m.device)))
     void = nan_unless(valid, m)
-    return values * void[..., 0], vectors * void
+    return values.to(m.device) * void[..., 0], vectors.to(m.device) * void
+
+
+def solving() -> Solving:
+    return torch_solving
 
 
 def inner_jvp(
@@ -107,22 +129,35 @@ def inner_jvp(
 
 
 def _new_constant(values: Any, dtype: torch.dtype, device: Any, batch_rank: int) -> Tensor:
-    # It may be kept, so it must not belong to the mode in which it was first needed.
-    with torch.inference_mode(False), untransformed():
-        x = torch.tensor(values, dtype=dtype, device=device)
-        return x.view((*x.shape, *(1,) * batch_rank))
+    # `torch.tensor` fails on `meta` under `torch.func`.
+    x = torch.as_tensor(values, dtype=dtype, device=device)
+    return x.view((*x.shape, *(1,) * batch_rank))
 
 
-_kept_constant = functools.cache(_new_constant)
+def _may_keep() -> bool:
+    return untransformed is not None and not is_intercepted()
 
 
-def _constant(values: Any, dtype: torch.dtype, like: Tensor, batch_rank: int) -> Tensor:
-    make = _new_constant if is_intercepted() else _kept_constant
-    return make(values, dtype, like.device, batch_rank)
+@contextlib.contextmanager
+def _outside_modes() -> Iterator[None]:
+    """What is kept must not belong to the mode in which it was first needed."""
+    with torch.inference_mode(False), (untransformed or contextlib.nullcontext)():
+        yield
+
+
+@functools.cache
+def _kept_constant(*description: Any) -> Tensor:
+    with _outside_modes():
+        return _new_constant(*description)
+
+
+def _constant(values: Any, dtype: torch.dtype, device: Any, batch_rank: int = 0) -> Tensor:
+    make = _kept_constant if _may_keep() else _new_constant
+    return make(values, dtype, device, batch_rank)
 
 
 def constant(values: Any, like: Tensor, batch_rank: int = 0) -> Tensor:
-    return _constant(values, like.dtype, like, batch_rank)
+    return _constant(values, like.dtype, like.device, batch_rank)
 
 
 def multiply_add(a: Tensor, b: Tensor, number: float) -> Tensor:
@@ -130,12 +165,17 @@ def multiply_add(a: Tensor, b: Tensor, number: float) -> Tensor:
 
 
 def rows_at(x: Tensor, indices: tuple[int, ...], axis: int = 0) -> Tensor:
-    return x.index_select(axis, _constant(indices, torch.int64, x, 0))
+    return x.index_select(axis, _constant(indices, torch.int64, x.device))
 
 
 def take(x: Tensor, index: Tensor) -> Tensor:
     # Indexing would read a single index back to the host.
     return x.index_select(0, index.reshape(-1)).reshape((*index.shape, *x.shape[1:]))
+
+
+def take_in_sets(sets: Tensor, index: Tensor) -> Tensor:
+    rows = index.long()[..., None].expand(*index.shape, sets.shape[-1])
+    return sets.expand(*index.shape[:-1], *sets.shape[-2:]).gather(-2, rows)
 
 
 def cut(x: Tensor, size: int) -> tuple[Tensor, Tensor]:
@@ -182,15 +222,38 @@ def shrinkage(size: Tensor) -> Tensor:
 
 
 def elapsed(x: Tensor, origin: Tensor, dtype: torch.dtype) -> Tensor:
-    if x.dtype != origin.dtype and (x.is_floating_point() or origin.is_floating_point()):
-        x, origin = x.double(), origin.double()
-    return (x - origin.detach()).to(dtype)
+    origin = origin.detach()
+    are_whole = not (x.is_floating_point() or origin.is_floating_point())
+    if x.device == origin.device and (x.dtype == origin.dtype or are_whole):
+        return (x - origin).to(dtype)
+    device = origin.device if x.is_cpu else x.device
+    if device.type == "cpu":
+        return (x.double() - origin.double()).to(dtype)
+    return elapsed_by_parts(x, origin, dtype, device)
+
+
+def elapsed_by_parts(x: Tensor, origin: Tensor, dtype: torch.dtype, device: Any) -> Tensor:
+    """On a device that may lack float64: the whole parts are subtracted as integers."""
+
+    def parts(time: Tensor) -> tuple[Tensor, Tensor]:
+        whole = time.detach()
+        if time.is_floating_point():
+            whole = torch.where(whole.abs() < 2.0**62, whole.trunc(), 0)
+        return whole.long().to(device), (time - whole).to(dtype).to(device)
+
+    (whole, fraction), (first_whole, first_fraction) = parts(x), parts(origin)
+    return (whole - first_whole).to(dtype) + (fraction - first_fraction)
 
 
 def by_rule(ruled: Ruled[..., Any], *args: Any) -> Any:
     if ruled.need is Need.SPEED:
         return ruled.kernel(*args)
     return torch_rules.applied(ruled, args)
+
+
+def masked_tangent(linear: Callable[..., Any], tangents: Sequence[Any], _rank: int) -> Any:
+    """Such a rule is never run here."""
+    return linear(*tangents)
 
 
 def jit(function: Callable[..., Any], **_: Any) -> Callable[..., Any]:
@@ -287,15 +350,27 @@ def cast(x: Tensor, dtype: torch.dtype) -> Tensor:
     return x if x.dtype == dtype else x.to(dtype.to_complex() if x.is_complex() else dtype)
 
 
+@functools.lru_cache(64)
+def _kept_copy(
+    data: bytes, given: Any, shape: tuple[int, ...], dtype: torch.dtype, device: Any
+) -> Tensor:
+    """A group or an axis comes with each call, and a copy to a device waits for it."""
+    with _outside_modes():
+        values = np.frombuffer(data, given).reshape(shape).tolist()
+        return torch.tensor(values, dtype=dtype, device=device)
+
+
 def _placed(x: Any, dtype: torch.dtype, device: torch.device | None) -> Tensor:
     if isinstance(x, Tensor):
         return cast(x, dtype).to(device)
     dtype = dtype.to_complex() if x.dtype.kind == "c" else dtype
     if x.ndim == 0:  # with no copy from the host
         return torch.full((), x.item(), dtype=dtype, device=device)
+    if device and 0 < x.size <= _MOST_KEPT and _may_keep():
+        return _kept_copy(x.tobytes(), x.dtype, x.shape, dtype, device)
     # From an array, PyTorch first makes a CPU tensor, which tracers would record.
     values = x.tolist() if 0 < x.size <= 256 else x.copy()
-    return torch.tensor(values, dtype=dtype, device=device)
+    return torch.as_tensor(values, dtype=dtype, device=device)
 
 
 def device_of(function: str, values: Iterable[Any]) -> torch.device | None:
@@ -319,12 +394,15 @@ def _generator(key: Any) -> torch.Generator:
     if isinstance(key, torch.Generator):
         return key
     if (jax := sys.modules.get("jax")) and isinstance(key, jax.Array):
-        key = int.from_bytes(np.asarray(jax.random.key_data(key)).tobytes()[:8], "little")
+        key = int.from_bytes(np.asarray(jax.random.key_data(key)).tobytes(), "little")
     if not isinstance(key, numbers.Integral):
         raise TypeError(
             f"`key` must be a torch.Generator, an integer seed or None, got {key!r}"
         )
-    return torch.Generator().manual_seed(int(key))
+    seed = int(key)
+    if seed >= 2**32:  # PyTorch's generator would drop the higher bits
+        seed = int(np.random.SeedSequence(seed).generate_state(1)[0])
+    return torch.Generator().manual_seed(seed)
 
 
 def normal(key: Any, shape: tuple[int, ...], dtype: Any, beside: Any = ()) -> Tensor:

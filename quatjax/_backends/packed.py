@@ -12,10 +12,7 @@ from quatjax._backends.vector import Vector
 
 def _moved(x: Any, source: Any, destination: Any) -> Array:
     """A contiguous copy, with axes moved."""
-    copy: Array = x.movedim(source, destination).clone(
-        memory_format=torch.contiguous_format
-    )
-    return copy
+    return xp.copied(xp.moveaxis(x, source, destination))
 
 
 def _cross(a: Any, b: Any) -> Any:

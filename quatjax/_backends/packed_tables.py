@@ -11,28 +11,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from quatjax._backends import call_on, xp
+from quatjax._backends import call_on
 from quatjax._backends.fusion import recorder
+from quatjax._backends.sparse_matrix import SparseMatrix
 from quatjax._backends.vector import Vector
 
 
 class _Table(NamedTuple):
-    """Output k is the sum of `weights[k][j]` times input `indices[k * terms + j]`."""
-
-    indices: tuple[int, ...]
-    weights: tuple[tuple[float, ...], ...]
-    rows: int  # 0 if the result is a vector
+    matrix: SparseMatrix
+    rows: int  # of the result; 0 if that is a vector
 
 
 def _from_responses(responses: list[Any]) -> _Table:
     """From the kernel's result for each input at 1, as a vector or a matrix."""
     shape = np.shape(responses[0])
     dense = np.reshape(responses, (len(responses), -1)).T
-    terms = np.count_nonzero(dense, axis=1).max()
-    indices = np.argsort(dense == 0, axis=1, kind="stable")[:, :terms]
-    weights = np.take_along_axis(dense, indices, 1).tolist()
-    rows = shape[0] if len(shape) == 2 else 0
-    return _Table(tuple(indices.ravel().tolist()), tuple(map(tuple, weights)), rows)
+    return _Table(SparseMatrix.of(dense), shape[0] if len(shape) == 2 else 0)
 
 
 def _response(kernel: Callable[..., Any], *points: Any) -> Any:
@@ -60,7 +54,5 @@ def by_table(
     `inputs` holds all products of `degree` components, from vectors of these `sizes`.
     """
     table = _table(kernel, degree, sizes)
-    weights = xp.constant(table.weights, inputs, inputs.ndim - 1)
-    terms = xp.rows_at(inputs, table.indices).reshape(*weights.shape[:2], *inputs.shape[1:])
-    outputs: Any = (terms * weights).sum(1)
+    outputs: Any = table.matrix.times(inputs)
     return outputs.chunk(table.rows) if table.rows else outputs

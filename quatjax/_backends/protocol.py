@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 
 if TYPE_CHECKING:
     from quatjax._backends import Role, Ruled
+    from quatjax._backends.solving import Solving
     from quatjax._backends.vector import Vector
 
 A = TypeVar("A")
@@ -121,6 +122,9 @@ class Backend(Protocol[A]):
     def take(self, x: A, index: A, /) -> A:
         """The rows of `x` at an array of indices."""
 
+    def take_in_sets(self, sets: A, index: A, /) -> A:
+        """From `(..., N, size)` sets, the rows at `(..., M)` indices. Batches broadcast."""
+
     # Along an axis.
 
     def amax(self, x: A, axis: Axes, /, *, keepdims: bool = False) -> A: ...
@@ -136,11 +140,23 @@ class Backend(Protocol[A]):
     def by_rule(self, ruled: "Ruled[..., Any]", /, *args: Any) -> Any:
         """The kernel's value, with the derivatives that its rule gives."""
 
+    def masked(
+        self, function: Any, arguments: Sequence[Any], rank: int, beside: Any = (), /
+    ) -> Any:
+        """`function(*arguments, *beside)`, under the rule of `_ground/masking.py`.
+
+        The first `rank` axes of the arguments and of the results are the batch.
+        """
+
+    def masked_tangent(self, linear: Any, tangents: Sequence[Any], rank: int, /) -> Any:
+        """`masked`, for a linear function inside a rule of `Need.SPEED`."""
+
     def jvp(self, function: Any, primals: Any, tangents: Any, /) -> Any: ...
 
     def inner_jvp(self, function: Any, primals: Any, tangents: Any, /) -> Any:
         """`jvp`, for use inside a rule."""
 
+    def solving(self) -> "Solving": ...
     def vmap(self, function: Any, /) -> Any: ...
     def while_loop(self, unsettled: Any, improve: Any, state: Any, /) -> Any: ...
 

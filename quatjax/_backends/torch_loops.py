@@ -1,12 +1,13 @@
 """JAX's loops, run by Python on tensors."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from quatjax._backends.torch_private import pytree
+from quatjax._backends.torch_private import is_jit_tracing, pytree
 
 
 def scan(
@@ -54,6 +55,12 @@ def while_loop(
     unsettled: Callable[[Any], Any], improve: Callable[[Any], Any], state: Any
 ) -> Any:
     """It reads one flag back to the host at each step."""
+    if is_jit_tracing():
+        warnings.warn(
+            "quatjax: this function iterates until it is done, and `torch.jit.trace` keeps "
+            "only the example's count of steps. Call it outside the traced part.",
+            stacklevel=2,
+        )
     while _any_in_batch(unsettled(state)):
         state = improve(state)
     return state

@@ -16,12 +16,16 @@ from torch import Tensor
 from quatjax._backends import Need, Ruled, active, call_on
 from quatjax._backends.torch_private import (
     forward_mode_enabled,
+    is_jit_tracing,
+    is_recorded,
     is_transformed,
+    keeps_only_operators,
     primal_of,
     pytree,
 )
 
 # While a rule runs: its kernel, arguments and result, which it need not compute again.
+# While a kernel runs for a graph that gets its rule: three Nones.
 _known: contextvars.ContextVar[Any] = contextvars.ContextVar("quatjax_known", default=None)
 
 
@@ -44,6 +48,7 @@ class _Call:
         self.ruled, self.arguments, self.static = ruled, arguments, static
         self.backend = active()  # the backward pass runs outside the public call
         self.result: Any = None
+        self.is_recorded = is_recorded() and not _known.get()
 
     def values(self, inputs: Sequence[Tensor]) -> tuple[Tensor, ...]:
         def evaluate() -> tuple[Tensor, ...]:
@@ -52,6 +57,20 @@ class _Call:
             return tuple(leaves)
 
         return call_on(self.backend, evaluate)
+
+    def to_first_order(self, inputs: Sequence[Tensor]) -> tuple[Tensor, ...]:
+        """The values plus the rule at a zero step, for a graph of plain operators."""
+        constants = [x.detach() for x in inputs]
+        token = _known.set((None,) * 3)
+        try:
+            values = self.values(constants)
+        finally:
+            _known.reset(token)
+        steps = [x - constant for x, constant in zip(inputs, constants, strict=True)]
+        return tuple(map(operator.add, values, self.tangents([*constants, *values], steps)))
+
+    def forward(self, inputs: Sequence[Tensor]) -> tuple[Tensor, ...]:
+        return self.to_first_order(inputs) if self.is_recorded else self.values(inputs)
 
     def tangents(
         self, saved: Sequence[Tensor], changes: Sequence[Any]
@@ -90,7 +109,7 @@ class _Reverse(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, call: _Call, *inputs: Tensor) -> tuple[Tensor, ...]:
-        values, ctx.call = call.values(inputs), call
+        values, ctx.call = call.forward(inputs), call
         ctx.save_for_backward(*inputs, *values)
         return values
 
@@ -102,7 +121,7 @@ class _AnyMode(torch.autograd.Function):
 
     @staticmethod
     def forward(call: _Call, *inputs: Tensor) -> tuple[Tensor, ...]:
-        return call.values(inputs)
+        return call.forward(inputs)
 
     @staticmethod
     def setup_context(
@@ -125,14 +144,6 @@ class _AnyMode(torch.autograd.Function):
             return tangents
 
 
-def _to_first_order(call: _Call, inputs: Sequence[Tensor]) -> list[Tensor]:
-    """The values plus the rule at a zero step, for an export keeps only plain operators."""
-    constants = [x.detach() for x in inputs]
-    values = call.values(constants)
-    steps = [x - constant for x, constant in zip(inputs, constants, strict=True)]
-    return list(map(operator.add, values, call.tangents([*constants, *values], steps)))
-
-
 def applied(ruled: Ruled[..., Any], args: tuple[Any, ...]) -> Any:
     count = len(args) - len(ruled.static)
     primals, static = args[:count], args[count:]
@@ -141,15 +152,17 @@ def applied(ruled: Ruled[..., Any], args: tuple[Any, ...]) -> Any:
     if same_kernel and all(map(operator.is_, known[1], primals)):
         return known[3]
     is_plain = not is_transformed()
-    is_exporting = is_plain and not known and torch.compiler.is_exporting()
-    if is_plain and not torch.is_grad_enabled():
+    # An export under `no_grad` is for inference. The other tracers cannot say so.
+    is_kept = not known and (is_jit_tracing() or is_recorded())
+    if is_plain and not is_kept and not torch.is_grad_enabled():
         return ruled.kernel(*args)
     inputs, arguments = _flattened(primals)
-    if is_plain and not is_exporting and not any(x.requires_grad for x in inputs):
+    is_kept = is_kept or (not known and torch.compiler.is_exporting())
+    if is_plain and not is_kept and not any(x.requires_grad for x in inputs):
         return ruled.kernel(*args)
     call = _Call(ruled, arguments, static)
-    if is_exporting:
-        values = _to_first_order(call, inputs)
+    if is_plain and is_kept and keeps_only_operators():
+        values = call.to_first_order(inputs)
     else:
         operation: Any = _Reverse if is_plain else _AnyMode
         values = operation.apply(call, *inputs)

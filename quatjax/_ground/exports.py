@@ -6,6 +6,7 @@ from types import ModuleType
 MOVED = {
     "quatjax._alignment": "quatjax",
     "quatjax._symmetry": "quatjax",
+    "quatjax._maps.matrices": "quatjax",
     "quatjax._maps.planar": "quatjax.se2",
     "quatjax._maps.rigid": "quatjax.se3",
     "quatjax._maps.similar": "quatjax.sim3",

@@ -84,6 +84,14 @@ def require_length(function: str, name: str, count: int, least: int) -> None:
         )
 
 
+def require_count(function: str, name: str, value: object, least: int = 0) -> int:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+        raise ValueError(
+            f"{function}: `{name}` must be an integer from {least} up, got {value!r}"
+        )
+    return int(value)
+
+
 def sequence_axis(function: str, axis: int, q: Array) -> int:
     """`axis` counted from the front; it may not be the axis of the components."""
     if not isinstance(axis, int | np.integer) or not (
@@ -140,7 +148,7 @@ def checked_batch(
         for wanted, size in zip(lead + argument.core, actual, strict=True):
             if isinstance(wanted, str):
                 wanted = sizes.setdefault(wanted, size)
-            fits &= size in wanted if isinstance(wanted, tuple) else size == wanted
+            fits = fits and size in (wanted if isinstance(wanted, tuple) else (wanted,))
     if not fits:
         known = "".join(f" with {k} = {n}" for k, n in sizes.items() if k in f"{argument}")
         raise ValueError(

@@ -55,11 +55,14 @@ def rescaled(x: Vector) -> Vector:
     return x / xp.where(size == 0, 1, size)
 
 
-def rescaled_output(x: Vector) -> Vector:
+def rescaled_output(x: Vector, for_zero: Vector | None = None) -> Vector:
     """`rescaled`, held constant where `x` is so small that derivatives would overflow."""
-    scaled = rescaled(x)
-    vanishing = largest(x) < float(xp.finfo(x[0].dtype).tiny) ** 0.5
-    return select(vanishing, stop_gradient(scaled), scaled)
+    size = largest(x)
+    is_zero = size == 0
+    scaled = x / xp.where(is_zero, xp.constant(1.0, size), size)
+    held = stop_gradient(scaled)
+    held = held if for_zero is None else select(is_zero, for_zero, held)
+    return select(size < float(xp.finfo(size.dtype).tiny) ** 0.5, held, scaled)
 
 
 def direction(x: Vector) -> Vector:

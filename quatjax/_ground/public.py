@@ -16,6 +16,7 @@ from quatjax._ground.inputs import (
     checked_batch,
     require_option,
 )
+from quatjax._ground.masking import masked_tracks
 
 Parameters = ParamSpec("Parameters")
 Result = TypeVar("Result")
@@ -76,8 +77,32 @@ class _Function:
         lone = self._lone_elements(padded) if xp.needs_a_batch_axis() else []
         for name in lone:
             padded[name] = padded[name][None]
-        result = self._body(**padded, **{name: value for name, value, _ in options})
+        result = self._masked(padded, {name: value for name, value, _ in options})
         return mapped(lambda x: x[0], result) if lone else result
+
+    def _masked(self, arrays: Mapping[str, Array], options: Mapping[str, Any]) -> Any:
+        """The body, masked for each element of the batch, or each track of a sequence."""
+        layouts = {name: self.arguments[name].layout for name in arrays}
+        are_tracks = "sequence" in layouts.values()
+        kinds = ("sequence",) if are_tracks else ("batch", "single")
+        names = sorted(arrays, key=lambda name: layouts[name] not in kinds)
+        count = sum(layout in kinds for layout in layouts.values())
+        if not count or hasattr(self._body, "masks_itself"):
+            return self._body(**arrays, **options)
+
+        def body(*xs: Array) -> Any:
+            return self._body(**dict(zip(names, xs, strict=True)), **options)
+
+        xs = [arrays[name] for name in names]
+        ranks = [arrays[k].ndim - len(self.arguments[k].core) for k in names[:count]]
+        rank = max(ranks)
+        if are_tracks:
+            return masked_tracks(body, xs[:count], rank - 1, xs[count:], keeps_time=True)
+        elements = [
+            xp.expand_dims(x, tuple(range(rank - own))) if own < rank else x
+            for x, own in zip(xs, ranks, strict=False)
+        ]
+        return xp.masked(body, elements, rank, xs[count:])
 
     def _with_equal_ranks(self, arrays: Mapping[str, Array]) -> dict[str, Array]:
         """Check the shapes, and pad the batch axes so that no rank promotion is needed."""
@@ -116,7 +141,8 @@ def array_function(
     `rules` gives an `Argument` for each array and the allowed values for each option.
     On JAX the body is jitted, with all but the arrays static. It sees arrays of one float
     type, at least float32, whose batch axes have equal rank. `role` is the result's.
-    In PyTorch it is fused, unless an argument is a set or a sequence.
+    It is masked as `masking.py` describes. In PyTorch it is fused, unless an argument is a
+    set or a sequence.
     """
 
     def decorate(body: Callable[Parameters, Result]) -> Callable[Parameters, Result]:

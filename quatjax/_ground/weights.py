@@ -1,6 +1,8 @@
 """Weights over a set of samples."""
 
 import math
+from collections.abc import Callable
+from typing import TypeVar
 
 from quatjax._backends import Array, xp
 from quatjax._backends.vector import Vector
@@ -13,6 +15,9 @@ from quatjax._ground.inputs import (
 )
 from quatjax._ground.layout import split
 from quatjax._ground.lengths import largest, unit
+from quatjax._ground.masking import masked_tracks
+
+Result = TypeVar("Result")
 
 
 def normalized_weights(weights: Array, axis: int) -> Array:
@@ -47,10 +52,20 @@ def second_moment(a: Vector, b: Vector, weights: Array, axis: int) -> Matrix:
     return tuple(weighted_sum(b, weights * part, axis) for part in a)
 
 
-def weighted_samples(
-    function: str, q: ArrayLike, weights: ArrayLike | None, axis: int = 0
-) -> tuple[Vector, Array]:
-    """Unit samples and weights that sum to 1, of one shape, along axis 0."""
+def unit_samples(q: Vector, weights: Array) -> tuple[Vector, Array]:
+    weights, (q,) = unmasked(weights, is_rotation(q), q)
+    return unit(q), weights
+
+
+def of_samples(
+    function: str,
+    kernel: Callable[[Vector, Array], Result],
+    q: ArrayLike,
+    weights: ArrayLike | None,
+    axis: int = 0,
+    usable: Callable[[Vector, Array], tuple[Vector, Array]] = unit_samples,
+) -> Result:
+    """`kernel` of `usable` samples, and weights of their shape that sum to 1 on axis 0."""
     q = xp.asarray(q)
     axis = sequence_axis(function, axis, q)
     count = q.shape[axis]
@@ -66,10 +81,13 @@ def weighted_samples(
         )
     batch = broadcast_batches(function, {"q": samples.shape[1:-1], "weights": w.shape[1:]})
 
-    def spread(x: Array) -> Array:
-        missing = tuple(range(1, len(batch) + 2 - x.ndim))
-        return xp.broadcast_to(xp.expand_dims(x, missing), (count, *batch))
+    def spread(x: Array, *core: int) -> Array:
+        missing = tuple(range(1, len(batch) + len(core) + 2 - x.ndim))
+        return xp.broadcast_to(xp.expand_dims(x, missing), (count, *batch, *core))
 
-    parts = split(samples).map(spread)
-    w, (parts,) = unmasked(spread(w), is_rotation(parts), parts)
-    return unit(parts), normalized_weights(w, 0)
+    def prepared(samples: Array, w: Array) -> Result:
+        parts, w = usable(split(samples), w)
+        return kernel(parts, normalized_weights(w, 0))
+
+    sets = spread(samples, q.shape[-1]), spread(w)
+    return masked_tracks(prepared, sets, len(batch), keeps_time=False)

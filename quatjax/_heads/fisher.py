@@ -44,10 +44,9 @@ def _loss(features: ArrayLike, target: ArrayLike, group: ArrayLike | None = None
     matrix = head_matrix(features)
     if group is None:
         return -fisher.log_prob(target, matrix)
-    count, target = xp.asarray(group).shape[0], xp.asarray(target)
+    count, target = xp.asarray(group).shape[-2], xp.asarray(target)
     require_length("nn.FisherHead.loss", "group", count, 1)
-    elements = unit(split(xp.expand_dims(xp.asarray(group), tuple(range(target.ndim - 1)))))
-    copies = join(product(split(target[..., None, :]), elements))
+    copies = join(product(split(target[..., None, :]), unit(split(group))))
     densities = fisher.log_prob(copies, matrix[..., None, :, :])
     top = xp.stop_gradient(xp.amax(densities, -1))
     return math.log(count) - top - xp.log(xp.exp(densities - top[..., None]).sum(-1))

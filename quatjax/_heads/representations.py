@@ -14,6 +14,7 @@ from quatjax._ground.inputs import (
     SCALAR,
     Argument,
     ArrayLike,
+    require_count,
     require_option,
 )
 from quatjax._ground.layout import join, split
@@ -30,10 +31,12 @@ from quatjax._ground.public import array_function
 from quatjax._maps.action import rotation_matrix
 from quatjax._maps.eigen import from_symmetric, nearest_rotation, upper_triangle
 from quatjax._maps.exponential import exponential, logarithm
+from quatjax._maps.frames import from_6d
 from quatjax._maps.geodesics import arc_length, relative
-from quatjax._maps.matrices import flattened, from_6d
+from quatjax._maps.matrices import flattened
 from quatjax._maps.se3 import split_pose
-from quatjax._methods.symmetry import GROUP, group_elements, nearest_copy
+from quatjax._methods.revolution import is_continuous
+from quatjax._methods.symmetry import GROUP, elements_or_name, nearest_copy
 
 RepresentationName: TypeAlias = Literal["9d", "6d", "10d", "quaternion", "rotvec"]
 _INITIAL_TURN = 0.03  # a fresh head turns by a few degrees for features of size 1
@@ -102,7 +105,7 @@ _RAW = Argument(("F",))
 
 
 def initial_parameters(
-    head: str, in_features: int, name: str, *, shifts: bool
+    head: str, in_features: int, name: str, *, shifts: bool, count: int | None = None
 ) -> tuple[list[float], float]:
     """A fresh head's bias, and the standard deviation of its weights."""
     require_option(head, "representation", name, REPRESENTATIONS)
@@ -112,7 +115,8 @@ def initial_parameters(
         )
     kind = REPRESENTATIONS[name]
     bias = [x * kind.initial_size for x in kind.identity] + [0.0] * (3 * shifts)
-    return bias, kind.initial_size * _INITIAL_TURN / math.sqrt(in_features)
+    copies = 1 if count is None else require_count(head, "count", count, 1)
+    return bias * copies, kind.initial_size * _INITIAL_TURN / math.sqrt(in_features)
 
 
 @array_function("nn head", raw=_RAW)
@@ -123,20 +127,25 @@ def decode(raw: ArrayLike, name: str) -> Array:
     return xp.concatenate([kind.decode(turn), rest], -1)
 
 
-def _turn_loss(raw: Array, target: Vector, group: ArrayLike | None, name: str) -> Array:
+def _turn_loss(raw: Array, target: Vector, group: Any, name: str) -> Array:
     kind = REPRESENTATIONS[name]
     if group is not None:
-        predicted = split(kind.decode(stop_gradient(raw)))
-        target = nearest_copy("head.loss", predicted, target, group)
+        # In a continuous group the nearest copy moves with the prediction.
+        predicted = kind.decode(raw if is_continuous(group) else stop_gradient(raw))
+        target = nearest_copy("head.loss", split(predicted), target, group)
     return kind.loss(raw, unit(target, canonical=True))
 
 
 @array_function("nn.RotationHead.loss", features=_RAW, target=QUATERNION, group=GROUP)
 def _rotation_loss(
-    features: ArrayLike, target: ArrayLike, name: str, group: ArrayLike | None = None
+    features: ArrayLike,
+    target: ArrayLike,
+    name: str,
+    group: ArrayLike | None = None,
+    group_name: str | None = None,
 ) -> Array:
     """`features` is the raw output, under the name that errors should give it."""
-    return _turn_loss(xp.asarray(features), split(target), group, name)
+    return _turn_loss(xp.asarray(features), split(target), group_name or group, name)
 
 
 @array_function("nn.PoseHead.loss", features=_RAW, target=POSE, group=GROUP, weight=SCALAR)
@@ -146,17 +155,21 @@ def _pose_loss(
     weight: ArrayLike,
     name: str,
     group: ArrayLike | None = None,
+    group_name: str | None = None,
 ) -> Array:
     turn, shift = xp.cut(xp.asarray(features), len(REPRESENTATIONS[name].identity))
     q, t = split_pose(target)
-    return _turn_loss(turn, q, group, name) + xp.asarray(weight) * length(split(shift) - t)
+    turn_loss = _turn_loss(turn, q, group_name or group, name)
+    return turn_loss + xp.asarray(weight) * length(split(shift) - t)
 
 
 def rotation_loss(raw: ArrayLike, target: ArrayLike, name: str, group: Any) -> Array:
-    return _rotation_loss(raw, target, name, group_elements("nn.RotationHead.loss", group))
+    groups = elements_or_name("nn.RotationHead.loss", group)
+    return _rotation_loss(raw, target, name, *groups)
 
 
 def pose_loss(
     raw: ArrayLike, target: ArrayLike, weight: ArrayLike, name: str, group: Any
 ) -> Array:
-    return _pose_loss(raw, target, weight, name, group_elements("nn.PoseHead.loss", group))
+    groups = elements_or_name("nn.PoseHead.loss", group)
+    return _pose_loss(raw, target, weight, name, *groups)

@@ -12,8 +12,8 @@ from quatjax._maps.algebra import body_part, spatial_part
 
 
 @quadratic
-def _sandwich(q: Vector) -> Matrix:
-    """The matrix of x ↦ q x q̄."""
+def sandwich(q: Vector) -> Matrix:
+    """The matrix of x ↦ q x q̄, which for a unit `q` is its rotation matrix."""
     w, x, y, z = q
     ww, xx, yy, zz = w * w, x * x, y * y, z * z
     x2, y2, z2 = x + x, y + y, z + z
@@ -27,7 +27,7 @@ def _sandwich(q: Vector) -> Matrix:
 @Need.SPEED
 def rotation_matrix(q: Vector) -> Matrix:
     square = dot(q, q)
-    return tuple(row / square for row in _sandwich(q))
+    return tuple(row / square for row in sandwich(q))
 
 
 @rotation_matrix.defjvp
@@ -38,13 +38,18 @@ def _rotation_matrix_jvp(
     (q,), (dq,) = primals, tangents
     u, gain = unit_and_gain(q, False)
     step = body_part(u, dq) * (2 * gain)
-    return rotation_matrix(q), tuple(cross(row, step) for row in _sandwich(u))
+    return rotation_matrix(q), tuple(cross(row, step) for row in sandwich(u))
+
+
+def displacement(u: Vector, point: Vector) -> Vector:
+    """u p ū − p for a unit `u`, with all its digits for a small turn."""
+    twice = cross(u.v, point) * 2
+    return twice * u.w + cross(u.v, twice)
 
 
 def turned(u: Vector, point: Vector) -> Vector:
     """u p ū for a unit `u`."""
-    twice = cross(u.v, point) * 2
-    return point + twice * u.w + cross(u.v, twice)
+    return point + displacement(u, point)
 
 
 @Need.SPEED

@@ -1,8 +1,16 @@
-"""Rotations made from nothing: the identity and uniform samples."""
+"""Rotations made from nothing: the identity, an even grid, and uniform samples."""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
 
 from quatjax._backends import Array, xp
-from quatjax._ground.inputs import DTypeLike, Shape, batch_shape
+from quatjax._ground.inputs import DTypeLike, Shape, batch_shape, require_count
 from quatjax._maps.algebra import normalize
+
+# Alexa's two periods: √2, and the positive root of ψ⁴ = ψ + 4.
+_PERIODS = math.sqrt(2), 1.533751168755204288118041
 
 
 def identities(
@@ -20,6 +28,28 @@ def identity(shape: Shape = (), dtype: DTypeLike | None = None) -> Array:
         [1. 0. 0. 0.]
     """
     return identities("identity", shape, (1, 0, 0, 0), dtype)
+
+
+def spiral_grid(count: int) -> NDArray[np.float64]:
+    steps = np.arange(count) + 0.5
+    first, second = (2 * np.pi * (steps / period % 1) for period in _PERIODS)
+    inner, outer = np.sqrt(steps / count), np.sqrt(steps[::-1] / count)
+    circles = (inner, first), (outer, second)
+    parts = [radius * f(angle) for radius, angle in circles for f in (np.sin, np.cos)]
+    return np.stack(parts, -1)
+
+
+def grid(count: int, dtype: DTypeLike | None = None) -> Array:
+    """`(count, 4)` unit quaternions that cover the rotations evenly, always the same.
+
+    They lie on the super-Fibonacci spiral of Alexa (2022), which exists for any count.
+
+    Examples:
+        >>> qj.grid(1000).shape
+        (1000, 4)
+    """
+    rotations = spiral_grid(require_count("grid", "count", count))
+    return xp.asarray(rotations, xp.float_dtype("grid", dtype))
 
 
 def random(key: Array, shape: Shape = (), dtype: DTypeLike | None = None) -> Array:

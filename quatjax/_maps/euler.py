@@ -7,6 +7,7 @@ outer angles and the other their difference (Bernardes and Viollet 2022).
 
 import functools
 import itertools
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -33,6 +34,7 @@ from quatjax._maps.axis_angle import half_angle, in_units
 from quatjax._maps.projections import about
 from quatjax._maps.roots import halved
 
+EULER_ANGLES = Argument(((1, 2, 3),))
 _AXES = Argument((3, 3))
 _ORTHOGONAL = 1e-3  # admits axes rounded to four digits
 
@@ -72,18 +74,24 @@ def _turns(u: Vector, axes: Sequence[Vector], intrinsic: bool) -> list[Vector]:
     return turns if intrinsic else turns[::-1]
 
 
+def _principal_angle(cos: Array, sin: Array) -> Array:
+    """In (−π, π]. At a half turn `arctan2` goes by the sign of a zero, which is chance."""
+    angle = xp.arctan2(sin, cos)
+    return xp.where((sin == 0) & (angle < 0), angle + 2 * math.pi, angle)
+
+
 def _angles(turns: Sequence[Vector], degrees: bool) -> Array:
     # At unit size, so that derivatives near gimbal lock do not underflow.
     pairs = (rescaled(turn) for turn in turns)
-    return join(in_units(xp.arctan2(sin, cos), degrees) for cos, sin in pairs)
+    return join(in_units(_principal_angle(cos, sin), degrees) for cos, sin in pairs)
 
 
-def _chain(angles: Vector, axes: Sequence[Vector], intrinsic: bool, degrees: bool) -> Array:
+def _chain(angles: Vector, axes: Matrix, intrinsic: bool, degrees: bool) -> Vector:
     factors = [
         about(axis, half_angle(angle + 0 * axis[0], degrees))
         for angle, axis in zip(angles, axes, strict=True)
     ]
-    return join(functools.reduce(product, factors if intrinsic else factors[::-1]))
+    return functools.reduce(product, factors if intrinsic else factors[::-1])
 
 
 def _named_axes(function: str, seq: Any, lengths: Sequence[int], like: Array) -> Matrix:
@@ -111,7 +119,23 @@ def _orthogonal_axes(axes: ArrayLike, *, outer_too: bool = False) -> Matrix:
     return unit(across(middle, first)), middle, unit(across(middle, last))
 
 
-@array_function("from_euler", angles=Argument(((1, 2, 3),)), degrees=FLAG)
+def euler_rotation(function: str, angles: ArrayLike, seq: str, degrees: bool) -> Vector:
+    parts = split(angles)
+    axes = _named_axes(function, seq, (1, 2, 3), parts[0])
+    if len(parts) != len(seq):
+        raise ValueError(
+            f"{function}: `angles` must have shape (..., {len(seq)}) for seq {seq!r}, "
+            f"got {tuple(xp.asarray(angles).shape)}"
+        )
+    return _chain(parts, axes, seq.isupper(), degrees)
+
+
+def euler_angles(function: str, u: Vector, seq: str, degrees: bool) -> Array:
+    axes = _named_axes(function, seq, (3,), u.w)
+    return _angles(_turns(u, axes, seq.isupper()), degrees)
+
+
+@array_function("from_euler", angles=EULER_ANGLES, degrees=FLAG)
 def from_euler(angles: ArrayLike, seq: str, degrees: bool = False) -> Array:
     """The rotation `(..., 4)` of `(..., len(seq))` Euler angles in full radians.
 
@@ -122,14 +146,7 @@ def from_euler(angles: ArrayLike, seq: str, degrees: bool = False) -> Array:
         >>> print(qj.from_euler([90, 90], "ZX", degrees=True))
         [0.5 0.5 0.5 0.5]
     """
-    parts = split(angles)
-    axes = _named_axes("from_euler", seq, (1, 2, 3), parts[0])
-    if len(parts) != len(seq):
-        raise ValueError(
-            f"from_euler: `angles` must have shape (..., {len(seq)}) for seq {seq!r}, "
-            f"got {tuple(xp.asarray(angles).shape)}"
-        )
-    return _chain(parts, axes, seq.isupper(), degrees)
+    return join(euler_rotation("from_euler", angles, seq, degrees))
 
 
 @array_function("to_euler", q=QUATERNION, degrees=FLAG)
@@ -144,9 +161,7 @@ def to_euler(q: ArrayLike, seq: str, degrees: bool = False) -> Array:
         >>> print(qj.to_euler([1, 1, 1, 1], "ZXY", degrees=True))
         [90. 90.  0.]
     """
-    u = unit(split(q))
-    axes = _named_axes("to_euler", seq, (3,), u.w)
-    return _angles(_turns(u, axes, seq.isupper()), degrees)
+    return euler_angles("to_euler", unit(split(q)), seq, degrees)
 
 
 @array_function(
@@ -169,10 +184,10 @@ def from_davenport(
         >>> print(qj.from_davenport([90, 90], axes, intrinsic=True, degrees=True))
         [0.5 0.5 0.5 0.5]
     """
-    rows = [direction(row) for row in split_matrix(axes)]
+    rows = tuple(direction(row) for row in split_matrix(axes))
     if not rows:
         raise ValueError("from_davenport: `axes` must have at least one row, got none")
-    return _chain(split(angles), rows, intrinsic, degrees)
+    return join(_chain(split(angles), rows, intrinsic, degrees))
 
 
 @array_function("to_davenport", q=QUATERNION, axes=_AXES, intrinsic=FLAG, degrees=FLAG)

@@ -205,8 +205,14 @@ def _by_squaring(
 
 @array_function("power", q=FREE_QUATERNION)  # not fused whole, or each `t` would compile
 def _integer_power(q: ArrayLike, t: int) -> Array:
-    if t not in (0, 1) and xp.fuses(whole := xp.asarray(q)):
+    whole = xp.asarray(q)
+    if t not in (0, 1) and xp.fuses(whole):
         return _by_squaring(inverse(q) if t < 0 else whole, abs(t), multiply)
+    result: Array = xp.masked(lambda q: _by_products(q, t), [whole], whole.ndim - 1)
+    return result
+
+
+def _by_products(q: Array, t: int) -> Array:
     base = reciprocal(split(q)) if t < 0 else split(q)
     if t == 0:
         zero = base * 0  # not a constant, so that NaN stays NaN

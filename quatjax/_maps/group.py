@@ -1,10 +1,15 @@
-"""All that markers, optimizers, the checker and PyTorch's parameters know of a group."""
+"""All that curves, means, markers, solvers and the checker know of a group."""
 
 import dataclasses
+import functools
+import operator
 from collections.abc import Callable
+from typing import Any
 
 from quatjax._backends import Array
+from quatjax._backends.vector import Vector
 from quatjax._ground.inputs import Argument, ArrayLike
+from quatjax._ground.layout import join, split
 
 _Binary = Callable[[ArrayLike, ArrayLike], Array]
 
@@ -31,3 +36,41 @@ class Group:
     nudge: Callable[[Array, Array], Array]
     """`retract` to first order. At a minimum all such charts have one Hessian, and this one
     is quick to compile."""
+
+    def step_between(self, a: Vector, b: Vector) -> Vector:
+        """`difference` on components, in the units that `stepped` takes."""
+        return split(self.difference(join(a), join(b)))
+
+    def stepped(self, x: Vector, step: Vector) -> Vector:
+        """`retract` on components, for an element whose rotation is unit."""
+        return split(self.retract(join(x), join(step)))
+
+    def with_turn(self, function: Callable[[Vector], Vector], x: Vector) -> Vector:
+        """An element, with a function applied to its rotation."""
+        if not self.shift:
+            return function(x)
+        turn, rest = x.cut(self.turn)
+        return function(turn).followed_by(rest)
+
+    def reach(self, x: Any, xp: Any) -> Any:
+        """Rounding moves elements by about epsilon times this step. `xp` is like NumPy."""
+        end = self.turn + self.shift
+        far = abs(x[..., self.turn : end]).sum(-1) / x[..., end:].prod(-1)
+        others = [xp.ones_like(far)] * (self.steps - self.shift)
+        return xp.stack([far] * self.shift + others, -1)
+
+    def is_subgroup(self, free: Any) -> Any:
+        """Whether steps with only these `(..., steps)` components lead to no other.
+
+        Two turns make the third, and a turn takes a shift across it to the other one.
+        """
+        if self.turn == 2:
+            return ~free[..., 2] | (free[..., 0] == free[..., 1])
+        turns = free[..., self.shift : self.shift + 3]
+        shifts = free[..., :3]  # with no translation the turns again, which serves too
+        is_open = [
+            turns[..., k] & (x[..., k - 1] != x[..., k - 2])
+            for k in range(3)
+            for x in (turns, shifts)
+        ]
+        return ~functools.reduce(operator.or_, is_open)

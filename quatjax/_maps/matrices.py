@@ -1,38 +1,19 @@
-"""From matrices, whole or in part, to quaternions."""
+"""From rotation matrices to quaternions."""
 
 import math
 
 from quatjax._backends import Array, Need, xp
 from quatjax._backends.vector import Vector
-from quatjax._ground.components import (
-    Matrix,
-    basis,
-    best,
-    cross,
-    dot,
-    epsilon,
-    handicapped,
-    select,
-    times,
-    transposed,
-)
+from quatjax._ground.components import Matrix, basis, best, dot, epsilon, handicapped, times
 from quatjax._ground.forms import linear
-from quatjax._ground.inputs import MATRIX, QUATERNION, Argument, ArrayLike
-from quatjax._ground.layout import join, split, split_matrix
-from quatjax._ground.lengths import (
-    across,
-    axis_of,
-    careful_cross,
-    largest,
-    leading_sign,
-    perpendicular,
-    rescaled_output,
-    unit,
-    unit_and_gain,
-)
+from quatjax._ground.inputs import MATRIX, ArrayLike
+from quatjax._ground.layout import join, split_matrix
+from quatjax._ground.lengths import across, largest, leading_sign, unit_and_gain
 from quatjax._ground.linear import determinant
 from quatjax._ground.public import array_function
-from quatjax._maps.action import rotation_matrix
+
+LEAST_DETERMINANT = 4
+"""In epsilons, at unit scale. A smaller determinant is rounding noise."""
 
 
 def trace_form(m: Matrix, shift: Array | float) -> Matrix:
@@ -112,8 +93,8 @@ def matrix_quaternion(m: Matrix) -> Vector:
     entries = flattened(m)
     square = dot(entries, entries) / 3
     gain = xp.normal_inverse_root(square)
-    # A smaller determinant is rounding noise.
-    proper = determinant((m[0] * gain, m[1], m[2])) > 4 * epsilon(gain) * square
+    least = LEAST_DETERMINANT * epsilon(gain) * square
+    proper = determinant((m[0] * gain, m[1], m[2])) > least
     q = best(_row_scores(m), trace_form(m, square * gain))
     return q * (
         xp.normal_inverse_root(dot(q, q)) * leading_sign(q) * xp.nan_unless(proper, gain)
@@ -146,37 +127,3 @@ def from_matrix(m: ArrayLike) -> Array:
         [0. 1. 0. 0.]
     """
     return join(matrix_quaternion(split_matrix(m)))
-
-
-@array_function("from_6d", x=Argument((6,)))
-def from_6d(x: ArrayLike) -> Array:
-    """Gram-Schmidt on two columns (Zhou et al. 2019), `(..., 6)` to `(..., 4)`.
-
-    `x` holds the first column of the matrix, then the second. Any finite input gives
-    a unit quaternion with `w ≥ 0` and a finite gradient: a zero first column is taken
-    as +x, and a second that is zero or parallel to it as some direction across it.
-
-    Examples:
-        >>> print(qj.from_6d([0, 2, 0, -1, 5, 0]))
-        [0.7071 0.     0.     0.7071]
-    """
-    first, second = map(rescaled_output, split(x).cut(3))
-    first = select(largest(first) == 0, axis_of(first), first)
-    normal = careful_cross(first, second)
-    parallel = largest(normal) < epsilon(normal[0]) ** 2
-    x_axis = unit(first)
-    z_axis = axis_of(select(parallel, perpendicular(first), normal))
-    frame = transposed((x_axis, cross(z_axis, x_axis), z_axis))
-    return join(unit(strongest_row(trace_form(frame, 1.0)), canonical=True))
-
-
-@array_function("to_6d", q=QUATERNION)
-def to_6d(q: ArrayLike) -> Array:
-    """The first column of the matrix, then the second, `(..., 4)` to `(..., 6)`.
-
-    Examples:
-        >>> print(qj.to_6d([1, 0, 0, 1]))
-        [ 0.  1.  0. -1.  0.  0.]
-    """
-    first, second, _ = transposed(rotation_matrix(split(q)))
-    return join((*first, *second))

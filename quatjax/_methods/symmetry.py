@@ -24,8 +24,9 @@ from quatjax._ground.inputs import (
 from quatjax._ground.layout import join, split
 from quatjax._ground.lengths import unit
 from quatjax._ground.public import array_function
-from quatjax._maps.algebra import product
+from quatjax._maps.algebra import conjugated, product
 from quatjax._maps.geodesics import relative
+from quatjax._methods.revolution import is_continuous, nearest_element, nearest_on_torus
 
 GROUP = Argument(("K", 4), "single")
 _LEFT = Argument(("L", 4), "single")
@@ -67,10 +68,15 @@ def _elements(name: str, axis: int) -> NDArray[np.float64]:
 
 
 def _named(function: str, argument: str, name: Any, axis: int = 2) -> NDArray[np.float64]:
+    if is_continuous(name):
+        raise ValueError(
+            f"{function}: `{argument}` must be a finite group, got {name!r}, whose turns "
+            f"cannot be listed; '{name[0]}36' has one for every 10°"
+        )
     if not (isinstance(name, str) and re.fullmatch("[TOI]|[CD][1-9][0-9]*", name)):
         raise ValueError(
             f"{function}: `{argument}` must be 'T', 'O', 'I', or 'C' or 'D' with a "
-            f"positive order such as 'C4'; got {name!r}"
+            f"positive order such as 'C4' or, if it may be continuous, 'Cinf'; got {name!r}"
         )
     return _elements(name, axis)
 
@@ -83,11 +89,19 @@ def group_elements(function: str, group: Any, argument: str = "group") -> Any:
     return group
 
 
+def elements_or_name(function: str, group: Any, argument: str = "group") -> tuple[Any, Any]:
+    """A group as two arguments of an array function: an array, or else an option."""
+    if is_continuous(group):
+        return None, group
+    return group_elements(function, group, argument), None
+
+
 def _table(function: str, argument: str, group: ArrayLike, batch_rank: int) -> Vector:
     """The unit elements along a last axis."""
     elements = unit(split(group))
-    require_length(function, argument, elements.w.shape[0], 1)
-    return elements.map(lambda x: xp.expand_dims(x, tuple(range(batch_rank))))
+    require_length(function, argument, elements.w.shape[-1], 1)
+    missing = tuple(range(elements.w.ndim - 1, batch_rank))
+    return elements.map(lambda x: xp.expand_dims(x, missing))
 
 
 def _gaps(wanted: Vector, table: Vector) -> Array:
@@ -100,18 +114,24 @@ def _row(table: Vector, chosen: Array) -> Vector:
     return table.map(lambda x: xp.where(chosen, x, 0).sum(-1))
 
 
-def _nearest_row(
-    function: str, a: Vector, b: Vector, group: ArrayLike
-) -> tuple[Vector, Array]:
+def _candidates(function: str, group: Any, wanted: Vector) -> tuple[Array, Vector]:
+    """Along a last axis: how far each element is from `wanted`, and the elements."""
+    if is_continuous(group):
+        table = nearest_element(wanted, group).map(lambda x: x[..., None])
+    else:
+        table = _table(function, "group", group, wanted.w.ndim)
+    return _gaps(wanted, table), table
+
+
+def _nearest_row(function: str, a: Vector, b: Vector, group: Any) -> tuple[Vector, Array]:
     """The g that takes b · g nearest to `a`, and the mask of its row."""
-    wanted = relative(b, a)
-    table = _table(function, "group", group, wanted.w.ndim)
-    chosen = xp.is_first_largest(-_gaps(wanted, table))
+    gaps, table = _candidates(function, group, relative(b, a))
+    chosen = xp.is_first_largest(-gaps)
     return _row(table, chosen), chosen
 
 
-def nearest_copy(function: str, a: Vector, b: Vector, group: ArrayLike) -> Vector:
-    """The b · g nearest to `a`, over the rows g of `group`, at the length of `b`."""
+def nearest_copy(function: str, a: Vector, b: Vector, group: Any) -> Vector:
+    """The b · g nearest to `a`, over a continuous group or rows g, at the length of `b`."""
     return product(b, _nearest_row(function, a, b, group)[0])
 
 
@@ -134,24 +154,45 @@ def symmetry_group(
     return xp.asarray(elements, xp.float_dtype("symmetry_group", dtype))
 
 
+def _nearest_of_both(q: Vector, goal: Vector, left: Any, right: Any) -> tuple[Any, ...]:
+    """The l · q · g nearest to `goal`, and the masks of the rows of g and of l.
+
+    `left` is finite, or None.
+    """
+    name, masks = "nearest_symmetric", []
+    if left is not None:
+        table = _table(name, "left", left, q.w.ndim)
+        copies, goals = (x.map(lambda part: part[..., None]) for x in (q, goal))
+        gaps, _ = _candidates(name, right, relative(product(table, copies), goals))
+        masks.append(xp.is_first_largest(xp.amax(-gaps, -1)))
+        q = product(_row(table, masks[0]), q)
+    element, chosen = _nearest_row(name, goal, q, right)
+    return product(q, element), chosen, *masks
+
+
 @array_function(
     "nearest_symmetric", q=QUATERNION, reference=QUATERNION, group=GROUP, left=_LEFT
 )
 def _nearest_symmetric(
-    q: ArrayLike, reference: ArrayLike, group: ArrayLike, left: ArrayLike | None = None
+    q: ArrayLike,
+    reference: ArrayLike,
+    group: ArrayLike | None = None,
+    right_name: str | None = None,
+    left: ArrayLike | None = None,
+    left_name: str | None = None,
 ) -> tuple[Array, ...]:
     """The copy, then the index in `group`, and that in `left` if there is one."""
-    name, copy, goal, masks = "nearest_symmetric", split(q), split(reference), []
-    if left is not None:
-        table = _table(name, "left", left, copy.w.ndim)
-        copies, goals = (x.map(lambda part: part[..., None]) for x in (copy, goal))
-        wanted = relative(product(table, copies), goals)
-        gaps = _gaps(wanted, _table(name, "group", group, wanted.w.ndim))
-        masks.append(xp.is_first_largest(xp.amax(-gaps, -1)))
-        copy = product(_row(table, masks[0]), copy)
-    element, chosen = _nearest_row(name, goal, copy, group)
-    nearest = join(unit(product(copy, element)) * (1 + 0 * unit(goal).w))
-    return nearest, *(xp.astype(x, xp.int32).argmax(-1) for x in (chosen, *masks))
+    copy, goal, masks = split(q), split(reference), list[Array]()
+    if left_name and right_name:
+        copy = nearest_on_torus(copy, goal, flips="Dinf" in (left_name, right_name))
+    elif left_name:  # the inverse of l q g has the groups on the other sides
+        inverses = join(conjugated(split(xp.asarray(group))))
+        back = _nearest_of_both(conjugated(copy), conjugated(goal), inverses, left_name)[0]
+        copy = conjugated(back)
+    else:
+        copy, *masks = _nearest_of_both(copy, goal, left, right_name or group)
+    nearest = join(unit(copy) * (1 + 0 * unit(goal).w))
+    return nearest, *(xp.astype(x, xp.int32).argmax(-1) for x in masks)
 
 
 @overload
@@ -191,9 +232,10 @@ def nearest_symmetric(
 ) -> Array | tuple[Array, Array | None, Array | None]:
     """The copy `l · q · g` nearest to `reference`, `(..., 4)`, over two groups.
 
-    `group` holds the g and `left` the l. Each is a name for `symmetry_group`, a `(K, 4)`
-    array, or None. With `return_indices` the result is `(copy, left_index, right_index)`,
-    with None for an absent group. With the identity as reference this is SciPy's `reduce`.
+    `group` holds the g and `left` the l. Each is a group as in `losses.symmetric`, or
+    None. With `return_indices` the result is `(copy, left_index, right_index)`, with None
+    for an absent group, and neither may be continuous. With the identity as reference this
+    is SciPy's `reduce`.
 
     Examples:
         >>> q = qj.from_euler([100], "z", degrees=True)
@@ -202,10 +244,13 @@ def nearest_symmetric(
     """
     name = "nearest_symmetric"
     require_option(name, "return_indices", return_indices, FLAG)
-    right = group_elements(name, "C1" if group is None else group)
-    elements = group_elements(name, left, "left")
-    copy, right_index, *others = _nearest_symmetric(q, reference, right, elements)
-    left_index = others[0] if others else None
-    if return_indices:
-        return copy, left_index, None if group is None else right_index
-    return copy
+    right = elements_or_name(name, "C1" if group is None else group)
+    if return_indices and (is_continuous(group) or is_continuous(left)):
+        raise ValueError(
+            f"{name}: `return_indices` needs finite groups, for the turns of 'Cinf' and "
+            "'Dinf' have no index"
+        )
+    found = _nearest_symmetric(q, reference, *right, *elements_or_name(name, left, "left"))
+    if not return_indices:
+        return found[0]
+    return found[0], None if left is None else found[2], None if group is None else found[1]

@@ -1,7 +1,7 @@
 """A gradient checker for any JAX function, which knows where rotation code breaks.
 
 The reference is extrapolated finite differences in float64, so it does not depend on the
-function's own derivative rules. There is no step or tolerance to set.
+function's own derivative rules. There is no step to set.
 """
 
 from quatjax._ground.exports import publish as _publish

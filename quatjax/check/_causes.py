@@ -11,6 +11,11 @@ NOT_FINITE = (
 )
 KINK = "a kink or branch cut here or very near; only finiteness is checked"
 POLE = "the value is not finite: a pole, or not valid input"
+ROUNDED = "the values are rounded to {0}, so only {0}'s digits could be compared"
+TOO_ROUGH = (
+    "the derivative could not be compared, for the values are too noisy here and nearby: "
+    "is the function random, or rounded to very few digits?"
+)
 _FRAMES = "body and spatial frames swapped (left and right Jacobians)"
 
 
@@ -35,6 +40,8 @@ def _by_factor(got: Floats, expected: Floats) -> str | None:
             size = "large" if special > 1 else "small"
             times = max(special, 1 / special)
             return f"too {size} by a factor of {times:g} (half and full angles mixed?)"
+    if abs(factor - 1) < 5e-4:  # it would be shown as 1
+        return None
     return "off by sign" if abs(factor + 1) < 1e-2 else f"off by a factor of {factor:.4g}"
 
 

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from quatjax._ground.host import Floats
-from quatjax.check._causes import KINK, NOT_FINITE, POLE, likely_cause
+from quatjax.check._causes import KINK, NOT_FINITE, POLE, ROUNDED, TOO_ROUGH, likely_cause
 from quatjax.check._probe import Probe
-from quatjax.check._reference import Reference, has_a_limit
+from quatjax.check._reference import Reference, Tolerance, has_a_limit
 from quatjax.check._report import Finding, Measurement
+from quatjax.check._rounding import rounding_of
 
 _NO_SUCH_MODE = re.compile(
     "custom_vjp|while_loop|not support|not implemented|once_differentiable|setup_context|"
@@ -19,11 +20,18 @@ _NO_SUCH_MODE = re.compile(
 )
 
 
+def quoted(error: Exception) -> str:
+    return f"{type(error).__name__}: {error}".strip().splitlines()[0][:200]
+
+
 class Comparison:
     """The findings at one input."""
 
-    def __init__(self, probe: Probe, where: str, angle: float | None = None) -> None:
-        self._probe, self.where, self._angle = probe, where, angle
+    def __init__(
+        self, probe: Probe, tolerance: Tolerance, where: str, angle: float | None = None
+    ) -> None:
+        self._probe, self._tolerance = probe, tolerance
+        self.where, self._angle = where, angle
         self.failures: list[Finding] = []
         self.notes: list[Finding] = []
         self.measurements: list[Measurement] = []
@@ -50,17 +58,40 @@ class Comparison:
             self._note(POLE)
         return False
 
-    def _build_reference(self, slopes: Floats) -> None:
-        self._reference = Reference(self._probe, slopes)
-        if self._reference.kinked.any():
+    def _compare(self, found: dict[int, dict[str, Floats]], slopes: Floats) -> None:
+        """Against a quick reference, and against a thorough one unless all is well."""
+        self._reference = Reference(self._probe, slopes, None, is_quick=True)
+        if self._reference.is_sharp(max(found)) and all(
+            self._agrees(order, got) for order in found for got in found[order].values()
+        ):
+            self._judge_all(found)
+            return
+        rounding = rounding_of(self._probe)
+        self._reference = Reference(self._probe, slopes, rounding, is_quick=False)
+        if rounding:
+            self._note(ROUNDED.format(rounding.name))
+        if self._reference.is_rough_everywhere() or self._reference.is_drowned():
+            self.fail(TOO_ROUGH)
+        elif self._reference.kinked.any():
             self._note(KINK)
+        self._judge_all(found)
+
+    def _agrees(self, order: int, got: Floats) -> bool:
+        expected, allowed, _ = self._reference.expected(order, self._tolerance)
+        return bool((np.abs(got - expected[: len(got)]) <= allowed[: len(got)]).all())
+
+    def _judge_all(self, found: dict[int, dict[str, Floats]]) -> None:
+        for order, by_mode in found.items():
+            if errors := [self._judge(mode, order, got) for mode, got in by_mode.items()]:
+                self._measured(order, errors)
 
     def _fail_at(
         self, mode: str, order: int, at: tuple[Any, ...], got: Floats, cause: str
     ) -> None:
         (direction, output), probe = map(int, at), self._probe
         scale = probe.scales[direction] ** order if direction < probe.axes else 1
-        expected = float(self._reference.expected(order).derivatives[at] / scale)
+        table = self._reference.expected(order, self._tolerance).derivatives
+        expected = float(table[at] / scale)
         known = None if self._reference.kinked[output] else expected
         entry = probe.entry(direction, output)
         self.fail(cause, mode, order, entry, known, float(got[at] / scale))
@@ -72,7 +103,7 @@ class Comparison:
             self._fail_at(mode, order, first, got, NOT_FINITE)
             return np.nan
         reference, axes = self._reference, self._probe.axes
-        expected, tolerance, size = reference.expected(order)
+        expected, tolerance, size = reference.expected(order, self._tolerance)
         expected, tolerance = expected[: len(got)], tolerance[: len(got)]
         gaps = np.where(reference.kinked, 0, np.abs(got - expected))
         wrong = gaps > tolerance
@@ -89,14 +120,17 @@ class Comparison:
             found, wanted = ((x[shown] / scales).T for x in (got, expected))
             cause = likely_cause(found, wanted, wrong[shown].T, on_axes and order == 1)
             self._fail_at(mode, order, worst, got, cause)
-        return float(gaps.max(initial=0) / size)
+        # Where the derivative is lost in the reference's noise, the gap is that noise.
+        noise = reference.expected(order, Tolerance()).tolerances[: len(got)]
+        is_noise = (gaps <= noise) & (noise > 1e-4 * size)
+        return float(np.where(is_noise, 0, gaps).max(initial=0) / size)
 
     def _available(self, order: int) -> Iterator[tuple[str, Floats]]:
         for mode in self._probe.subject.modes[order]:
             try:
                 yield mode, self._probe.derivatives(mode, order)
             except Exception as error:  # the user's rules may raise anything
-                message = f"{type(error).__name__}: {error}".strip().splitlines()[0][:200]
+                message = quoted(error)
                 if isinstance(error, NotImplementedError) or _NO_SUCH_MODE.search(message):
                     self._note(f"{mode} is not available at order {order} ({message})")
                 else:
@@ -107,10 +141,7 @@ class Comparison:
         if not found[1]:
             self.fail("the function has no derivative in any mode")
             return
-        self._build_reference(next(iter(found[1].values())))
-        for order, by_mode in found.items():
-            if errors := [self._judge(mode, order, got) for mode, got in by_mode.items()]:
-                self._measured(order, errors)
+        self._compare(found, next(iter(found[1].values())))
         is_in_range = np.abs(self._probe.centre).max() < 1e18
         if self._probe.subject.is_narrow and is_in_range and not self.failures:
             self._check_own_precision(found)
@@ -129,5 +160,4 @@ class Comparison:
         probe = self._probe
         got = matrix.T * probe.scales[:, None]
         others = probe.directions[probe.axes :] @ matrix.T
-        self._build_reference(np.concatenate([got, others]))
-        self._measured(1, [self._judge("the given Jacobian", 1, got)])
+        self._compare({1: {"the given Jacobian": got}}, np.concatenate([got, others]))

@@ -66,13 +66,18 @@ class Line:
         self,
         values: Callable[[Floats], Floats],
         steps: Floats,
+        sampled: Floats,
         centre: Floats,
-        rounding: Floats,
+        noises: tuple[Floats, Floats],
         eps: float,
     ) -> None:
-        """`values` maps signed distances to results; `rounding` is the input's noise."""
+        """`values` maps signed distances to results, and gave `sampled` at ±`steps`.
+
+        `noises` are those from rounding the input, and from rounding inside the function.
+        """
+        rounding, inner = noises
         self._values, self._steps, self._centre = values, steps, centre
-        ahead, behind = np.split(values(np.concatenate([steps, -steps])), 2)
+        ahead, behind = np.split(sampled, 2)
         h = steps[:, None]
         estimates, doubts = zip(
             *(
@@ -98,7 +103,11 @@ class Line:
             widest < 4 * eps * widest.max(), np.maximum(floor, eps * widest.max()), floor
         )
         rounding = np.minimum(rounding, 1e-5 * widest)  # beside a pole it would hide all
-        noise = eps * (np.abs(centre) + variation) + rounding + np.where(jumps, 0, floor)
+        floor = np.maximum(np.where(jumps, 0, floor), inner)
+        noise = eps * (np.abs(centre) + variation) + rounding + floor
+        self.noise: Floats = eps * np.abs(centre) + floor
+        self.variation: Floats = widest
+        """How far the value moves over the widest step."""
         self._smooth = residual <= _SMOOTH * variation / 2**_LEVELS + 4 * noise
         self._rungs = [
             Estimate(estimate, _SAFETY * order**2 * (residual + noise) / finest**order)

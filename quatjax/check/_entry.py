@@ -20,32 +20,44 @@ def _subject(*args: Any, **kwargs: Any) -> Any:
     return JaxSubject(*args, **kwargs)
 
 
-def gradients(f: Callable[..., Any], *args: Any, order: int = 2) -> Report:
+def gradients(
+    f: Callable[..., Any], *args: Any, order: int = 2, atol: float = 0.0, rtol: float = 0.0
+) -> Report:
     """Check the forward and reverse derivatives of `f` at `args`, to `order` 1 or 2.
 
     Arguments and results may be any pytrees. All float arguments are varied; a
     `Rotation`, `Pose`, `PlanarPose` or `Similarity` moves along its group. A float32 input
     is checked in float64, and then for NaN in float32. JAX's settings are left as they
-    were.
+    were. An entry may be off by `atol + rtol * abs(expected)` more than by default.
 
     Examples:
         >>> qj.check.gradients(qj.from_rotvec, jnp.zeros(3))
         ok at 1 input
     """
-    return at_given_input(_subject("check.gradients", f, args), order)
+    return at_given_input(_subject("check.gradients", f, args), order, atol, rtol)
 
 
-def assert_gradients(f: Callable[..., Any], *args: Any, order: int = 2) -> None:
+def assert_gradients(
+    f: Callable[..., Any], *args: Any, order: int = 2, atol: float = 0.0, rtol: float = 0.0
+) -> None:
     """`gradients` for test suites: it raises an `AssertionError` that holds the report.
 
     Examples:
         >>> qj.check.assert_gradients(jnp.tanh, 0.5)
     """
     __tracebackhide__ = True
-    require_ok(gradients(f, *args, order=order))
+    require_ok(gradients(f, *args, order=order, atol=atol, rtol=rtol))
 
 
-def sweep(f: Callable[[Any], Any], kind: Kind, *, order: int = 2) -> Report:
+def sweep(
+    f: Callable[[Any], Any],
+    kind: Kind,
+    *,
+    order: int = 2,
+    atol: float = 0.0,
+    rtol: float = 0.0,
+    progress: bool = False,
+) -> Report:
     """Check `f`, a function of one plain array, on the hard inputs of a kind.
 
     `kind` is `"quaternion"` (`w x y z`), `"rotvec"`, `"matrix"`, `"twist"`, `"pose"`,
@@ -53,20 +65,30 @@ def sweep(f: Callable[[Any], Any], kind: Kind, *, order: int = 2) -> Report:
     are zero, every decade of small angles and of small changes of scale, both signs, half
     turns, gimbal lock, equal singular values, and small turns with large translations. A
     true kink, branch cut or pole is a note; a wrong derivative, or one that is not finite,
-    is a failure.
+    is a failure, and so is an input at which `f` raises. `atol` and `rtol` are as for
+    `gradients`. With `progress`, a line for each input goes to standard error.
 
     Examples:
         >>> qj.check.sweep(jnp.linalg.norm, "rotvec", order=1).failures[0].where
         'zero rotation'
     """
-    return at_hard_inputs(lambda x: _subject("check.sweep", f, [x]), kind, order)
+    return at_hard_inputs(
+        lambda x: _subject("check.sweep", f, [x]), kind, order, atol, rtol, progress
+    )
 
 
-def jacobian(f: Callable[..., Any], jacobian: Callable[..., Any], *args: Any) -> Report:
+def jacobian(
+    f: Callable[..., Any],
+    jacobian: Callable[..., Any],
+    *args: Any,
+    atol: float = 0.0,
+    rtol: float = 0.0,
+) -> Report:
     """Check `jacobian(*args)`, written by hand, against the truth about `f(*args)`.
 
     It is the `(outputs, inputs)` matrix in the first argument. A marker such as `Pose`,
-    going in or out, counts in the steps of `retract`: body frame, full radians.
+    going in or out, counts in the steps of `retract`: body frame, full radians. `atol` and
+    `rtol` are as for `gradients`.
 
     Examples:
         >>> turn = lambda v: qj.Rotation(qj.from_rotvec(v))
@@ -80,4 +102,6 @@ def jacobian(f: Callable[..., Any], jacobian: Callable[..., Any], *args: Any) ->
     subject = _subject(
         "check.jacobian", lambda x: f(x, *args[1:]), args[:1], steps_out=True
     )
-    return against_matrix(subject, subject.evaluate(lambda x: jacobian(x, *args[1:])))
+    return against_matrix(
+        subject, subject.evaluate(lambda x: jacobian(x, *args[1:])), atol, rtol
+    )

@@ -15,7 +15,7 @@ from quatjax._backends.jax_modes import InMode
 from quatjax._ground.components import epsilon
 from quatjax._ground.host import Floats
 from quatjax._groups import group_of, is_on_group
-from quatjax.check._subject import Block, Subject
+from quatjax.check._subject import Block, Subject, UnfitError
 
 _CHUNK = 128  # points in one call, so that few shapes are compiled
 
@@ -76,7 +76,7 @@ class JaxSubject(Subject):
         ]
         arrays = [jax.tree.leaves(self._nodes[k])[0] for k in self._moving]
         if any(np.iscomplexobj(x) for x in arrays) or not sum(map(np.size, arrays)):
-            raise TypeError(
+            raise UnfitError(
                 f"{function}: the arguments must hold real floats to differentiate, "
                 "got none or complex ones"
             )
@@ -178,7 +178,7 @@ class JaxSubject(Subject):
         def describe(base: list[Array], zero: Array) -> None:
             arrays = self._arrays(base, zero)
             if not sum(x.size for _, x in arrays):
-                raise TypeError(
+                raise UnfitError(
                     f"{function}: `f` must return floats to differentiate, got none"
                 )
             self.outputs = [Block(name, x.shape) for name, x in arrays]
@@ -215,7 +215,8 @@ class JaxSubject(Subject):
             with _settings():
                 return np.asarray(program(shared, *rows), np.float64)
         except Exception as error:
-            if self._is_traceable:  # tracing would fail again, slowly, at each input
+            # Tracing would fail again, slowly, at each input. A run may not.
+            if self._is_traceable and not isinstance(error, jax.errors.JaxRuntimeError):
                 self._programs[key] = error
             raise
 

@@ -28,13 +28,36 @@ class Probe:
         self.directions = np.concatenate([np.eye(self.axes, count), random]) * self.scales
         self.groups = np.concatenate([owners[: self.axes], groups])
         """The input that each direction moves, or −1 for all."""
-        self.centre = self.values(np.zeros((1, count)))[0]
+        self.centre = self._mixed(subject.values(np.zeros((1, count))))[0]
+        self._derivatives: dict[tuple[str, int, bool], Floats] = {}
 
-    def values(self, steps: Floats) -> Floats:
-        values = self.subject.values(steps)
+    def _mixed(self, values: Floats) -> Floats:
         return values @ self._mixing.T if self._is_mixed else values
 
+    def values(self, steps: Floats) -> Floats:
+        """NaN where the function raises, for the input itself may still be sound."""
+        try:
+            return self._mixed(self.subject.values(steps))
+        except Exception:
+            if len(steps) == 1:
+                return np.full((1, len(self.centre)), np.nan)
+        return np.concatenate([self.values(step[None]) for step in steps])
+
+    def along(self, distances: Floats) -> Floats:
+        """The values on a line in which all inputs move."""
+        return self.values(distances[:, None] * self.directions[-1])
+
+    def gains(self, order: int) -> Floats:
+        """`(directions, outputs)`: the most that errors of 1 in all entries add up to."""
+        of_rows = np.abs(self._mixing).sum(1)
+        return np.outer(np.abs(self.directions).sum(1) ** order, of_rows)
+
     def derivatives(self, mode: str, order: int, narrow: bool = False) -> Floats:
+        if (key := (mode, order, narrow)) not in self._derivatives:
+            self._derivatives[key] = self._computed(*key)
+        return self._derivatives[key]
+
+    def _computed(self, mode: str, order: int, narrow: bool) -> Floats:
         d = self.directions / self.scales if narrow else self.directions
         if order == 1:
             return self.subject.derivatives(mode, [d], self._mixing, narrow)

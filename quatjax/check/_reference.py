@@ -1,7 +1,7 @@
 """What the derivatives at one input should be, and how closely, from values alone."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,8 +9,10 @@ from numpy.typing import NDArray
 from quatjax._ground.host import Floats
 from quatjax.check._differences import Line, ladder
 from quatjax.check._probe import Probe
+from quatjax.check._rounding import ASIDE, SINGLE, Rounding
 
 _RELATIVE, _OF_ROW, _OF_ALL = 2e-5, 3e-6, 1e-10
+_QUICK_STEPS = 10  # down to 3e-4, where most smooth functions have all their digits
 
 
 def has_a_limit(probe: Probe) -> bool:
@@ -31,27 +33,90 @@ class Expected(NamedTuple):
     size: float
 
 
+class Tolerance(NamedTuple):
+    """What the user allows in each entry, beside the reference's own error."""
+
+    absolute: float = 0.0
+    relative: float = 0.0
+
+
 class Reference:
-    def __init__(self, probe: Probe, slopes: Floats) -> None:
-        """`slopes` serve only to tell how much noise rounding the input makes."""
-        self._probe, eps, sizes = probe, probe.subject.eps, probe.subject.sizes
-        slopes = np.abs(np.nan_to_num(slopes, posinf=0, neginf=0))
+    def __init__(
+        self, probe: Probe, slopes: Floats, rounding: Rounding | None, *, is_quick: bool
+    ) -> None:
+        """`slopes` serve only to tell how much noise rounding the input makes.
+
+        A quick one has the widest steps only, and is to be trusted only if it `is_sharp`.
+        """
+        self._probe, sizes = probe, probe.subject.sizes
+        self._eps, inner = rounding or (probe.subject.eps, np.zeros_like(probe.centre))
+        self._slopes = np.abs(np.nan_to_num(slopes, posinf=0, neginf=0))
         factors = (np.abs(probe.directions) * sizes / probe.scales**2).max(1)
-        rounding = eps * (slopes * factors[:, None])[: probe.axes or None].max(0)
-        self.lines = [
-            Line(
-                functools.partial(lambda d, t: probe.values(t[:, None] * d), direction),
-                ladder(direction, sizes, eps),
-                probe.centre,
-                rounding,
-                eps,
-            )
-            for direction in probe.directions
-        ]
+        # Coarser noise has been measured, and is not to be counted twice.
+        self._unmeasured = min(self._eps, SINGLE)
+        outer = self._unmeasured * (self._slopes * factors[:, None])[
+            : probe.axes or None
+        ].max(0)
+        self._noises = outer, inner
+        depth = _QUICK_STEPS if is_quick else None
+        self.lines = self._lines(0, probe.centre, probe.directions, depth)
         self.kinked = np.any([line.kinked for line in self.lines], 0)
         """For each output."""
         if probe.axes:
             self.kinked |= self._is_nonlinear()
+
+    def _lines(
+        self, origin: Any, centre: Floats, directions: Floats, depth: int | None = None
+    ) -> list[Line]:
+        def values(direction: Floats, distances: Floats) -> Floats:
+            return self._probe.values(origin + distances[:, None] * direction)
+
+        sizes = self._probe.subject.sizes + np.abs(origin)
+        ladders = [ladder(x, sizes, self._eps)[:depth] for x in directions]
+        steps = [
+            np.outer(np.r_[h, -h], x) for h, x in zip(ladders, directions, strict=True)
+        ]
+        together = self._probe.values(origin + np.concatenate(steps))  # one call is quicker
+        sampled = np.split(together, np.cumsum([len(x) for x in steps[:-1]]))
+        return [
+            Line(
+                functools.partial(values, x),
+                h,
+                found,
+                centre,
+                self._noises,
+                self._unmeasured,
+            )
+            for x, h, found in zip(directions, ladders, sampled, strict=True)
+        ]
+
+    def is_sharp(self, order: int) -> bool:
+        """Whether all is smooth, with errors far below the tolerances."""
+        tables = [self._estimates(k + 1) for k in range(order)]
+        sizes = np.abs([derivatives for derivatives, _ in tables]).max((0, 1))
+        allowed = 0.01 * (_OF_ROW * sizes + _OF_ALL * sizes.max())
+        return not self.kinked.any() and all((x <= allowed).all() for _, x in tables)
+
+    def is_rough_everywhere(self) -> bool:
+        """Whether what seems a kink is at ordinary points too, and so is none."""
+        direction, rough = self._probe.directions[-1], self.kinked
+        for distance in (ASIDE, -ASIDE):
+            if rough.any():
+                centre = self._probe.along(np.array([distance]))[0]
+                (line,) = self._lines(distance * direction, centre, direction[None])
+                rough = rough & line.kinked & np.isfinite(centre)
+        return bool(rough.any())
+
+    def is_drowned(self) -> bool:
+        """Whether an output that changes has so much noise that no slope would fail."""
+        noise = np.max([line.noise for line in self.lines], 0)
+        variation = np.max([line.variation for line in self.lines], 0)
+        signal = np.maximum(variation, self._slopes.max(0))
+        errors = self._estimates(1)[1].min(0)
+        # A constant has no slope to lose, if it is known to be one to 1% or to float64.
+        may_change = (signal > 30 * noise) | (errors > 0.01)
+        is_coarse = noise > 1e3 * np.finfo(float).eps * np.abs(self._probe.centre).max()
+        return bool((may_change & is_coarse & (errors > 0.5 * signal) & ~self.kinked).any())
 
     def _estimates(self, order: int) -> Floats:
         """The derivatives, then their errors, `(2, directions, outputs)`."""
@@ -66,11 +131,21 @@ class Reference:
         found = np.abs(factors @ slopes[axes] - slopes) > spread + negligible
         return np.asarray(found.any(0), bool)
 
-    def expected(self, order: int) -> Expected:
+    def expected(self, order: int, tolerance: Tolerance) -> Expected:
         tables = [np.where(self.kinked, 0, self._estimates(k + 1)) for k in range(order)]
         (derivatives, error), groups = tables[-1], self._probe.groups
         sizes = np.max([np.abs(table[0]) for table in tables], 0)
         rows = np.array([sizes[groups == group].max(0) for group in groups])
         size = float(sizes.max(initial=0)) or 1.0
-        allowed = error + _RELATIVE * np.abs(derivatives) + _OF_ROW * rows + _OF_ALL * size
+        of_row = max(_OF_ROW, 8 * self._eps)  # the derivative is rounded as the value is
+        allowed = error + _RELATIVE * np.abs(derivatives) + of_row * rows + _OF_ALL * size
+        # Along a random direction many entries add up, and so may their errors.
+        is_axis = np.arange(len(groups))[:, None] < self._probe.axes
+        spread = (
+            np.abs(self._probe.directions / self._probe.scales).sum(1)[:, None] ** order
+        )
+        scale = np.where(is_axis, np.abs(derivatives), spread * np.abs(derivatives).max(0))
+        allowed += (
+            tolerance.absolute * self._probe.gains(order) + tolerance.relative * scale
+        )
         return Expected(derivatives, np.where(self.kinked, np.inf, allowed), size)

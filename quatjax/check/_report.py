@@ -1,6 +1,7 @@
 """What a check found, and how it reads."""
 
 import dataclasses
+import math
 from collections.abc import Sequence
 
 _MOST_SHOWN = 6
@@ -25,13 +26,25 @@ class Finding:
         default=None, kw_only=True, compare=False, repr=False
     )
 
+    @property
+    def error(self) -> float | None:
+        """|got − expected|, if both are known."""
+        return (
+            None
+            if self.got is None or self.expected is None
+            else abs(self.got - self.expected)
+        )
+
     def __str__(self) -> str:
         if self.got is None:
             return f"at {self.where}: {self.cause}"
         expected = "a finite number" if self.expected is None else f"{self.expected:.9g}"
+        size = (
+            f": off by {self.error:.2g}" if self.error and math.isfinite(self.error) else ""
+        )
         return (
             f"at {self.where}: {self.mode}, order {self.order}, {self.entry}\n"
-            f"    expected {expected}, got {self.got:.9g}\n"
+            f"    expected {expected}, got {self.got:.9g}{size}\n"
             f"    likely cause: {self.cause}"
         )
 
@@ -62,6 +75,9 @@ def _summary(findings: Sequence[Finding]) -> list[str]:
         places = list(dict.fromkeys(f.where for f in others if f.where != first.where))
         if modes:
             lines.append(f"    also in: {'; '.join(modes)}")
+        sizes = [f.error for f in others if f.error and math.isfinite(f.error)]
+        if max(sizes, default=0) > 1.5 * (first.error or 0):
+            lines.append(f"    the largest is off by {max(sizes):.2g}")
         if places:
             more = f"; and {len(places) - 3} more" if len(places) > 3 else ""
             lines.append(f"    also at: {'; '.join(places[:3])}{more}")
@@ -75,8 +91,10 @@ class Report:
     """The result of a check. Print it to read it; it is true if it is `ok`.
 
     Attributes:
-        failures: Derivatives that are wrong or not finite.
-        notes: Kinks, branch cuts, poles and missing modes, which are not faults.
+        failures: Derivatives that are wrong or not finite, or could not be compared, and
+            inputs at which the function raised.
+        notes: Kinks, branch cuts, poles, missing modes and rounded values, which are not
+            faults.
         measurements: The error at each input and order.
     """
 

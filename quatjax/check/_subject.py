@@ -10,6 +10,10 @@ import numpy as np
 from quatjax._ground.host import Floats
 
 
+class UnfitError(TypeError):
+    """The arguments or the results hold nothing to differentiate."""
+
+
 class Block(NamedTuple):
     """One array among the inputs or the results."""
 

@@ -17,6 +17,7 @@ from quatjax._ground.polynomials import horner
 
 _WIDE = 1.2  # from this σ on, the series to l = 8 is exact to rounding; below it, 3 images
 _FAINT = 80  # exp(−80) is nothing, even to a third derivative
+_SHARP = 0.1  # below this σ the near images are exp(−2π² / σ²), which is 0 in float64
 _TURN = 2 * math.pi
 _COSH = [1 / math.factorial(2 * n) for n in range(10)]  # in x², up to x = 1
 _SINHC = [1 / math.factorial(2 * n + 1) for n in range(10)]
@@ -75,12 +76,14 @@ def _far_images(cos: Array, sin: Array, precision: Array) -> tuple[Array, Array]
 
 def _beside_the_normal(turn: Vector, u: Array, sigma: Array) -> Heat:
     """What the group's curvature and the images add to a normal density in θ."""
-    precision, held = 1 / (sigma * sigma), xp.settled(u)
-    rate, angle = _TURN * xp.settled(precision), xp.sqrt(held)
+    rate, angle = _TURN * xp.settled(1 / (sigma * sigma)), xp.sqrt(xp.settled(u))
     near = (angle * rate < 1) | ((math.pi - angle) * rate > _FAINT) & (angle < 3)
     cos, square = xp.where(near, 0, turn.w), xp.where(near, 1, dot(turn.v, turn.v))
-    far = _far_images(cos, xp.sqrt(square), precision)
-    excess, slope = select(near, _near_images(xp.where(near, u, 0), precision), far)
+    # Each side gets a σ at which it cannot overflow, where that changes no bit.
+    blunt, kept = xp.where(sigma < _SHARP, _SHARP, sigma), xp.where(near, 1, sigma)
+    far = _far_images(cos, xp.sqrt(square), 1 / (kept * kept))
+    close = _near_images(xp.where(near, u, 0), 1 / (blunt * blunt))
+    excess, slope = select(near, close, far)
     ratio = arc_ratio(turn.w, 0)
     curving = arc_ratio(turn.w, 1) / (-8 * ratio * ratio)
     return Heat(xp.log(ratio) + xp.log1p(excess), curving + slope / (1 + excess))
@@ -92,15 +95,20 @@ def _both(turn: Vector, u: Array, sigma: Array) -> tuple[Array, Heat, Heat]:
     return wide, _by_series(turn, xp.where(wide, sigma, _WIDE)), narrow
 
 
-def heat(turn: Vector, u: Array, sigma: Array) -> Heat:
-    """At a unit `turn` with w ≥ 0, whose squared angle is `u`."""
+def log_density(turn: Vector, u: Array, sigma: Array) -> Array:
+    """ln f at a unit `turn` with w ≥ 0, whose squared angle is `u`."""
     wide, series, rest = _both(turn, u, sigma)
     sigma = xp.where(wide, 1, sigma)
-    steepness = 0.5 / (sigma * sigma)
+    inverse = 1 / sigma  # applied twice, for its square overflows first
     peak = 0.5 * math.log(8 * math.pi) - 3 * xp.log(sigma) + 0.125 * sigma * sigma
-    return select(
-        wide, series, Heat(peak - u * steepness + rest.log, rest.slope - steepness)
-    )
+    return xp.where(wide, series.log, peak - (u * inverse) * (0.5 * inverse) + rest.log)
+
+
+def times_slope(x: Vector, turn: Vector, u: Array, sigma: Array) -> Vector:
+    """x ∂ ln f / ∂u."""
+    wide, series, rest = _both(turn, u, sigma)
+    inverse = xp.where(wide, 0, 1 / sigma)
+    return x * xp.where(wide, series.slope, rest.slope) - (x * inverse) * (0.5 * inverse)
 
 
 def slope_beside_the_normal(turn: Vector, u: Array, sigma: Array) -> Array:

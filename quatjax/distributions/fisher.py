@@ -23,9 +23,10 @@ from quatjax._ground.inputs import (
 from quatjax._ground.layout import join, join_matrix, split, split_matrix
 from quatjax._ground.lengths import unit
 from quatjax._ground.linear import eliminated
+from quatjax._ground.masking import masked, masks_itself
 from quatjax._ground.public import array_function
 from quatjax._ground.sampling import shape_and_dtype
-from quatjax._ground.weights import second_moment, weighted_samples
+from quatjax._ground.weights import of_samples, second_moment
 from quatjax._maps.algebra import product
 from quatjax._maps.matrices import flattened, trace_form, trace_form_transposed, unflattened
 from quatjax._maps.singular import Frames, singular_frames
@@ -78,6 +79,7 @@ def _diagonalized(matrix: ArrayLike) -> _Diagonalized:
 
 
 @array_function("distributions.fisher.log_prob", q=QUATERNION, matrix=MATRIX)
+@masks_itself  # in two parts, or a shared matrix would be diagonalised for each rotation
 def log_prob(q: ArrayLike, matrix: ArrayLike) -> Array:
     """The log density `(...)` of `(..., 4)` rotations. Nothing cancels where it is sharp.
 
@@ -85,9 +87,18 @@ def log_prob(q: ArrayLike, matrix: ArrayLike) -> Array:
         >>> print(qj.distributions.fisher.log_prob(qj.identity(), np.diag([3, 2, 1])))
         3.5257
     """
-    frames, _, form = _diagonalized(matrix)
-    p = frames.rotation_within(unit(split(q)))
-    return paired(form, products(p)) - log_integral(form)
+
+    def of_matrix(matrix: Array) -> tuple[Vector, Vector, Vector, Array]:
+        (left, right), _, form = _diagonalized(matrix)
+        return left, right, form, log_integral(form)
+
+    def exponent(q: Vector, left: Vector, right: Vector, form: Vector) -> Array:
+        return paired(form, products(Frames(left, right).rotation_within(unit(q))))
+
+    matrix = xp.asarray(matrix)
+    *parameters, normalizer = xp.masked(of_matrix, [matrix], matrix.ndim - 2)
+    result: Array = masked(exponent, split(q), *parameters) - normalizer
+    return result
 
 
 @array_function("distributions.fisher.log_normalizer", matrix=MATRIX)
@@ -185,7 +196,10 @@ def fit(q: ArrayLike, weights: ArrayLike | None = None, *, axis: int = 0) -> Arr
         >>> print(qj.distributions.fisher.fit(q).diagonal().round(1))
         [16.9 16.9 16.9]
     """
-    u, w = weighted_samples("distributions.fisher.fit", q, weights, axis)
+    return of_samples("distributions.fisher.fit", _most_likely, q, weights, axis)
+
+
+def _most_likely(u: Vector, w: Array) -> Array:
     frames = _principal_frames(*stop_gradient((u, w)))
     p = _within(frames, u)
     moment, eps = second_moment(p, p, w, 0), epsilon(w)

@@ -15,7 +15,7 @@ from quatjax._ground.public import array_function
 from quatjax._ground.sampling import shape_and_dtype
 from quatjax._maps.exponential import logarithm
 from quatjax._maps.geodesics import relative, squared_arc_length, stepped
-from quatjax.distributions._heat import Heat, heat
+from quatjax.distributions._heat import log_density, times_slope
 from quatjax.distributions._quantiles import scaled_angle
 
 __all__ = ["log_prob", "sample", "score"]
@@ -23,10 +23,11 @@ __all__ = ["log_prob", "sample", "score"]
 _UNIFORM = 20.0  # from this σ on, the density is 1 to within exp(−400)
 
 
-def _at(q: ArrayLike, mean: ArrayLike, sigma: ArrayLike) -> tuple[Vector, Heat]:
+def _at(q: ArrayLike, mean: ArrayLike, sigma: ArrayLike) -> tuple[Vector, Array, Array]:
+    """The unit turn from the mean, its squared angle, and σ."""
     turn, sigma = relative(split(mean), split(q)), xp.asarray(sigma)
     sigma = xp.where(sigma > _UNIFORM, _UNIFORM, sigma) * xp.nan_unless(sigma > 0, sigma)
-    return turn, heat(unit(turn, canonical=True), 4 * squared_arc_length(turn), sigma)
+    return unit(turn, canonical=True), 4 * squared_arc_length(turn), sigma
 
 
 @array_function("distributions.igso3.log_prob", q=QUATERNION, mean=QUATERNION, sigma=SCALAR)
@@ -39,7 +40,7 @@ def log_prob(q: ArrayLike, mean: ArrayLike, sigma: ArrayLike) -> Array:
         >>> print(qj.distributions.igso3.log_prob(qj.identity(), qj.identity(), 0.2))
         6.4454
     """
-    return _at(q, mean, sigma)[1].log
+    return log_density(*_at(q, mean, sigma))
 
 
 @array_function("distributions.igso3.score", q=QUATERNION, mean=QUATERNION, sigma=SCALAR)
@@ -53,8 +54,8 @@ def score(q: ArrayLike, mean: ArrayLike, sigma: ArrayLike) -> Array:
         >>> print(qj.distributions.igso3.score(q, qj.identity(), 0.35))
         [ 0.      0.     -4.0398]
     """
-    turn, density = _at(q, mean, sigma)
-    return join(logarithm(turn) * (4 * density.slope))
+    step = logarithm(relative(split(mean), split(q)))
+    return join(times_slope(step * 4, *_at(q, mean, sigma)))
 
 
 @array_function(

@@ -1,4 +1,4 @@
-"""Pose graphs in g2o format, bundles in BAL format, and TUM, KITTI and EuRoC trajectories.
+"""Pose graphs (g2o, TORO), bundles (BAL), trajectories, and COLMAP's images.
 
 Results are NumPy float64 and int64, in file order. See `docs/files.md` for the forms that
 are accepted and the limits on size.
@@ -6,15 +6,18 @@ are accepted and the limits on size.
 
 from quatjax._ground.exports import publish as _publish
 from quatjax.io._bal import Bundle, read_bal, write_bal
+from quatjax.io._colmap import ColmapImages, read_colmap
 from quatjax.io._g2o import read_g2o, write_g2o
 from quatjax.io._text import FormatError
 from quatjax.io._trajectory import Trajectory, read_trajectory, write_trajectory
 
 __all__ = [
     "Bundle",
+    "ColmapImages",
     "FormatError",
     "Trajectory",
     "read_bal",
+    "read_colmap",
     "read_g2o",
     "read_trajectory",
     "write_bal",

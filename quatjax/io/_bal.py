@@ -15,7 +15,7 @@ from quatjax._ground.inputs import Argument, as_array, checked_batch
 from quatjax._ground.results import AnyArray
 from quatjax._groups import Pose
 from quatjax._maps.exponential import from_rotvec, to_rotvec
-from quatjax.io._fields import trimmed
+from quatjax.io._fields import as_one_number, trimmed
 from quatjax.io._table import Table, from_first_row, spelt
 from quatjax.io._text import Block, FilePath, format_error, read_blocks, write_lines
 
@@ -54,6 +54,11 @@ def _tables(path: FilePath, blocks: Iterator[Block]) -> Iterator[Table]:
     for block in blocks:
         table = Table.of(path, block)
         table.rows = list(map(trimmed, table.rows))
+        if pairs := [k for k, row in enumerate(table.rows) if len(row) == 2]:
+            has_points = any("." in x for row in table.rows for x in row)
+            for k in pairs:
+                line = block.lines[table.lines[k] - block.first]
+                table.rows[k] = as_one_number(line, table.rows[k], has_points)
         yield table
 
 

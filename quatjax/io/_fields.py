@@ -22,7 +22,7 @@ def shown(field: str) -> str:
     return ascii(field if len(field) <= 40 else field[:40] + "...")
 
 
-def _with_decimal_points(fields: list[str]) -> list[str]:
+def with_decimal_points(fields: list[str]) -> list[str]:
     """`1,5` as `1.5`. Beside numbers that have points, `1,500` is left to be refused."""
     has_points = any("." in x and is_number(x) for x in fields)
     return [
@@ -31,6 +31,14 @@ def _with_decimal_points(fields: list[str]) -> list[str]:
         else x
         for x in fields
     ]
+
+
+def as_one_number(line: str, fields: Sequence[str], has_points: bool) -> Sequence[str]:
+    """`0,1`, alone on its line, as `0.1`. `has_points` is of the numbers around it."""
+    number = ",".join(fields)
+    if number in line and _COMMA_NUMBER.fullmatch(number):
+        return with_decimal_points([number, "0.0" if has_points else "0"])[:1]
+    return fields
 
 
 def _cell_fields(cell: str) -> list[str]:
@@ -56,7 +64,7 @@ def _unquoted_fields(line: str) -> list[str]:
     elif "," not in line:
         return words
     else:
-        decimal = _with_decimal_points(words)
+        decimal = with_decimal_points(words)
         if len(words) > 2 and not any("," in x and not x[0].isalpha() for x in decimal):
             return decimal
         cells = line.split(",")
@@ -79,7 +87,7 @@ def fields_of(line: str) -> list[str]:
             return fields_of("".join(fields).replace('"', " "))
         if _COMMENT.match(fields[0]) or fields[0].startswith(("%", "//")):
             return []
-        fields = _with_decimal_points(fields)
+        fields = with_decimal_points(fields)
     return fields if any(fields) else []
 
 

@@ -1,5 +1,6 @@
 """Which columns hold what. An option decides, then a header, then a dialect."""
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -95,14 +96,23 @@ def _of_format(format: str, sample: Sample) -> Layout:
     return _standard(sample, "xyzw", SECONDS)
 
 
+def _if_columns_can_help(sample: Sample, lead: str) -> str:
+    """A pose takes seven numbers. If there are no more, four must be a quaternion."""
+    numeric = np.flatnonzero(np.isfinite(sample.values[0])).tolist()
+    has_quaternion = len(numeric) > 7 or any(
+        map(sample.holds_quaternion, itertools.combinations(numeric, 4))
+    )
+    return lead + ASK_COLUMNS if len(numeric) >= 7 and has_quaternion else ""
+
+
 def _stamps(sample: Sample, column: int) -> Stamps:
     stamps = sample.stamps(column)
     if not any(map(is_number, stamps.written)):
         stamp = stamps.written[0]
-        hint = f"{SEPARATOR_HINT} If not, " if "," in stamp else ""
+        hint, lead = (f"; {SEPARATOR_HINT}", " If not, ") if "," in stamp else ("", "; ")
         raise sample.error(
-            f"field {column + 1} must be a finite number, got {shown(stamp)}; "
-            f"{hint}{ASK_COLUMNS}"
+            f"field {column + 1} must be a finite number, got {shown(stamp)}{hint}"
+            + _if_columns_can_help(sample, lead)
         )
     return stamps
 
@@ -122,8 +132,8 @@ def _by_rows(sample: Sample, hint: str | None, time_unit: int | None) -> Layout:
     width = sample.width
     if width < 8:
         raise sample.error(
-            f"a pose needs 8 fields (TUM), 12 (KITTI) or 8 and more (EuRoC), got {width}; "
-            f"for another layout, {ASK_COLUMNS}"
+            f"a pose needs 8 fields (TUM), 12 (KITTI) or 8 and more (EuRoC), got {width}"
+            + _if_columns_can_help(sample, "; for another layout, ")
         )
     if matrices := _as_matrices(sample):
         return matrices
@@ -199,7 +209,7 @@ def _named(header: Header, sample: Sample) -> Layout:
             return layout
     raise sample.error(
         f"the header's names do not single out one pose in these {sample.width} fields: "
-        f"{SEPARATOR_HINT} If not, {ASK_COLUMNS}"
+        f"{SEPARATOR_HINT}{_if_columns_can_help(sample, ' If not, ')}"
     )
 
 

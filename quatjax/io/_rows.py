@@ -4,15 +4,11 @@ import itertools
 from typing import Any, TypeAlias
 
 import numpy as np
-from jax import Array
 
-from quatjax import se3
-from quatjax._backends.jax_host import in_float64
 from quatjax._ground.host import Floats
-from quatjax._maps.eigen import nearest_rotation
-from quatjax._maps.predicates import is_rotation_matrix
 from quatjax.io._fields import is_number, trimmed
 from quatjax.io._layout import Layout, misplaced_quaternion
+from quatjax.io._matrices import poses_of_matrices
 from quatjax.io._sample import Sample, is_unit
 from quatjax.io._table import Table
 from quatjax.io._text import Block, FilePath
@@ -22,11 +18,6 @@ Parsed: TypeAlias = tuple[Table, dict[int, Floats]]
 
 _STAMP_LENGTH = 32  # characters; Unix nanoseconds with six decimals have 26
 _MARKS = '"#%;'
-
-
-def _poses_of_matrices(m: Array) -> tuple[Array, Array]:
-    turn, shift = m[..., :3], m[..., 3]
-    return se3.from_parts(nearest_rotation(turn), shift), is_rotation_matrix(turn, 0.02)
 
 
 def _seconds(stamps: list[bytes], unit: int) -> Floats:
@@ -129,11 +120,4 @@ class RowReader:
                     is_unit(numbers[:, :4]) | ~numbers[:, :4].any(1), lambda _: cause
                 )
             return table.poses(numbers[:, :4], numbers[:, 4:])
-        table.require(
-            (np.abs(numbers[:, 12:] - [0, 0, 0, 1][: numbers.shape[1] - 12]) < 0.01).all(1),
-            lambda _: "the matrix does not end in 0 0 0 1: is it transposed?",
-        )
-        poses, proper = in_float64(_poses_of_matrices, numbers[:, :12].reshape(-1, 3, 4))
-        table.require(proper, lambda _: "the 3×3 part of the matrix is not a rotation")
-        result: Floats = poses
-        return result
+        return poses_of_matrices(numbers, table, table)

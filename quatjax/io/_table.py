@@ -60,6 +60,11 @@ class Table:
             widths == width, lambda k: f"{what} needs {width} fields, got {widths[k]}"
         )
 
+    def require_distinct(self, ids: NDArray[np.int64], what: str) -> None:
+        is_new = np.zeros(len(ids), bool)
+        is_new[np.unique(ids, return_index=True)[1]] = True
+        self.require(is_new, lambda k: f"{what} {ids[k]} is defined twice")
+
     def floats(self, columns: Sequence[int]) -> Floats:
         """The finite numbers in these columns."""
         fields = [row[column] for row in self.rows for column in columns]
@@ -101,13 +106,18 @@ class Table:
         return np.array([exact(k, field) for k, field in enumerate(fields)], np.int64)
 
     def poses(self, q: Floats, translations: Floats) -> Floats:
-        """Poses with unit quaternions. Those that are unit already keep every bit."""
-        size = np.abs(q).max(1, keepdims=True)
-        self.require(size[:, 0] > 0, lambda _: "the quaternion is zero")
-        scaled = q / size
-        length = np.linalg.norm(scaled, axis=1, keepdims=True)
-        is_unit = np.abs(np.minimum(size, 2) * length - 1) < 2e-15
-        return np.concatenate([np.where(is_unit, q, scaled / length), translations], 1)
+        self.require(np.asarray(q.any(1)), lambda _: "the quaternion is zero")
+        return at_unit_length(np.concatenate([q, translations], 1))
+
+
+def at_unit_length(poses: Floats) -> Floats:
+    """Quaternions that are unit already keep every bit."""
+    q = poses[:, :4]
+    size = np.abs(q).max(1, keepdims=True)
+    scaled = q / size
+    length = np.linalg.norm(scaled, axis=1, keepdims=True)
+    is_unit = np.abs(np.minimum(size, 2) * length - 1) < 2e-15
+    return np.concatenate([np.where(is_unit, q, scaled / length), poses[:, 4:]], 1)
 
 
 def _is_heading(fields: list[str]) -> bool:

@@ -2,6 +2,7 @@
 
 import bz2
 import codecs
+import collections
 import gzip
 import os
 import shutil
@@ -17,6 +18,7 @@ FilePath: TypeAlias = str | os.PathLike[str]
 MOST_BYTES = 512 << 20
 MOST_LINES = 10_000_000
 MOST_LINE_LENGTH = 65_536
+_MOST_VERBATIM_LENGTH = 16 << 20  # room for 300,000 of COLMAP's points
 _BLOCK = 1 << 20
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -42,6 +44,10 @@ class FormatError(ValueError):
     """A file that is broken or ambiguous. The message is `file:line: cause`."""
 
 
+class BinaryDataError(FormatError):
+    """For a reader that can say what else reads such a file."""
+
+
 def format_error(path: FilePath, line: int, cause: str) -> FormatError:
     return FormatError(f"{os.fspath(path)}:{line}: {cause}")
 
@@ -57,10 +63,14 @@ def _encoding(start: bytes) -> str:
     return "utf-8"
 
 
-def _pieces(path: FilePath, stream: BufferedIOBase) -> Iterator[tuple[int, str]]:
+def _pieces(
+    path: FilePath, stream: BufferedIOBase, verbatim: bool
+) -> Iterator[tuple[int, str]]:
     """Runs of whole lines with plain newlines, refused as soon as they pass a limit."""
     data = stream.read(_BLOCK)
-    bytes_decoder = codecs.getincrementaldecoder(_encoding(data))("replace")
+    encoding, longest = _encoding(data), _longest_line(verbatim)
+    errors = "surrogateescape" if verbatim and encoding == "utf-8" else "replace"
+    bytes_decoder = codecs.getincrementaldecoder(encoding)(errors)
     decoder = IncrementalNewlineDecoder(bytes_decoder, translate=True)
     size, line, rest = 0, 1, ""
     while data:
@@ -68,11 +78,13 @@ def _pieces(path: FilePath, stream: BufferedIOBase) -> Iterator[tuple[int, str]]
         text = rest + decoder.decode(data)
         if "\0" in text:
             line += text.count("\n", 0, text.index("\0"))
-            raise format_error(path, line, "binary data in a text file")
+            raise BinaryDataError(
+                *format_error(path, line, "binary data in a text file").args
+            )
         whole, newline, rest = text.rpartition("\n")
         first, line = line, line + text.count("\n")
-        if len(rest) > MOST_LINE_LENGTH:
-            raise _too_long(path, line)
+        if len(rest) > longest:
+            raise too_long(path, line, longest)
         if size > MOST_BYTES or line > MOST_LINES:
             raise _too_large(path, line)
         if newline:
@@ -82,10 +94,12 @@ def _pieces(path: FilePath, stream: BufferedIOBase) -> Iterator[tuple[int, str]]
     yield line, (rest + decoder.decode(b"", final=True)).removesuffix("\x1a")
 
 
-def _too_long(path: FilePath, line: int) -> FormatError:
-    return format_error(
-        path, line, f"a line is past the limit of {MOST_LINE_LENGTH:,} characters"
-    )
+def _longest_line(verbatim: bool) -> int:
+    return _MOST_VERBATIM_LENGTH if verbatim else MOST_LINE_LENGTH
+
+
+def too_long(path: FilePath, line: int, limit: int) -> FormatError:
+    return format_error(path, line, f"a line is past the limit of {limit:,} characters")
 
 
 def _too_large(path: FilePath, line: int) -> FormatError:
@@ -102,28 +116,36 @@ def _decompressed(file: BufferedReader) -> tuple[str, BufferedIOBase]:
     return "text", file
 
 
-def read_blocks(path: FilePath) -> Generator[Block, None, None]:
-    """The file about a megabyte at a time, so that its text is never all in memory."""
+def read_blocks(path: FilePath, *, verbatim: bool = False) -> Generator[Block, None, None]:
+    """The file about a megabyte at a time, so that its text is never all in memory.
+
+    For a file with names and very long lines, `verbatim` keeps every character.
+    """
     with Path(path).open("rb") as file:
-        if os.fstat(file.fileno()).st_size > MOST_BYTES:
+        if (size := os.fstat(file.fileno()).st_size) > MOST_BYTES:
             raise _too_large(path, 1)
         kind, stream = _decompressed(file)
         try:
-            for first, text in _pieces(path, stream):
-                yield _block(path, first, text)
+            # Measuring is many times quicker than parsing up to a limit.
+            if file.seekable() and (kind != "text" or size > MOST_LINES):
+                collections.deque(_pieces(path, stream, verbatim), 0)
+                stream.seek(0)
+            for first, text in _pieces(path, stream, verbatim):
+                yield _block(path, first, text, verbatim)
         except (OSError, EOFError, zlib.error) as error:
             if getattr(error, "errno", None):  # the system's error, and not the data's
                 raise
             raise format_error(path, 1, f"broken {kind} data ({error})") from None
 
 
-def _block(path: FilePath, first: int, text: str) -> Block:
+def _block(path: FilePath, first: int, text: str, verbatim: bool) -> Block:
     if not text.isascii():
         # Joined files have byte-order marks inside, and typeset ones true minus signs.
-        text = text.replace("\n\ufeff", "\n").removeprefix("\ufeff").replace("−", "-")
-    lines = text.split("\n")
-    if len(longest := max(lines, key=len)) > MOST_LINE_LENGTH:
-        raise _too_long(path, first + lines.index(longest))
+        text = text.replace("\n\ufeff", "\n").removeprefix("\ufeff")
+        text = text if verbatim else text.replace("−", "-")
+    lines, limit = text.split("\n"), _longest_line(verbatim)
+    if len(longest := max(lines, key=len)) > limit:
+        raise too_long(path, first + lines.index(longest), limit)
     return Block(first, lines)
 
 

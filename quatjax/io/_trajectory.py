@@ -1,4 +1,4 @@
-"""The TUM, KITTI and EuRoC trajectory formats."""
+"""Trajectories: the TUM, KITTI and EuRoC formats, and their kin."""
 
 import contextlib
 import decimal
@@ -21,6 +21,8 @@ from quatjax._ground.inputs import (
 from quatjax._ground.results import AnyArray
 from quatjax.io._header import UNITS
 from quatjax.io._layout import TUM_HEADER, of_columns, recognised
+from quatjax.io._matrices import read_tall_matrices, starts_a_tall_matrix
+from quatjax.io._other_formats import naming_the_right_reader
 from quatjax.io._rows import RowReader
 from quatjax.io._sample import Sample
 from quatjax.io._table import from_first_row, spelt
@@ -57,7 +59,8 @@ def read_trajectory(
     """Read a trajectory, with its times in seconds and its quaternions at unit length.
 
     By default a header that names the columns decides, and without one the form of the
-    rows. Other columns, text among them, are passed over.
+    rows. Other columns, text among them, are passed over. 4×4 matrices may also stand on
+    four lines each, with or without Redwood's three integers above.
 
     Args:
         path: The file.
@@ -83,10 +86,19 @@ def read_trajectory(
         raise ValueError(f"{name}: pass `format` or `columns`, not both")
     unit = None if time_unit is None else UNITS[time_unit]
     given = None if columns is None else of_columns(columns).in_unit(unit)
-    with contextlib.closing(read_blocks(path)) as whole:
+    with naming_the_right_reader(path), contextlib.closing(read_blocks(path)) as whole:
         preamble, blocks = from_first_row(path, whole)
         start = Block.joined(itertools.islice(blocks, 2))  # the first may be cut short
         sample = Sample(path, start)
+        if starts_a_tall_matrix(path, start):
+            if given or format not in (None, "kitti"):
+                raise sample.error(
+                    "these lines are too short for a pose; if they are 4×4 matrices, "
+                    "leave out format= and columns="
+                )
+            return Trajectory(
+                None, read_tall_matrices(path, itertools.chain([start], blocks))
+            )
         layout = given or recognised(sample, preamble, format, unit)
         read = RowReader(path, layout, sample).read
         times, poses = zip(*map(read, itertools.chain([start], blocks)), strict=True)

@@ -1,10 +1,11 @@
-"""Orientation over time, and along a tree of joints.
+"""Orientation over time, inertial sensors, and orientation along a tree of joints.
 
 Rates are in full radians per unit of time. In the `"body"` frame they are what a
 gyroscope measures; in the `"spatial"` frame they are along the fixed axes.
 """
 
 from quatjax._ground.exports import publish as _publish
+from quatjax.kinematics._inertial import Preintegration, preintegrate, propagate
 from quatjax.kinematics._rates import (
     angular_acceleration,
     angular_velocity,
@@ -15,11 +16,14 @@ from quatjax.kinematics._rates import (
 from quatjax.kinematics._trees import forward, relative
 
 __all__ = [
+    "Preintegration",
     "angular_acceleration",
     "angular_velocity",
     "derivative",
     "forward",
     "integrate",
+    "preintegrate",
+    "propagate",
     "relative",
     "velocities",
 ]

@@ -8,16 +8,20 @@ import numpy as np
 
 Parents: TypeAlias = tuple[int, ...]
 
+_UNSIGNED_ROOTS = 2**32 - 1, 2**64 - 1  # −1 in an unsigned array, as SMPL's files have it
+
 
 def parents_as_numbers(function: str, parents: Any) -> Parents:
     try:
         entries = parents.tolist() if hasattr(parents, "tolist") else parents
-        return tuple(map(operator.index, entries))
-    except TypeError:
+        numbers = tuple(map(operator.index, entries))
+    except (TypeError, RuntimeError):  # PyTorch's tracers raise the second
         raise TypeError(
             f"{function}: `parents` must be a flat list of integers that is known when the "
-            f"call is traced (close over it, or make it static), got {parents!r:.100}"
+            "call is traced (close over it, make it static, or give a Python list in place "
+            f"of a module's buffer), got {parents!r:.100}"
         ) from None
+    return tuple(-1 if x in _UNSIGNED_ROOTS else x for x in numbers)
 
 
 def grounded(function: str, parents: Parents, joints: int) -> Parents:

@@ -22,6 +22,7 @@ from quatjax._ground.inputs import (
 )
 from quatjax._ground.layout import join, split
 from quatjax._ground.lengths import unit, unit_and_gain
+from quatjax._ground.masking import masked, masked_tangent, masks_itself
 from quatjax._ground.public import array_function
 from quatjax._maps.action import rotated, turned
 from quatjax._maps.algebra import (
@@ -34,7 +35,7 @@ from quatjax._maps.algebra import (
 )
 from quatjax._maps.charts import lifted
 from quatjax._maps.exponential import exponential, logarithm
-from quatjax._maps.geodesics import neighbour_turns
+from quatjax._maps.geodesics import relative
 
 
 def _as_body(q: Vector, frame: Frame) -> Vector:
@@ -58,26 +59,27 @@ def _intervals(function: str, dt: ArrayLike, steps: Array) -> Array:
 
 
 @Need.SPEED
-def _running_product(factors: Vector) -> Vector:
+def running_product(factors: Vector) -> Vector:
     """The products of the first 1, 2, … unit factors along axis 0."""
 
     def advance(q: Array, factor: Array) -> Array:
-        return join(unit(product(split(q), split(factor))))
+        return join(masked(lambda a, b: unit(product(a, b)), split(q), split(factor)))
 
     sequence = join(factors)
     start = join(basis(split(sequence[0]))[0])
     return split(xp.accumulate(advance, start, sequence))
 
 
-@_running_product.defjvp
+@running_product.defjvp
 def _running_product_jvp(
     primals: tuple[Vector], tangents: tuple[Vector]
 ) -> tuple[Vector, Vector]:
     # A factor's step turns all later products alike, so spatial steps simply add up.
     (factors,), (changes,) = primals, tangents
-    q = _running_product(factors)
-    steps = turned(q, body_part(factors, changes))
-    return q, spatial_tangent(q, steps.map(lambda x: xp.cumsum(x, 0)))
+    q = running_product(factors)
+    steps = masked_tangent(lambda x: turned(q, body_part(factors, x)), changes)
+    sums = steps.map(lambda x: xp.cumsum(x, 0))
+    return q, masked_tangent(lambda x: spatial_tangent(q, x), sums)
 
 
 @array_function("kinematics.derivative", q=QUATERNION, omega=VECTOR, frame=FRAME)
@@ -100,6 +102,7 @@ def derivative(q: ArrayLike, omega: ArrayLike, *, frame: Frame = "body") -> Arra
     method=("exact", "first_order"),
     frame=FRAME,
 )
+@masks_itself
 def integrate(
     q0: ArrayLike,
     omega: ArrayLike,
@@ -118,21 +121,24 @@ def integrate(
         >>> print(qj.kinematics.integrate(qj.identity(), [[0, 0, np.pi]] * 4, 0.25)[-1])
         [0. 0. 0. 1.]
     """
+
+    def turn(rates: Vector, intervals: Array) -> Vector:
+        steps = rates * (intervals * (0.5 * _rate_sign(frame)))
+        return exponential(steps) if method == "exact" else lifted(steps)
+
     rates = split(omega)
-    steps = rates * (
-        _intervals("kinematics.integrate", dt, rates[0]) * (0.5 * _rate_sign(frame))
-    )
-    turns = exponential(steps) if method == "exact" else lifted(steps)
-    start = _as_body(unit(split(q0)), frame)
+    turns = masked(turn, rates, _intervals("kinematics.integrate", dt, rates[0]))
+    start = _as_body(masked(unit, split(q0)), frame)
     batch = xp.broadcast_shapes(start.w.shape, turns.w.shape[1:])
     factors = Vector(
         xp.concatenate([xp.broadcast_to(x, (x.shape[0], *batch)) for x in (a[None], b)])
         for a, b in zip(start, turns, strict=True)
     )
-    return join(_as_body(_running_product(factors), frame))
+    return join(_as_body(running_product(factors), frame))
 
 
 @array_function("kinematics.velocities", q=QUATERNION_SEQUENCE, dt=FREE_SCALAR, frame=FRAME)
+@masks_itself
 def velocities(q: ArrayLike, dt: ArrayLike, *, frame: Frame = "body") -> Array:
     """The `(N, ..., 3)` rates between `(N + 1, ..., 4)` orientations.
 
@@ -143,12 +149,17 @@ def velocities(q: ArrayLike, dt: ArrayLike, *, frame: Frame = "body") -> Array:
         >>> print(qj.kinematics.velocities([[1, 0, 0, 0], [1, 0, 0, 1]], 0.5))
         [[0.     0.     3.1416]]
     """
+
+    def rate(before: Vector, after: Vector, intervals: Array) -> Array:
+        turns = relative(before, after)
+        if frame == "spatial":
+            turns = quaternion(turns.w, rotated(before, turns.v))
+        return join(logarithm(turns) * (2 / intervals))
+
     path = split(q)
     require_length("kinematics.velocities", "q", path.w.shape[0], 1)
-    turns = neighbour_turns(path)
-    if frame == "spatial":
-        turns = quaternion(turns.w, rotated(path.map(lambda x: x[:-1]), turns.v))
-    return join(logarithm(turns) * (2 / _intervals("kinematics.velocities", dt, turns.w)))
+    before, after = path.map(lambda x: x[:-1]), path.map(lambda x: x[1:])
+    return masked(rate, before, after, _intervals("kinematics.velocities", dt, before.w))
 
 
 @array_function("kinematics.angular_velocity", curve=QUATERNION, change=QUATERNION)

@@ -4,6 +4,7 @@ Inside, the joints run along axis 0, so that a gather moves whole rows of the ba
 is the ground: an identity that is the parent of every root, and its own.
 """
 
+import functools
 import math
 import operator
 from collections.abc import Callable, Sequence
@@ -15,6 +16,7 @@ from quatjax._backends.vector import Vector
 from quatjax._ground.inputs import Argument, ArrayLike
 from quatjax._ground.layout import join, split
 from quatjax._ground.lengths import unit
+from quatjax._ground.masking import masked, masked_tangent, masks_itself
 from quatjax._ground.public import array_function
 from quatjax._maps import geodesics
 from quatjax._maps.action import turned
@@ -57,7 +59,7 @@ def _path_sums(x: Vector, parents: Parents) -> Vector:
 @Need.SPEED.with_static_last
 def _path_products(factors: Vector, parents: Parents) -> Vector:
     """Of unit factors."""
-    return unit(_along_paths(product, factors, parents))
+    return masked(unit, _along_paths(functools.partial(masked, product), factors, parents))
 
 
 @_path_products.defjvp
@@ -67,35 +69,33 @@ def _path_products_jvp(
     # A joint's step turns all that hangs from it alike, so spatial steps simply add up.
     (factors,), (changes,) = primals, tangents
     q = _path_products(factors, parents)
-    return q, spatial_tangent(
-        q, _path_sums(turned(q, body_part(factors, changes)), parents)
-    )
+    steps = masked_tangent(lambda x: turned(q, body_part(factors, x)), changes)
+    return q, masked_tangent(lambda x: spatial_tangent(q, x), _path_sums(steps, parents))
 
 
 def _to_world(local: Array, parents: Parents) -> Array:
     if local.shape[-1] == 4:
-        return join(_path_products(unit(split(local)), parents))
+        return join(_path_products(masked(unit, split(local)), parents))
     turns, offsets = split_pose(local)
-    above, q = _path_products(unit(turns), parents).with_rows(parents)
-    bones = turned(above, offsets)
-    return join_pose(void_without_rotation(q, _path_sums(bones, parents)))
+    above, q = _path_products(masked(unit, turns), parents).with_rows(parents)
+    bones = masked(turned, above, offsets)
+    return masked(_as_poses, q, _path_sums(bones, parents))
 
 
+def _as_poses(q: Vector, t: Vector) -> Array:
+    return join_pose(void_without_rotation(q, t))
+
+
+@array_function("kinematics.relative", above=_JOINT, world=_JOINT)
 def _seen_from(above: ArrayLike, world: ArrayLike) -> Array:
     if xp.asarray(world).shape[-1] == 4:
         return join(unit(geodesics.relative(split(above), split(world))))
     q, t = relative_motion(split_pose(above), split_pose(world))
-    return join_pose(void_without_rotation(unit(q), t))
-
-
-_seen_by_a_call = array_function("kinematics.relative", above=_JOINT, world=_JOINT)(
-    _seen_from
-)
+    return _as_poses(unit(q), t)
 
 
 def _to_local(world: Array, parents: Parents) -> Array:
-    seen_from = _seen_by_a_call if xp.fuses(world) else _seen_from
-    return seen_from(xp.rows_at(world, parents), world)
+    return _seen_from(xp.rows_at(world, parents), world)
 
 
 def _to_world_by_calls(local: Array, parents: Parents) -> Array:
@@ -127,12 +127,14 @@ def _on_rows(
 
 
 @array_function("kinematics.forward", local=_JOINTS)
+@masks_itself
 def _forward(local: ArrayLike, parents: Parents) -> Array:
     kernel = _to_world_by_calls if xp.fuses(xp.asarray(local)) else _to_world
     return _on_rows("kinematics.forward", kernel, local, parents)
 
 
 @array_function("kinematics.relative", world=_JOINTS)
+@masks_itself
 def _relative(world: ArrayLike, parents: Parents) -> Array:
     return _on_rows("kinematics.relative", _to_local, world, parents)
 

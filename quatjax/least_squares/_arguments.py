@@ -1,4 +1,4 @@
-"""Checks on single arguments, which `posegraph` shares."""
+"""Checks on single arguments."""
 
 import numbers
 from collections.abc import Iterable
@@ -8,62 +8,44 @@ import jax.numpy as jnp
 import numpy as np
 
 from quatjax._backends import xp
-from quatjax._ground.inputs import as_array, require_option
-from quatjax.least_squares._losses import LOSSES, Loss
+from quatjax._ground.host import require_rows
+from quatjax._ground.inputs import as_array
+from quatjax._methods.robust import Loss
+from quatjax._methods.rows import require_loss
 
 
-def require_loss(function: str, loss: Loss, loss_scale: Any) -> None:
-    require_option(function, "loss", loss, LOSSES)
-    is_scalar = (
-        isinstance(loss_scale, numbers.Real) or getattr(loss_scale, "shape", 1) == ()
-    )
-    if not is_scalar or not (xp.is_traced(loss_scale) or 0 < float(loss_scale) < np.inf):
+def checked_scale(function: str, loss: Loss, scale: Any, count: int) -> Any:
+    """One number as it was given, or an array of `count`."""
+    is_one = not isinstance(scale, list | tuple) and not getattr(scale, "ndim", 0)
+    require_loss(function, loss, scale if is_one else 1)
+    if is_one:
+        return scale
+    scales = as_array(function, "loss_scale", scale)
+    if scales.shape != (count,):
         raise ValueError(
-            f"{function}: `loss_scale` must be a positive number, got {loss_scale!r}"
+            f"{function}: `loss_scale` must be one number or have shape ({count},), got "
+            f"{scales.shape}"
         )
+    if not xp.is_traced(scales):
+        require_rows(function, "loss_scale", np.asarray(scales) > 0, "positive")
+    return scales
 
 
-def repeated(scale: Any, count: int) -> Any:
-    return (
-        jnp.full(count, scale * 1.0)
-        if xp.is_traced(scale)
-        else np.full(count, float(scale))
-    )
+def scales_and_trust(scale: Any, count: int) -> tuple[Any, Any]:
+    """A finite scale for each residual; and the mask of the infinite ones, or None."""
+    library: Any = jnp if xp.is_traced(scale) else np
+    scales = library.full(count, library.asarray(scale, float))
+    if not np.ndim(scale):
+        return scales, None
+    return library.where(scales == np.inf, 1, scales), scales == np.inf
 
 
-def row_numbers(function: str, name: str, rows: Any) -> Any:
-    rows = as_array(function, name, rows)
-    if rows.ndim != 1:
-        raise ValueError(f"{function}: `{name}` must have shape (M,), got {rows.shape}")
-    if not len(rows):
-        return np.zeros(0, int)
-    if not jnp.issubdtype(rows.dtype, jnp.integer):
-        raise TypeError(f"{function}: `{name}` must hold integers, got {rows.dtype}")
-    return rows
-
-
-def require_in_range(function: str, name: str, rows: Any, count: int) -> None:
-    if (
-        not xp.is_traced(rows)
-        and (outside := (np.asarray(rows) < 0) | (np.asarray(rows) >= count)).any()
-    ):
+def checked_number(function: str, name: str, value: Any, most: float) -> float:
+    if not isinstance(value, numbers.Real) or not 0 <= float(value) <= most:
         raise ValueError(
-            f"{function}: the row numbers of {name!r} must be from 0 to below {count}, got "
-            f"{np.asarray(rows)[outside][0]}"
+            f"{function}: `{name}` must be a number from 0 to {most:g}, got {value!r}"
         )
-
-
-def mask(function: str, name: str, value: Any, count: int) -> Any:
-    array = as_array(function, name, value)
-    if array.shape != (count,):
-        raise ValueError(
-            f"{function}: `{name}` must be a mask of shape ({count},), got {array.shape}"
-        )
-    if not xp.is_traced(array) and not np.isin(array, (0, 1)).all():
-        raise ValueError(
-            f"{function}: `{name}` must be a mask, got values other than 0 and 1"
-        )
-    return array.astype(bool) if xp.is_traced(array) else np.asarray(array, bool)
+    return float(value)
 
 
 def require_name(function: str, name: str, known: Iterable[str]) -> None:

@@ -1,6 +1,5 @@
 """From the user's terms, variables and options to a checked problem."""
 
-import numbers
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,34 +11,21 @@ from quatjax._backends import xp
 from quatjax._ground.host import require_rows
 from quatjax._ground.inputs import as_array
 from quatjax._groups import is_on_group
-from quatjax.least_squares._arguments import mask, repeated, require_in_range, require_name
+from quatjax._methods.rows import mask, require_in_range
+from quatjax.least_squares._arguments import require_name, scales_and_trust
 from quatjax.least_squares._host.direct import Direct
-from quatjax.least_squares._loop.levenberg import Settings
+from quatjax.least_squares._information import metric_of, require_semidefinite
 from quatjax.least_squares._problem import (
     Problem,
     ResidualFunction,
     Residuals,
     Space,
+    Values,
     on_device,
     working_type,
 )
+from quatjax.least_squares._ready_made import ready_made_function
 from quatjax.least_squares._terms import Term
-
-
-def checked_settings(
-    function: str, max_iterations: int, tolerance: float, progress: bool
-) -> Settings:
-    if not isinstance(max_iterations, numbers.Integral) or max_iterations < 0:
-        raise ValueError(
-            f"{function}: `max_iterations` must be an integer from 0 up, got "
-            f"{max_iterations!r}"
-        )
-    if not isinstance(tolerance, numbers.Real) or not tolerance >= 0:
-        raise ValueError(
-            f"{function}: `tolerance` must be a number from 0 up, got {tolerance!r}"
-        )
-    limit = min(int(max_iterations), 2**30)
-    return Settings(limit, float(tolerance), float(tolerance), 0.0, bool(progress))
 
 
 def _variable(function: str, name: str, value: Any) -> tuple[Space, Any]:
@@ -57,32 +43,64 @@ def _variable(function: str, name: str, value: Any) -> tuple[Space, Any]:
     return Space(None, array.shape[1]), array
 
 
-def _require_vector(function: str, number: int, term: Residuals, problem: Problem) -> None:
+def _residual_size(where: str, term: Residuals, problem: Problem) -> int:
+    """By tracing it, which shows too whether it is fit to be one."""
     dtype = working_type(problem)
 
-    def call(elements: Any, data: Any) -> Any:
-        elements, data = on_device((elements, data), dtype)
-        return jnp.asarray(
-            term.function.residual(
-                *map(Space.wrapped, term.function.spaces, elements), *data
-            )
+    def call(elements: Any, data: Any, shared: Any) -> Any:
+        elements, data, shared = on_device((elements, data, shared), dtype)
+        arguments = map(Space.wrapped, term.function.spaces, elements)
+        return jnp.asarray(term.function.residual(*arguments, *data, *shared))
+
+    def specs(tree: Any, first_axis: int) -> Any:
+        return jax.tree.map(
+            lambda x: jax.ShapeDtypeStruct(
+                x.shape[first_axis:], jax.dtypes.canonicalize_dtype(x.dtype)
+            ),
+            tree,
         )
 
     arrays = [problem.values[name] for name in term.names], term.data
-    rows = jax.tree.map(
-        lambda x: jax.ShapeDtypeStruct(x.shape[1:], jax.dtypes.canonicalize_dtype(x.dtype)),
-        arrays,
-    )
-    program = jax.make_jaxpr(call)(*rows)
-    (result,), where = program.out_avals, f"{function}: the residual of term {number}"
+    program = jax.make_jaxpr(call)(*specs(arrays, 1), specs(term.function.shared, 0))
+    (result,) = program.out_avals
     if xp.is_traced(program.consts):
         raise TypeError(
-            f"{where} closes over a traced value. Pass it in `data`, or as a fixed variable"
+            f"{where} closes over a traced value. Pass it in `data` or `shared`"
         )
     if result.ndim > 1 or xp.kind(result.dtype) == "complex":
         raise ValueError(
             f"{where} must return a real vector for one row, got {result.str_short()}"
         )
+    return int(result.size)
+
+
+def _require_vector(function: str, number: int, term: Residuals, problem: Problem) -> None:
+    where = f"{function}: the residual of term {number}"
+    is_known = term.function.closed_form is not None
+    size = term.function.sizes[0] if is_known else _residual_size(where, term, problem)
+    if term.metric is not None and term.metric.shape[1] != size:
+        raise ValueError(
+            f"{where} has {size} components, so `information` must be {size}×{size}, got "
+            f"{term.metric.shape[1]}×{term.metric.shape[2]}"
+        )
+
+
+def _checked_term(
+    function: str, term: Any, spaces: Mapping[str, Space], values: Values
+) -> Residuals:
+    if not isinstance(term, Term):
+        raise TypeError(f"{function}: `terms` must hold Terms, got {type(term).__name__}")
+    for name, x in term.variables:
+        require_name(function, name, values)
+        require_in_range(function, name, x, len(values[name]))
+    names, rows = zip(*term.variables, strict=True)
+    read, count = tuple(spaces[name] for name in names), len(rows[0])
+    residual = ready_made_function(function, term, read) or ResidualFunction(
+        term.residual, read, shared=term.shared
+    )
+    scales, trusted = scales_and_trust(term.loss_scale, count)
+    metric = None if term.information is None else metric_of(term.information, count)
+    return Residuals(residual, names, rows, term.data, term.loss, scales, metric, trusted)
 
 
 def checked_problem(function: str, terms: Any, variables: Any, fixed: Any) -> Problem:
@@ -103,31 +121,15 @@ def checked_problem(function: str, terms: Any, variables: Any, fixed: Any) -> Pr
     spaces = {name: space for name, (space, _) in pairs.items()}
     values = {name: array for name, (_, array) in pairs.items()}
     masks = {name: np.zeros(len(x), bool) for name, x in values.items()}
+    held = {}
     for name, x in (fixed or {}).items():
         require_name(function, name, values)
-        masks[name] = mask(function, f"fixed[{name!r}]", x, len(values[name]))
-    checked = []
-    for term in terms:
-        if not isinstance(term, Term):
-            raise TypeError(
-                f"{function}: `terms` must hold Terms, got {type(term).__name__}"
-            )
-        for name, x in term.variables:
-            require_name(function, name, values)
-            require_in_range(function, name, x, len(values[name]))
-        names, rows = zip(*term.variables, strict=True)
-        residual = ResidualFunction(term.residual, tuple(spaces[name] for name in names))
-        checked.append(
-            Residuals(
-                residual,
-                names,
-                rows,
-                term.data,
-                term.loss,
-                repeated(term.loss_scale, len(rows[0])),
-            )
-        )
-    problem = Problem(spaces, values, masks, tuple(checked))
+        shape = len(values[name]), spaces[name].steps
+        masks[name] = x = mask(function, f"fixed[{name!r}]", x, shape[:1], shape)
+        if x.ndim == 2:
+            masks[name], held[name] = x.all(1), x
+    checked = tuple(_checked_term(function, term, spaces, values) for term in terms)
+    problem = Problem(spaces, values, masks, checked, held)
     for number, residuals in enumerate(checked):
         _require_vector(function, number, residuals, problem)
     return problem
@@ -137,16 +139,18 @@ def require_valid(function: str, problem: Problem) -> None:
     """The checks on the values of a problem on the host, which a trace has to put off."""
     for name, x in problem.values.items():
         require_rows(function, f"variables[{name!r}]", np.isfinite(x).all(1))
-    for term in problem.terms:
+    for number, term in enumerate(problem.terms):
         require_rows(function, "loss_scale", term.scale > 0, "positive")
+        if term.metric is not None:
+            require_semidefinite(function, number, term.metric)
         for name, rows in zip(term.names, term.rows, strict=True):
             require_in_range(function, name, rows, len(problem.values[name]))
 
 
-def require_finite_residuals(function: str, model: Direct) -> None:
+def require_finite_residuals(function: str, model: Direct, values: Values) -> None:
     problem, linearizer = model.problem, model.linearizer
     with np.errstate(all="ignore"):
-        evaluated = linearizer.at(problem.values)
+        evaluated = linearizer.at(values)
     for number, (term, found) in enumerate(zip(problem.terms, evaluated, strict=True)):
         is_free = problem.free(np)[linearizer.unknowns[number]]
         checks = {

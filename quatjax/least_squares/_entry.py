@@ -9,33 +9,51 @@ import numpy as np
 from jax import Array
 
 from quatjax._ground.coordinates import warn_if_narrowed
-from quatjax._ground.inputs import ArrayLike, require_option
+from quatjax._ground.inputs import FLAG, ArrayLike, require_option
 from quatjax._ground.results import AnyArray
-from quatjax.least_squares._arguments import require_name
-from quatjax.least_squares._checks import checked_problem, checked_settings
-from quatjax.least_squares._result import Result, Stop
-from quatjax.least_squares._routes import SOLVE, covariance_of, outcome_of, total_cost
+from quatjax._methods.descent.damping import FIRST
+from quatjax._methods.descent.model import Stop, settings_for
+from quatjax.least_squares._arguments import checked_number, require_name
+from quatjax.least_squares._checks import checked_problem
+from quatjax.least_squares._loop.graduation import Outcome
+from quatjax.least_squares._padding import total_cost
+from quatjax.least_squares._problem import Problem, on_device, working_type
+from quatjax.least_squares._result import Result
+from quatjax.least_squares._routes import (
+    SOLVE,
+    covariance_of,
+    given_derivatives,
+    outcome_of,
+)
 from quatjax.least_squares._sharding import is_sharded
 from quatjax.least_squares._terms import Term
 
-_FIRST_DAMPING = 1e-4  # as in Ceres, whose first trust region has a radius of 1e4
+
+def _result(problem: Problem, outcome: Outcome) -> Result:
+    values, cost, iterations, stop, weights = outcome
+    found = {}
+    for name, given in problem.values.items():
+        dtype = np.dtype(jax.dtypes.canonicalize_dtype(given.dtype))
+        warn_if_narrowed(
+            SOLVE, dtype, {name: (given, np.s_[..., :] if given.shape[1] <= 3 else None)}
+        )
+        found[name] = problem.spaces[name].wrapped(jnp.asarray(values[name], dtype))
+    return Result(found, cost, iterations, stop == Stop.CONVERGED.value, weights, stop)
 
 
 def cost(terms: Sequence[Term], variables: Mapping[str, Any]) -> Array:
     """`Σ ρ(‖r‖)`, in JAX's precision. It is differentiable in the variables and the data.
 
-    With no loss, ρ is `½ ‖r‖²`. With a scale c, Huber's goes on as a straight line from c,
-    Cauchy's is `½ c² ln(1 + ‖r‖² / c²)`, and the truncated one is `½ min(‖r‖, c)²`.
+    With an `information` Ω, ‖r‖² stands for `rᵀ Ω r`. With no loss, ρ is `½ ‖r‖²`. With a
+    scale c, Huber's goes on as a straight line from c, Cauchy's is
+    `½ c² ln(1 + ‖r‖² / c²)`, and the truncated one is `½ min(‖r‖, c)²`.
 
     Examples:
         >>> term = qj.least_squares.Term(lambda x: x, [("x", [0, 1])], loss="truncated")
         >>> print(qj.least_squares.cost([term], {"x": [[0.2], [9.0]]}))
         0.52
     """
-    result: Array = total_cost(
-        checked_problem("least_squares.cost", terms, variables, None)
-    )
-    return result
+    return total_cost(checked_problem("least_squares.cost", terms, variables, None))
 
 
 def solve(
@@ -47,16 +65,20 @@ def solve(
     max_iterations: int = 500,
     tolerance: float | None = None,
     progress: bool = False,
+    damping: float = FIRST,
+    inliers: float = 0.5,
 ) -> Result:
     """Minimise the `cost` by Levenberg-Marquardt. A free gauge is accepted.
 
     It computes in float64 whatever JAX's mode, except that `"cg"` inside a trace has JAX's
-    precision. If it converged, the result is differentiable in the data and the fixed rows.
+    precision. The result is differentiable in the data and the fixed rows; the derivative
+    is NaN unless it converged. A row that no term reads comes back as it was given.
 
     Args:
         terms: The residuals.
         variables: The start.
-        fixed: Masks of the rows that stay as they start.
+        fixed: `(N,)` masks of the rows that stay as they start, or `(N, d)` masks of the
+            components of a step that stay 0.
         linear_solver: `"cholesky"` is a sparse direct solve on the host. `"cg"` is
             conjugate gradients wholly in JAX. `"auto"` is `"cg"` if any array is sharded
             over several devices, and `"cholesky"` if not.
@@ -65,6 +87,10 @@ def solve(
             times the cost. The default is 1e-6, and on to 1e-12 while the steps
             shrink quickly.
         progress: Print a line for each step, to standard error.
+        damping: The first step's, as a share of the diagonal of `JᵀWJ`. From a start near
+            the minimum, 0 saves steps.
+        inliers: For the truncated loss, the share of a term's untrusted residuals that are
+            sure to be right. At first those up to ten times as long as these pull too.
 
     Raises:
         ValueError: If a row number is out of range, or a residual starts as NaN. For traced
@@ -82,23 +108,50 @@ def solve(
         [1. 0. 0. 0. 1. 2. 3.] converged
     """
     require_option(SOLVE, "linear_solver", linear_solver, ("auto", "cholesky", "cg"))
-    settings = checked_settings(
-        SOLVE, max_iterations, 1e-6 if tolerance is None else tolerance, progress
-    )
-    settings = settings._replace(
-        damping=_FIRST_DAMPING, polish=1e-12 if tolerance is None else settings.polish
+    settings = settings_for(SOLVE, max_iterations, tolerance, progress)._replace(
+        damping=checked_number(SOLVE, "damping", damping, 1),
+        quantile=checked_number(SOLVE, "inliers", inliers, 1),
     )
     problem = checked_problem(SOLVE, terms, variables, fixed)
     iterates = is_sharded(problem) if linear_solver == "auto" else linear_solver == "cg"
-    values, cost, iterations, stop, weights = outcome_of(problem, settings, iterates)
-    found = {}
-    for name, given in problem.values.items():
-        dtype = np.dtype(jax.dtypes.canonicalize_dtype(given.dtype))
-        warn_if_narrowed(
-            SOLVE, dtype, {name: (given, np.s_[..., :] if given.shape[1] <= 3 else None)}
+    return _result(problem, outcome_of(problem, settings, iterates))
+
+
+def with_derivatives(
+    terms: Sequence[Term], result: Result, *, fixed: Mapping[str, ArrayLike] | None = None
+) -> Result:
+    """A `result` that was found elsewhere, with the derivatives that `solve` would give it.
+
+    Use it after a search that JAX cannot trace, such as one from many starts. It takes the
+    result's word that its variables are a minimum of these terms. Derivatives in the fixed
+    rows go to those rows of `result.variables`.
+
+    Examples:
+        >>> terms = lambda y: [qj.least_squares.prior("x", [0, 0], y, np.eye(1))]
+        >>> y = jnp.array([[1.0], [3.0]])
+        >>> found = qj.least_squares.solve(terms(y), {"x": [[0.0]]})
+        >>> again = lambda y: qj.least_squares.with_derivatives(terms(y), found)
+        >>> print(jax.grad(lambda y: again(y).variables["x"][0, 0])(y).ravel())
+        [0.5 0.5]
+    """
+    function = "least_squares.with_derivatives"
+    if not isinstance(result, Result):
+        raise TypeError(
+            f"{function}: `result` must be a Result, got {type(result).__name__}"
         )
-        found[name] = problem.spaces[name].wrapped(jnp.asarray(values[name], dtype))
-    return Result(found, cost, iterations, stop == Stop.CONVERGED.value, weights, stop)
+    problem = checked_problem(function, terms, result.variables, fixed)
+    counts = [term.scale.shape for term in problem.terms]
+    if (given := list(map(np.shape, result.weights))) != counts:
+        raise ValueError(
+            f"{function}: `result` must be of these terms, with weights of the shapes "
+            f"{counts}, got {given}"
+        )
+    least, iterations, stop = map(
+        jnp.asarray, (result.cost, result.iterations, result.stop)
+    )
+    outcome = Outcome(problem.values, least, iterations, stop, result.weights)
+    found = on_device(outcome, working_type(problem))
+    return _result(problem, given_derivatives(problem, jax.lax.stop_gradient(found)))
 
 
 def covariance(
@@ -108,15 +161,18 @@ def covariance(
     rows: ArrayLike | None = None,
     *,
     fixed: Mapping[str, ArrayLike] | None = None,
+    joint: bool = False,
 ) -> AnyArray:
     """The marginal covariances `(K, d, d)` of some rows of a variable, or of all.
 
     They are blocks of `(JᵀWJ)⁻¹`, with the losses' weights, per step of `retract`: in the
     body frame, translation first. A fixed row gets zeros. The result is NumPy float64
-    outside a trace, and cannot be differentiated. The whole inverse is never formed.
+    outside a trace, and cannot be differentiated. With `joint` it is `(K, d, K, d)`, and
+    holds the blocks between those rows too. No more of the inverse is ever formed.
 
     Raises:
-        ValueError: If the gauge is free. For traced values the result is NaN instead.
+        ValueError: If a free gauge moves one of these rows, or the problem is too
+            ill-conditioned. For traced values the result is NaN instead.
 
     Examples:
         >>> term = qj.least_squares.Term(lambda x: x / 0.2, [("x", [0, 0, 0, 0])])
@@ -126,4 +182,5 @@ def covariance(
     function = "least_squares.covariance"
     problem = checked_problem(function, terms, variables, fixed)
     require_name(function, name, problem.values)
-    return covariance_of(function, lambda problem: problem, problem, name, rows, problem)
+    require_option(function, "joint", joint, FLAG)
+    return covariance_of(function, problem, name, rows, joint)

@@ -7,13 +7,13 @@ from typing import Any, TypeAlias
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
 
-from quatjax._backends.jax_host import through_host, widened
+from quatjax._backends.jax_host import through_host
+from quatjax._backends.jax_roots import root
+from quatjax._methods.descent.model import Stop
 from quatjax.least_squares._host.newton import newton_step
 from quatjax.least_squares._loop.graduation import Outcome
 from quatjax.least_squares._problem import Problem, Space, Values, cost_and_weights
-from quatjax.least_squares._result import Stop
 
 InverseHessian: TypeAlias = Callable[
     [Problem, Values, Callable[[Array], Array], Array], Array
@@ -21,9 +21,7 @@ InverseHessian: TypeAlias = Callable[
 
 
 def by_factorising(problem: Problem, values: Values, _hessian: Any, rhs: Array) -> Array:
-    step: Array = through_host(
-        lambda *xs: newton_step(*widened(xs)), rhs, problem, values, rhs
-    )
+    step: Array = through_host(newton_step, rhs, problem, values, rhs)
     return step
 
 
@@ -31,54 +29,67 @@ def by_factorising(problem: Problem, values: Values, _hessian: Any, rhs: Array) 
 _recomputed = functools.partial(jax.checkpoint, prevent_cse=False)
 
 
+def _carried(space: Space, found: Array, start: Array, held: Array) -> Array:
+    """Rows that are held in part follow their start. They move in its coset alone."""
+    if not space.marker:
+        return jnp.where(held, start, found)
+    group, is_partial = space.marker._group, held.any(1, keepdims=True)
+    moved = group.compose(
+        start, group.compose(group.inverse(lax.stop_gradient(start)), found)
+    )
+    return jnp.where(is_partial, _with_derivative(found, moved), found)
+
+
+def _near(problem: Problem, found: Values, steps: Array) -> Values:
+    carried = {
+        k: _carried(problem.spaces[k], found[k], problem.values[k], x)
+        for k, x in problem.held.items()
+    }
+    return problem.moved(found | carried, steps, Space.nudged)
+
+
+def _has_a_derivative(problem: Problem, found: Outcome) -> Array:
+    """If the free steps of a row make no subgroup, its end depends on the solver's path."""
+    is_minimum: Array = found.stop == Stop.CONVERGED
+    for name, held in problem.held.items():
+        if marker := problem.spaces[name].marker:
+            is_minimum &= (marker._group.is_subgroup(~held) | problem.fixed[name]).all()
+    return is_minimum
+
+
 @_recomputed
 def _gradient(steps: Array, problem: Problem, found: Values) -> Array:
     def cost(steps: Array) -> Array:
-        return cost_and_weights(problem, problem.moved(found, steps, Space.nudged))[0]
+        return cost_and_weights(problem, _near(problem, found, steps))[0]
 
     return jnp.where(problem.free(), jax.grad(cost)(steps), steps)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _steps_to_minimum(_inverse: InverseHessian, problem: Problem, found: Values) -> Array:
+def _equations(steps: Array, problem: Problem, constants: Any) -> Any:
+    return _gradient(steps, problem, constants[1])
+
+
+def _solved(
+    inverse: InverseHessian, hessian: Any, rhs: Array, problem: Problem, constants: Any
+) -> Array:
+    _, found, is_minimum = constants
+    step = inverse(problem, found, hessian, rhs)
+    # Short of a minimum the theorem does not hold. A result that is not used adds 0.
+    return jnp.where((rhs == 0).all(), 0, jnp.where(is_minimum, step, jnp.nan))
+
+
+def _steps_to_minimum(
+    inverse: InverseHessian, problem: Problem, found: Values, is_minimum: Array
+) -> Array:
     """Zero, for `found` is the minimum. But that moves when the problem does."""
-    return jnp.zeros(problem.free().shape, found[problem.names[0]].dtype)
+    zeros = jnp.zeros(problem.size, found[problem.names[0]].dtype)
+    zeros = jnp.where(is_minimum, zeros, zeros)  # which has the batch of any `vmap`
+    solve = functools.partial(_solved, inverse)
+    steps: Array = root(_equations, solve, problem, (zeros, found, is_minimum))
+    return steps
 
 
-@functools.partial(_steps_to_minimum.defjvp, symbolic_zeros=True)
-def _steps_to_minimum_jvp(
-    inverse: InverseHessian,
-    primals: tuple[Problem, Values],
-    tangents: tuple[Problem, Values],
-) -> tuple[Array, Array]:
-    (problem, found), steps = primals, _steps_to_minimum(inverse, *primals)
-    leaves, structure = jax.tree.flatten(problem)
-    changes = {
-        k: x
-        for k, x in enumerate(jax.tree.leaves(tangents[0]))
-        if not isinstance(x, SymbolicZero)
-    }
-
-    def gradient_given(changing: dict[int, Array]) -> Any:
-        return _gradient(
-            steps,
-            jax.tree.unflatten(
-                structure, (changing.get(k, x) for k, x in enumerate(leaves))
-            ),
-            found,
-        )
-
-    def hessian(x: Array) -> Any:
-        return jax.jvp(lambda steps: _gradient(steps, problem, found), (steps,), (x,))[1]
-
-    def solve(hessian: Callable[[Array], Array], rhs: Array) -> Array:
-        return inverse(lax.stop_gradient(problem), found, hessian, rhs)
-
-    pull = jax.jvp(gradient_given, ({k: leaves[k] for k in changes},), (changes,))[1]
-    return steps, -lax.custom_linear_solve(hessian, pull, solve, symmetric=True)
-
-
-def with_verdicts(problem: Problem, weights: Sequence[Array]) -> Problem:
+def _with_verdicts(problem: Problem, weights: Sequence[Array]) -> Problem:
     """Truncated terms keep the solver's weights, which rounding here could change."""
     pairs = zip(problem.terms, weights, strict=True)
     return problem.with_terms(
@@ -93,10 +104,12 @@ def _with_derivative(value: Array, of: Array) -> Array:
 @functools.partial(jax.jit, static_argnums=0)
 def differentiable(inverse: InverseHessian, problem: Problem, found: Outcome) -> Outcome:
     """The constant outcome of a solve, given its derivatives in the problem's arrays."""
-    problem = with_verdicts(problem, found.weights)
+    problem = _with_verdicts(problem, found.weights)
     is_valid = (found.stop != Stop.INVALID) & (found.stop != Stop.RUNNING)
-    steps = _steps_to_minimum(inverse, problem, found.values)
-    values = problem.moved(found.values, steps, Space.nudged)
+    steps = _steps_to_minimum(
+        inverse, problem, found.values, _has_a_derivative(problem, found)
+    )
+    values = _near(problem, found.values, steps)
     cost, weights = _recomputed(cost_and_weights)(problem, values)
     for term in problem.terms:
         # A rejected residual still costs, and the scale may change.

@@ -1,7 +1,10 @@
 """A checked problem, as a pytree of plain arrays, and its cost."""
 
 import dataclasses
+import functools
 import itertools
+import operator
+import re
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
@@ -14,10 +17,27 @@ from quatjax._backends import xp as backend
 from quatjax._ground.components import dot, times
 from quatjax._ground.layout import split, split_matrix
 from quatjax._groups import OnGroup
-from quatjax.least_squares._losses import Loss, robust
+from quatjax._methods.descent import stopping
+from quatjax._methods.robust import Loss, robust, weight_slope
 
 Values: TypeAlias = dict[str, Any]
 _NOISE = 1e-11  # rounding, on levers of up to about 1e4 units of length
+# The last is how JAX 0.8 fails on a `while_loop`.
+_NO_DERIVATIVE = re.compile("differentiat|JVP|transpos|custom_vjp|'NoneType' and", re.I)
+_STATIC = {"static": True}
+_MOST_COMPONENTS = 7  # XLA is slow to reduce a short axis, and to compile many slices
+_MOST_DENSE = 200  # unknowns; their Hessian's eigenvectors take a few milliseconds
+
+
+def derivative_or_nan(derivative: Callable[[], Any], like: Any) -> Array:
+    """NaN if a residual has no such derivative, as a `while_loop` has none in reverse."""
+    try:
+        found: Array = derivative()
+    except (ValueError, TypeError, NotImplementedError) as error:
+        if not _NO_DERIVATIVE.search(str(error)):
+            raise
+        return jnp.full(like.shape, np.nan, like.dtype)
+    return found
 
 
 def spans(sizes: Sequence[int]) -> list[slice]:
@@ -59,22 +79,21 @@ class Space:
 
     def reach(self, x: Any, xp: Any) -> Any:
         """Rounding moves rows by about epsilon times this step."""
-        if not self.marker:
-            return abs(x)
-        turn, shift = self.marker._group.turn, self.marker._group.shift
-        far = abs(x[:, turn : turn + shift]).sum(1) / x[:, turn + shift :].prod(1)
-        return xp.where(np.arange(self.steps)[None] < shift, far[:, None], 1)
+        return self.marker._group.reach(x, xp) if self.marker else abs(x)
 
 
-@jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True)
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
 class ResidualFunction:
     """A residual function for one observation. Its methods take rows of observations."""
 
-    residual: Callable[..., Any]
+    residual: Callable[..., Any] = dataclasses.field(metadata=_STATIC)
     spaces: tuple[Space, ...]
-    closed_form: Callable[..., tuple[Array, Array]] | None = None
+    closed_form: Callable[..., tuple[Array, Array]] | None = dataclasses.field(
+        default=None, metadata=_STATIC
+    )
     """Gives what `linearized` does, from the arrays of the elements and the data."""
+    shared: tuple[Any, ...] = ()
 
     @property
     def sizes(self) -> tuple[int, ...]:
@@ -82,9 +101,8 @@ class ResidualFunction:
 
     def _one(self, elements: Sequence[Array], data: Any) -> Array:
         arguments = map(Space.wrapped, self.spaces, elements)
-        return jnp.atleast_1d(
-            jnp.asarray(self.residual(*arguments, *data), elements[0].dtype)
-        )
+        r = self.residual(*arguments, *data, *self.shared)
+        return jnp.atleast_1d(jnp.asarray(r, elements[0].dtype))
 
     def nudged(self, elements: Sequence[Array], steps: Array) -> list[Array]:
         parts = jnp.split(steps, np.cumsum(self.sizes[:-1]).tolist(), -1)
@@ -115,17 +133,47 @@ class ResidualFunction:
 
         return jax.vmap(one)(elements, data)
 
+    def second_derivatives(
+        self, elements: Sequence[Array], data: Any, steps: Array
+    ) -> Array:
+        """Of the residuals, along `retract` by the `(M, D)` steps."""
+
+        def along(t: Array) -> Array:
+            parts = (steps[:, x] * t for x in spans(self.sizes))
+            return self.residuals(
+                list(map(Space.retracted, self.spaces, elements, parts)), data
+            )
+
+        zero, one = (jnp.asarray(x, steps.dtype) for x in (0, 1))
+        return derivative_or_nan(
+            lambda: jax.jvp(lambda t: jax.jvp(along, (t,), (one,))[1], (zero,), (one,))[1],
+            jax.eval_shape(self.residuals, elements, data),
+        )
+
+    def remainder_times(
+        self, elements: Sequence[Array], data: Any, forces: Array, steps: Array
+    ) -> Array:
+        """Σ fᵢ ∇²rᵢ, which JᵀWJ lacks of the Hessian, times each observation's step."""
+
+        def work(nudges: Array) -> Array:
+            return (forces * self.residuals(self.nudged(elements, nudges), data)).sum()
+
+        zeros = jnp.zeros_like(steps)
+        return derivative_or_nan(
+            lambda: jax.jvp(jax.grad(work), (zeros,), (steps,))[1], steps
+        )
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Residuals:
-    """A term. Each of its arrays has a row for each observation."""
+    """A term. Each of its arrays, but the function's, has a row for each observation."""
 
     function: ResidualFunction
-    names: tuple[str, ...] = dataclasses.field(metadata={"static": True})
+    names: tuple[str, ...] = dataclasses.field(metadata=_STATIC)
     rows: tuple[Any, ...]
     data: tuple[Any, ...]
-    loss: Loss = dataclasses.field(metadata={"static": True})
+    loss: Loss = dataclasses.field(metadata=_STATIC)
     scale: Any
     metric: Any = None
     """The Ω in `rᵀ Ω r`, if the residuals are not whitened."""
@@ -138,18 +186,36 @@ class Residuals:
         r = self.function.residuals(elements, self.data)
         if self.metric is None:
             return (r * r).sum(1)
+        if r.shape[1] > _MOST_COMPONENTS:
+            return (r * self.metered(r)).sum(1)
         return dot(split(r), times(split_matrix(self.metric), split(r)))
+
+    def metered(self, x: Array) -> Array:
+        """Ω x, for `(M, R)` or `(M, R, D)`, with no matrix unit to lose digits in."""
+        if self.metric is None:
+            return x
+        metric = self.metric if x.ndim == 2 else self.metric[..., None]
+        product: Array = (metric * x[:, None]).sum(2)
+        return product
 
     def weighed(self, squares: Any, xp: Any = jnp) -> tuple[Any, Any]:
         """Each observation's cost and weight."""
         if self.frozen is not None:
             return 0.5 * self.frozen * squares, self.frozen
         values, weights = robust(squares, self.loss, self.scale, xp)
+        values = xp.where(self.scale > 0, values, np.nan)  # a trace could not refuse it
         if self.trusted is None:
             return 0.5 * values, weights
         return 0.5 * xp.where(self.trusted, squares, values), xp.where(
             self.trusted, 1, weights
         )
+
+    def weight_slopes(self, squares: Any) -> Any:
+        """The derivatives of the weights in the squares, on the host."""
+        slopes = weight_slope(
+            squares, self.loss if self.frozen is None else None, self.scale, np
+        )
+        return slopes if self.trusted is None else np.where(self.trusted, 0, slopes)
 
 
 @jax.tree_util.register_dataclass
@@ -161,10 +227,40 @@ class Problem:
     values: Values
     fixed: Values
     terms: tuple[Residuals, ...]
+    held: Values = dataclasses.field(default_factory=dict)
+    """For some variables, `(N, d)` masks of the components of a step that stay 0."""
 
     @property
     def names(self) -> list[str]:
         return sorted(self.spaces)
+
+    @property
+    def size(self) -> int:
+        return sum(len(self.fixed[k]) * self.spaces[k].steps for k in self.names)
+
+    @property
+    def is_small(self) -> bool:
+        """Whether second derivatives are worth their cost from the first step on.
+
+        A graph of poses never is, for it has a good start and is slow to compile.
+        """
+        is_graph = any(term.function.closed_form for term in self.terms)
+        return 0 < self.size <= _MOST_DENSE and not is_graph
+
+    def movable(self, term: Residuals) -> Any:
+        """The mask of the residuals that read a free row."""
+        pairs = zip(term.names, term.rows, strict=True)
+        return functools.reduce(operator.or_, (~self.fixed[k][rows] for k, rows in pairs))
+
+    def with_unread_rows_fixed(self, xp: Any = jnp) -> "Problem":
+        """They then come back as they were given."""
+        counts = {name: xp.zeros(len(x), int) for name, x in self.fixed.items()}
+        for term in self.terms:
+            for name, rows in zip(term.names, term.rows, strict=True):
+                size = {"length" if xp is jnp else "minlength": len(counts[name])}
+                counts[name] += xp.bincount(rows.astype(int), **size)
+        fixed = {name: x | (counts[name] == 0) for name, x in self.fixed.items()}
+        return dataclasses.replace(self, fixed=fixed)
 
     def flat(self, by_name: Callable[[str], Any], xp: Any = jnp) -> Any:
         return xp.concatenate([by_name(name).ravel() for name in self.names])
@@ -174,24 +270,29 @@ class Problem:
         parts = zip(self.names, shapes, spans([n * d for n, d in shapes]), strict=True)
         return {name: step[span].reshape(shape) for name, shape, span in parts}
 
+    def _free(self, name: str, xp: Any) -> Any:
+        free = xp.repeat(~self.fixed[name][:, None], self.spaces[name].steps, 1)
+        return free & ~self.held[name] if name in self.held else free
+
     def free(self, xp: Any = jnp) -> Any:
-        return self.flat(lambda k: xp.repeat(~self.fixed[k], self.spaces[k].steps), xp)
+        return self.flat(lambda name: self._free(name, xp), xp)
 
     def moved(
         self, values: Values, step: Any, move: Callable[..., Any], xp: Any = jnp
     ) -> Values:
         """The free rows of `values` after `move(space, rows, steps)`; the others stay."""
-        return {
-            k: xp.where(
-                self.fixed[k][:, None], self.values[k], move(self.spaces[k], values[k], x)
-            )
-            for k, x in self.by_name(step).items()
-        }
+        found = {}
+        for k, x in self.by_name(step).items():
+            # A fixed row may be no rotation, whose NaN must not reach the gradient.
+            is_fixed = self.fixed[k][:, None]
+            after = move(self.spaces[k], values[k], xp.where(self._free(k, xp), x, 0))
+            found[k] = xp.where(is_fixed, self.values[k], after)
+        return found
 
     def rounding_cost(self, values: Values, diagonal: Any, xp: Any) -> Any:
         """What rounding the variables can cost, given the Hessian's diagonal."""
-        errors = self.flat(lambda k: self.spaces[k].reach(values[k], xp), xp)
-        return 8 * (diagonal * (errors * float(np.finfo(errors.dtype).eps)) ** 2).sum()
+        reach = self.flat(lambda k: self.spaces[k].reach(values[k], xp), xp)
+        return stopping.rounding_cost(reach, diagonal, xp)
 
     def with_terms(self, **changes: Sequence[Any]) -> "Problem":
         """With a new field for each of the terms."""
@@ -210,7 +311,7 @@ def on_device(tree: Any, dtype: Any) -> Any:
 
 
 def working_type(problem: Problem) -> Any:
-    floats = problem.values, [(term.data, term.metric) for term in problem.terms]
+    floats = problem.values, [(x.data, x.metric, x.function.shared) for x in problem.terms]
     return backend.working_dtype(backend.common_dtype(floats))
 
 

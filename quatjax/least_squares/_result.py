@@ -1,7 +1,6 @@
 """What a solve returns."""
 
 import dataclasses
-import enum
 from typing import Any
 
 import jax
@@ -9,23 +8,7 @@ import numpy as np
 
 from quatjax._backends.jax_export import serializable
 from quatjax._ground.results import AnyArray, Count, Flag, Number
-
-
-class Stop(enum.IntEnum):
-    """Results store these numbers, so they must never change."""
-
-    RUNNING = 0
-    CONVERGED = 1
-    MAX_ITERATIONS = 2
-    STALLED = 3
-    INVALID = 4
-
-    @classmethod
-    def first_of(cls, xp: Any, **conditions: Any) -> Any:
-        stop = xp.asarray(cls.RUNNING.value, np.int32)
-        for name, holds in reversed(conditions.items()):
-            stop = xp.where(holds, np.int32(cls[name.upper()]), stop)
-        return stop
+from quatjax._methods.descent.model import Stop
 
 
 @serializable

@@ -2,88 +2,94 @@
 
 import dataclasses
 import functools
+import time
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
 from quatjax._backends import xp
-from quatjax._backends.jax_host import through_host, widened
+from quatjax._backends.jax_host import (
+    through_host,
+    through_host_with_no_derivative,
+    widened,
+)
 from quatjax._backends.jax_modes import InMode
 from quatjax._ground.results import AnyArray
-from quatjax.least_squares._arguments import require_in_range, row_numbers
+from quatjax._methods.descent.model import Settings, Stop
+from quatjax._methods.rows import require_in_range, row_numbers
 from quatjax.least_squares._checks import require_finite_residuals, require_valid
 from quatjax.least_squares._host.covariance import marginals
 from quatjax.least_squares._host.direct import Direct
-from quatjax.least_squares._host.newton import compile_residuals
-from quatjax.least_squares._implicit import (
-    by_factorising,
-    differentiable,
-    outcome_like,
-    with_verdicts,
-)
+from quatjax.least_squares._host.hessian import compile_ahead
+from quatjax.least_squares._implicit import by_factorising, differentiable, outcome_like
+from quatjax.least_squares._information import nan_unless_semidefinite
 from quatjax.least_squares._iterative import Iterative, inverse_hessian
 from quatjax.least_squares._loop.graduation import Outcome, solved
-from quatjax.least_squares._loop.levenberg import Settings
-from quatjax.least_squares._problem import (
-    Problem,
-    Space,
-    cost_and_weights,
-    on_device,
-    working_type,
-)
-from quatjax.least_squares._result import Stop
+from quatjax.least_squares._problem import Problem, Space, Values, on_device, working_type
 from quatjax.least_squares._sharding import with_automatic_sharding
 
 SOLVE = "least_squares.solve"
+_KEPT_PROGRAMS = 8  # of "cg", for as many sizes or residuals; each takes some 10 MiB
 
 
-@jax.jit
-@with_automatic_sharding
-def total_cost(problem: Problem) -> Array:
-    problem = on_device(problem, working_type(problem))
-    return cost_and_weights(problem, problem.values)[0]
-
-
-def _valid_model(function: str, problem: Problem) -> Direct:
+def _valid_model(
+    function: str, problem: Problem, *, solves: bool = False
+) -> tuple[Direct, Values]:
+    """And the values at which to start."""
     problem = widened(problem)
     require_valid(function, problem)
-    model = Direct(problem)
-    require_finite_residuals(function, model)
-    return model
+    model = Direct(problem.with_unread_rows_fixed(np) if solves else problem)
+    start = model.at_unit_length(problem.values) if solves else problem.values
+    require_finite_residuals(function, model, start)
+    return model, start
 
 
 def _by_cholesky(problem: Problem, settings: Settings) -> Outcome:
-    model = _valid_model(SOLVE, problem)
-    return solved(model, model.at_unit_length(model.problem.values), settings)
+    return solved(*_valid_model(SOLVE, problem, solves=True), settings)
 
 
 def _by_cg(problem: Problem, settings: Settings) -> Outcome:
+    metrics = jax.tree.map(nan_unless_semidefinite, [x.metric for x in problem.terms])
+    problem = problem.with_terms(metric=metrics)
     zero = jnp.zeros(problem.free().shape, working_type(problem))
     return solved(
         Iterative(problem), problem.moved(problem.values, zero, Space.nudged), settings
     )
 
 
-@functools.lru_cache(16)
-def _cg_in_float64(_structure: Any, settings: Settings) -> Callable[[Problem], Outcome]:
+@functools.lru_cache(_KEPT_PROGRAMS)
+def _compiled_cg(
+    _types: Any, settings: Settings, dtype: Any
+) -> Callable[[Problem], Outcome]:
     run = with_automatic_sharding(
-        lambda problem: _by_cg(on_device(problem, np.float64), settings)
+        lambda problem: _by_cg(on_device(problem, dtype).with_unread_rows_fixed(), settings)
     )
-    return InMode(run, wide=True)
+    return InMode(run, wide=dtype == np.float64)
+
+
+def _awaited(outcome: Outcome) -> Outcome:
+    """On the host. Unlike JAX's own wait, this one lets Ctrl-C through."""
+    pause = 1e-5
+    while not outcome.stop.is_ready():
+        time.sleep(pause := min(1.2 * pause, 0.05))
+    found: Outcome = jax.tree.map(np.asarray, outcome)
+    return found
 
 
 def _eagerly(problem: Problem, settings: Settings, iterates: bool) -> Outcome:
     if not iterates:
         return _by_cholesky(problem, settings)
     require_valid(SOLVE, jax.tree.map(np.asarray, dataclasses.replace(problem, terms=())))
+    leaves, structure = jax.tree.flatten(problem)
+    types = structure, *((x.shape, x.dtype) for x in leaves)
+    has_float64 = jax.default_backend() != "tpu"
+    dtype = np.dtype(np.float64) if has_float64 else working_type(problem)
     with jax.core.eval_context():  # known values are solved at once, even inside a trace
-        found: Outcome = jax.tree.map(
-            np.asarray, _cg_in_float64(jax.tree.structure(problem), settings)(problem)
-        )
+        found = _awaited(_compiled_cg(types, settings, dtype)(problem))
     if found.stop == Stop.INVALID:
         _valid_model(SOLVE, problem)  # it raises, and names the residual
     return found
@@ -92,6 +98,7 @@ def _eagerly(problem: Problem, settings: Settings, iterates: bool) -> Outcome:
 @functools.partial(jax.jit, static_argnums=1)
 def _cg_in_a_trace(problem: Problem, settings: Settings) -> Any:
     def run(problem: Problem) -> Any:
+        problem = problem.with_unread_rows_fixed()
         return differentiable(
             inverse_hessian, problem, _by_cg(lax.stop_gradient(problem), settings)
         )
@@ -99,17 +106,21 @@ def _cg_in_a_trace(problem: Problem, settings: Settings) -> Any:
     return with_automatic_sharding(run)(problem)
 
 
+def given_derivatives(problem: Problem, found: Outcome) -> Outcome:
+    """For a minimum that was found on the host."""
+    placed = on_device(problem, working_type(problem))
+    compile_ahead(placed, with_hessian=not jax.config.jax_enable_x64)  # type: ignore[attr-defined]
+    result: Outcome = differentiable(by_factorising, placed.with_unread_rows_fixed(), found)
+    return result
+
+
 def _in_a_trace(problem: Problem, settings: Settings, iterates: bool) -> Outcome:
     placed = on_device(problem, working_type(problem))
-    found: Outcome
     if iterates:
-        found = _cg_in_a_trace(placed, settings)
-    else:
-        run, like = functools.partial(_by_cholesky, settings=settings), outcome_like(placed)
-        if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
-            compile_residuals(with_verdicts(placed, like.weights))
-        found = differentiable(by_factorising, placed, through_host(run, like, problem))
-    return found
+        found: Outcome = _cg_in_a_trace(placed, settings)
+        return found
+    run = functools.partial(_by_cholesky, settings=settings)
+    return given_derivatives(problem, through_host(run, outcome_like(placed), problem))
 
 
 def outcome_of(problem: Problem, settings: Settings, iterates: bool) -> Outcome:
@@ -120,26 +131,20 @@ def outcome_of(problem: Problem, settings: Settings, iterates: bool) -> Outcome:
 
 
 def covariance_of(
-    function: str,
-    build: Callable[[Any], Problem],
-    given: Any,
-    name: str,
-    rows: Any,
-    like: Problem,
+    function: str, problem: Problem, name: str, rows: Any, joint: bool
 ) -> AnyArray:
-    """For the problem that `build(given)` makes on the host, with shapes `like` these."""
-    count, size = len(like.values[name]), like.spaces[name].steps
+    count, size = len(problem.values[name]), problem.spaces[name].steps
     rows = np.arange(count) if rows is None else row_numbers(function, "rows", rows)
     require_in_range(function, name, rows, count)
 
-    def run(given: Any, rows: Any) -> AnyArray:
+    def run(problem: Problem, rows: Any) -> AnyArray:
         require_in_range(function, name, rows, count)
-        return marginals(
-            function, _valid_model(function, build(given)), name, np.asarray(rows, int)
-        )
+        model, _ = _valid_model(function, problem)
+        return marginals(function, model, name, np.asarray(rows, int), joint)
 
-    if not xp.is_traced((given, rows)):
-        return run(given, rows)
-    shape = jax.ShapeDtypeStruct((len(rows), size, size), working_type(like))
-    blocks: Array = through_host(run, shape, given, rows, is_constant=False)
+    if not xp.is_traced((problem, rows)):
+        return run(problem, rows)
+    shape = (len(rows), size) * 2 if joint else (len(rows), size, size)
+    like = jax.ShapeDtypeStruct(shape, working_type(problem))
+    blocks: AnyArray = through_host_with_no_derivative(function, run, like, problem, rows)
     return blocks

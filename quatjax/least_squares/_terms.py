@@ -9,15 +9,28 @@ import jax
 
 from quatjax._ground.inputs import ArrayLike, as_array
 from quatjax._ground.results import AnyArray, Number
-from quatjax.least_squares._arguments import require_loss, row_numbers
-from quatjax.least_squares._losses import Loss
+from quatjax._methods.robust import Loss
+from quatjax._methods.rows import row_numbers
+from quatjax.least_squares._arguments import checked_scale
+from quatjax.least_squares._information import checked_information
 
 _TERM = "least_squares.Term"
 
 
-def _arrays(name: str, entry: Any) -> Any:
-    is_nested = lambda x: type(x) in (list, tuple)  # noqa: E731
-    return jax.tree.map(functools.partial(as_array, _TERM, name), entry, is_leaf=is_nested)
+def _arrays(name: str, entries: Any) -> tuple[Any, ...]:
+    if not isinstance(entries, tuple | list):
+        raise TypeError(
+            f"{_TERM}: `{name}` must be a tuple of arrays, such as (x,), got "
+            f"{type(entries).__name__}"
+        )
+    return tuple(
+        jax.tree.map(
+            functools.partial(as_array, _TERM, f"{name}[{k}]"),
+            entry,
+            is_leaf=lambda x: type(x) in (list, tuple),
+        )
+        for k, entry in enumerate(entries)
+    )
 
 
 @jax.tree_util.register_pytree_node_class
@@ -27,13 +40,18 @@ class Term:
 
     Args:
         residual: For one observation. It takes a row of each variable, then a row of each
-            array in `data`, and returns one whitened vector. It is compiled once for each
-            function object, so as under `jit` it must be pure. It may not close over a
-            traced value.
+            array in `data`, then `shared`, and returns one vector r. It is compiled once
+            for each function object, so as under `jit` it must be pure. It may not close
+            over a traced value.
         variables: For each of its first arguments, a name and M row numbers.
         data: Arrays or markers with M rows.
         loss: `"huber"`, `"cauchy"` or `"truncated"`, on the residual's length.
-        loss_scale: The length at which that loss leaves the square.
+        loss_scale: The length at which that loss leaves the square: one number, or M. Among
+            M, infinity marks a residual that is trusted, and gets no loss.
+        information: The inverse covariance Ω of r, `(k, k)` or `(M, k, k)`, symmetric and
+            positive semidefinite. The residual's length is then `√(rᵀ Ω r)`. Without it,
+            return r over its standard deviation.
+        shared: Arrays or markers that each call gets whole, such as a camera's intrinsics.
 
     Examples:
         >>> term = qj.least_squares.Term(lambda x, y: x - y, [("x", [0, 0])], ([[1], [3]],))
@@ -45,7 +63,9 @@ class Term:
     variables: tuple[tuple[str, AnyArray], ...]
     data: tuple[Any, ...]
     loss: Loss
-    loss_scale: Number
+    loss_scale: Number | AnyArray
+    information: AnyArray | None = None  # the defaults serve the pickles of 0.2
+    shared: tuple[Any, ...] = ()
 
     def __init__(
         self,
@@ -54,7 +74,9 @@ class Term:
         data: Sequence[Any] = (),
         *,
         loss: Loss = None,
-        loss_scale: Number = 1.0,
+        loss_scale: ArrayLike = 1.0,
+        information: ArrayLike | None = None,
+        shared: Sequence[Any] = (),
     ) -> None:
         if not callable(residual):
             raise TypeError(
@@ -68,14 +90,8 @@ class Term:
             raise TypeError(
                 f"{_TERM}: `variables` must be a list of one or more pairs (name, rows)"
             )
-        if not isinstance(data, tuple | list):
-            raise TypeError(
-                f"{_TERM}: `data` must be a tuple of arrays, such as (x,), got "
-                f"{type(data).__name__}"
-            )
-        require_loss(_TERM, loss, loss_scale)
         rows = [(name, row_numbers(_TERM, f"rows of {name}", x)) for name, x in pairs]
-        arrays = tuple(_arrays(f"data[{k}]", x) for k, x in enumerate(data))
+        arrays, count = _arrays("data", data), len(rows[0][1])
         shapes = [(f"the rows of {name!r}", x.shape) for name, x in rows]
         shapes += [
             (f"`data[{k}]`", x.shape)
@@ -83,11 +99,13 @@ class Term:
             for x in jax.tree.leaves(y)
         ]
         for what, shape in shapes:
-            if shape[:1] != shapes[0][1]:
+            if shape[:1] != (count,):
                 raise ValueError(
-                    f"{_TERM}: {what} must have {shapes[0][1][0]} rows, one for each "
+                    f"{_TERM}: {what} must have {count} rows, one for each "
                     f"residual, got shape {shape}"
                 )
+        if information is not None:
+            information = checked_information(_TERM, information, count)
         try:
             hash(residual)
         except TypeError:  # a module that holds arrays, say
@@ -97,18 +115,27 @@ class Term:
             variables=tuple(rows),
             data=arrays,
             loss=loss,
-            loss_scale=loss_scale,
+            loss_scale=checked_scale(_TERM, loss, loss_scale, count),
+            information=information,
+            shared=_arrays("shared", shared),
         )
 
     def tree_flatten(self) -> tuple[Any, Any]:
         names, rows = zip(*self.variables, strict=True)
-        return (rows, self.data, self.loss_scale), (self.residual, names, self.loss)
+        children = rows, self.data, self.loss_scale, self.information, self.shared
+        return children, (self.residual, names, self.loss)
 
     @classmethod
     def tree_unflatten(cls, static: Any, children: Any) -> "Term":
-        (residual, names, loss), (rows, data, scale) = static, children
-        term, variables = object.__new__(cls), tuple(zip(names, rows, strict=True))
+        (residual, names, loss), (rows, data, scale, information, shared) = static, children
+        term = object.__new__(cls)
         vars(term).update(
-            residual=residual, variables=variables, data=data, loss=loss, loss_scale=scale
+            residual=residual,
+            variables=tuple(zip(names, rows, strict=True)),
+            data=data,
+            loss=loss,
+            loss_scale=scale,
+            information=information,
+            shared=shared,
         )
         return term

@@ -3,7 +3,7 @@
 from quatjax._ground.exports import publish as _publish
 from quatjax.posegraph._graph import PoseGraph
 from quatjax.posegraph._solution import Solution
-from quatjax.posegraph._solve import cost, covariance, initialize, solve
+from quatjax.posegraph._solve import cost, covariance, initialize, solve, terms
 
-__all__ = ["PoseGraph", "Solution", "cost", "covariance", "initialize", "solve"]
+__all__ = ["PoseGraph", "Solution", "cost", "covariance", "initialize", "solve", "terms"]
 _publish(__name__)

@@ -8,20 +8,22 @@ from quatjax._backends.jax_host import in_float64
 from quatjax._ground.host import Floats
 from quatjax._maps.action import to_matrix
 from quatjax._maps.eigen import nearest_rotation
-from quatjax.least_squares._host.equations import Equations, Layout
-from quatjax.least_squares._host.schur import diagonalized
-from quatjax.least_squares._problem import Problem
-from quatjax.posegraph._edges import POSES, connected_parts
+from quatjax._methods.definite import diagonalized
+from quatjax._methods.sparse import Pattern, Tuples
+from quatjax.posegraph._edges import connected_parts
+from quatjax.posegraph._graph import PoseGraph
+
+_DAMPING = 1e-15  # of the diagonal: a few epsilons, for weights that differ by more
 
 
 class _Linear:
     """Linear least squares on three rows of unknowns for each pose."""
 
     def __init__(self, edges: Any, held: Any) -> None:
-        layout = Layout({POSES: (held, 3)})
-        read = layout.read([POSES] * 2, edges.T)
-        self._edges, self._held, self._unknowns = edges, held, read.unknowns(layout.starts)
-        self._equations = Equations(layout, [read])
+        read, count = Tuples(edges, (3, 3)), len(held)
+        self._edges, self._held = edges, held
+        self._unknowns = read.unknowns(3 * np.arange(count))
+        self._pattern = Pattern(np.full(count, 3), ~held, [(read, read)])
 
     def solved(
         self, transport: Floats, weight: Floats, offset: Floats, x: Floats
@@ -38,8 +40,13 @@ class _Linear:
             np.bincount(self._unknowns.ravel(), pulls[..., k].ravel(), 3 * len(x))
             for k in range(x.shape[2])
         ]
-        factor = self._equations.factorised([lambda *_: weighted @ jacobian], 1e-15)
-        return x - factor.solve(np.stack(sums, 1, dtype=float)).reshape(x.shape)
+        pattern, steps = self._pattern, np.zeros((3 * len(x), x.shape[2]))
+        entries = pattern.summed([weighted @ jacobian])
+        diagonal = entries[pattern.diagonal]
+        entries[pattern.diagonal] += np.where(diagonal == 0, 1, _DAMPING * abs(diagonal))
+        rhs = np.stack(sums, 1, dtype=float)[pattern.unknowns]
+        steps[pattern.unknowns] = pattern.solver(entries)(rhs)
+        return x - steps.reshape(x.shape)
 
 
 def _definite(block: Floats, overall: Floats) -> Floats:
@@ -51,13 +58,15 @@ def _definite(block: Floats, overall: Floats) -> Floats:
     return padded
 
 
-def chordal_poses(problem: Problem, trusted: Any = None) -> Floats:
+def chordal_poses(graph: PoseGraph, trusted: Any = None) -> Floats:
     """Rotations from the linear problem on their matrices, and then translations.
 
     With a mask of `trusted` edges, the others only place the parts that those leave apart.
     """
-    (term,), given, held = problem.terms, problem.values[POSES], problem.fixed[POSES]
-    edges, measurements, information = np.stack(term.rows, 1), term.data[0], term.metric
+    given, held, edges, measurements, information = map(
+        np.asarray,
+        (graph.poses, graph.fixed, graph.edges, graph.measurements, graph.information),
+    )
     if trusted is not None:
         is_stiff = np.linalg.eigvalsh(information[trusted])[:, 0] > 0
         start, end = connected_parts(edges[trusted][is_stiff], len(held))[edges].T

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from quatjax._ground.host import Floats
-from quatjax.least_squares._host.schur import diagonalized
+from quatjax._ground.host import Floats, warn
+from quatjax._methods.definite import are_definite
 
 
 class Spectrum(NamedTuple):
@@ -22,7 +22,7 @@ def semidefinite(information: Floats) -> tuple[Floats, Spectrum]:
     """The symmetric part with negative eigenvalues set to zero, and its spectrum before."""
     matrices = 0.5 * (information + information.mT)
     values, vectors = np.ones(matrices.shape[:2]), np.tile(np.eye(6), (len(matrices), 1, 1))
-    doubtful = np.flatnonzero(~(diagonalized(matrices)[1] > 0).all(1))
+    doubtful = np.flatnonzero(~are_definite(matrices))
     found_values, found_vectors = np.linalg.eigh(matrices[doubtful])
     negative = found_values[:, 0] < -1e-14 * np.abs(found_values).max(1)
     rows = doubtful[negative]
@@ -30,6 +30,19 @@ def semidefinite(information: Floats) -> tuple[Floats, Spectrum]:
     kept = vectors[rows] * np.maximum(values[rows], 0)[:, None]
     matrices[rows] = kept @ vectors[rows].mT
     return matrices, Spectrum(values, vectors)
+
+
+def warn_if_clipped(function: str, spectrum: Spectrum) -> None:
+    if count := np.count_nonzero(spectrum.values[:, 0] < 0):
+        warn(
+            f"{function}: {count} of {len(spectrum.values)} information matrices have "
+            "negative eigenvalues, which are set to zero"
+        )
+
+
+def spectrum_like(information: Any, dtype: Any) -> Spectrum:
+    shapes = information.shape[:2], information.shape
+    return Spectrum(*(jax.ShapeDtypeStruct(shape, dtype) for shape in shapes))
 
 
 @jax.jit
@@ -50,6 +63,7 @@ def clipped(information: Array, spectrum: Spectrum) -> Array:
     inner = jnp.einsum(
         "eki,ekl,elj->eij", vectors, information, vectors, precision="highest"
     )
-    return jnp.einsum(
+    found = jnp.einsum(
         "eik,ekl,ejl->eij", vectors, gains * inner, vectors, precision="highest"
     )
+    return 0.5 * (found + found.mT)

@@ -9,27 +9,43 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from quatjax import least_squares
 from quatjax._backends import xp
-from quatjax._backends.jax_host import through_host
+from quatjax._backends.jax_host import (
+    on_host_in_64_bits,
+    through_host,
+    through_host_with_no_derivative,
+    widened,
+)
 from quatjax._ground.coordinates import warn_if_narrowed
-from quatjax._ground.host import require_rows, warn
+from quatjax._ground.host import require_rows
 from quatjax._ground.inputs import POSE, Argument, ArrayLike, as_array, checked_batch
 from quatjax._ground.results import AnyArray
 from quatjax._groups import Pose
-from quatjax.least_squares._arguments import mask, require_loss
-from quatjax.least_squares._checks import checked_settings
-from quatjax.least_squares._implicit import by_factorising, differentiable, outcome_like
-from quatjax.least_squares._loop.graduation import Outcome
-from quatjax.least_squares._losses import Loss
-from quatjax.least_squares._problem import Problem, on_device, working_type
-from quatjax.least_squares._result import Stop
-from quatjax.least_squares._routes import covariance_of, total_cost
+from quatjax._methods.descent.model import checked_settings
+from quatjax._methods.robust import Loss
+from quatjax._methods.rows import mask, require_in_range, require_loss, row_numbers
+from quatjax.least_squares import Result, Term
 from quatjax.posegraph._chordal import chordal_poses
-from quatjax.posegraph._edges import POSES, as_problem, prepared
+from quatjax.posegraph._edges import (
+    POSES,
+    as_terms,
+    marked,
+    odometry,
+    prepared,
+    weighted,
+    with_floats,
+)
 from quatjax.posegraph._graph import PoseGraph, checked_graph
-from quatjax.posegraph._information import Spectrum, clipped
+from quatjax.posegraph._information import (
+    Spectrum,
+    clipped,
+    semidefinite,
+    spectrum_like,
+    warn_if_clipped,
+)
 from quatjax.posegraph._solution import Solution
-from quatjax.posegraph._starts import CALIBRATED_SCALE, minimum
+from quatjax.posegraph._starts import CALIBRATED_SCALE, minimum, poses_of
 
 _SOLVE = "posegraph.solve"
 
@@ -41,15 +57,78 @@ def _checked_loss(
         scale = CALIBRATED_SCALE if loss == "truncated" else 1.0
     require_loss(function, loss, scale)
     if trusted is not None:
-        trusted = mask(function, "trusted", trusted, len(graph.edges))
+        trusted = mask(function, "trusted", trusted, (len(graph.edges),))
+    elif loss == "truncated":
+        trusted = odometry(graph.edges)
     return scale if xp.is_traced(scale) else np.float64(scale), trusted
 
 
-def _on_device(function: str, problem: Problem) -> Problem:
-    dtype = working_type(problem)
-    warn_if_narrowed(function, dtype, {POSES: (problem.values[POSES], POSE.place)})
-    placed: Problem = on_device(problem, dtype)
-    return placed
+def _given_loss(
+    function: str, graph: PoseGraph, loss: Loss, scale: Any, trusted: Any
+) -> tuple[Loss, Any, Any]:
+    """Where no solve can find a scale."""
+    if scale is None and loss == "truncated":
+        raise ValueError(
+            f"{function}: the truncated loss needs a `loss_scale`, such as a solution's"
+        )
+    return loss, *_checked_loss(function, graph, loss, scale, trusted)
+
+
+def _working_type(graph: PoseGraph) -> Any:
+    floats = graph.poses, graph.measurements, graph.information
+    return xp.working_dtype(xp.common_dtype(floats))
+
+
+def _narrowed_type(function: str, graph: PoseGraph) -> Any:
+    """That of JAX's results, with a warning if it is too narrow for the poses."""
+    dtype = _working_type(graph)
+    warn_if_narrowed(function, dtype, {POSES: (graph.poses, POSE.place)})
+    return dtype
+
+
+def terms(
+    graph: PoseGraph,
+    name: str = POSES,
+    *,
+    loss: Loss = None,
+    loss_scale: float | None = None,
+    trusted: ArrayLike | None = None,
+) -> list[Term]:
+    """The edges as terms for `least_squares`, on a `Pose` variable of that name.
+
+    As in `solve`, the information is made symmetric, and its negative eigenvalues are set
+    to zero. The options are as for `cost`. The graph's `poses` and `fixed` are not read.
+
+    Examples:
+        >>> step = qj.se3.exp([[2, 0, 0, 0, 0, 0]])
+        >>> graph = qj.posegraph.PoseGraph(
+        ...     [0, 1], qj.se3.identity(2), [[0, 1]], step, [np.eye(6)], [True, False]
+        ... )
+        >>> last = qj.least_squares.prior("poses", [1], qj.Pose(graph.poses[1:]), np.eye(6))
+        >>> terms, start = [*qj.posegraph.terms(graph), last], qj.Pose(graph.poses)
+        >>> result = qj.least_squares.solve(terms, {"poses": start})
+        >>> print(result.variables["poses"].wxyz_xyz[:, 4])
+        [-2.  0.]
+    """
+    function = "posegraph.terms"
+    graph = with_floats(checked_graph(function, graph))
+    options, given = (
+        _given_loss(function, graph, loss, loss_scale, trusted),
+        graph.information,
+    )
+
+    def run(information: Any) -> tuple[AnyArray, Spectrum]:
+        require_rows(function, "information", np.isfinite(information).all((1, 2)))
+        found = semidefinite(widened(information))
+        warn_if_clipped(function, found[1])
+        return found
+
+    if xp.is_traced(given):
+        like = spectrum_like(given, given.dtype)
+        information = clipped(given, through_host(lambda x: run(x)[1], like, given))
+    else:
+        information = run(given)[0].astype(given.dtype)
+    return as_terms(dataclasses.replace(graph, information=information), *options, name)
 
 
 def cost(
@@ -74,16 +153,12 @@ def cost(
         2.0
     """
     name = "posegraph.cost"
-    graph = checked_graph(name, graph, poses)
-    if loss_scale is None and loss == "truncated":
-        raise ValueError(
-            f"{name}: the truncated loss needs a `loss_scale`, such as a solution's"
-        )
-    problem = as_problem(
-        graph, loss, *_checked_loss(name, graph, loss, loss_scale, trusted)
-    )
-    result: Array = total_cost(_on_device(name, problem))
-    return result
+    graph = with_floats(checked_graph(name, graph, poses))
+    options = _given_loss(name, graph, loss, loss_scale, trusted)
+    _narrowed_type(name, graph)
+    symmetric = (graph.information + graph.information.mT) / 2
+    edges = as_terms(dataclasses.replace(graph, information=symmetric), *options)
+    return least_squares.cost(edges, {POSES: marked(graph.poses)})
 
 
 def initialize(graph: PoseGraph) -> AnyArray:
@@ -108,9 +183,8 @@ def initialize(graph: PoseGraph) -> AnyArray:
 
     if not xp.is_traced(graph):
         return run(graph)
-    poses: Array = through_host(
-        run, _on_device(name, as_problem(graph)).values[POSES], graph
-    )
+    like = jax.ShapeDtypeStruct(graph.poses.shape, _narrowed_type(name, graph))
+    poses: Array = through_host(run, like, graph)
     return poses
 
 
@@ -121,18 +195,35 @@ def _in_a_trace(
     scale: Any,
     trusted: Any,
     finds_scale: bool,
-) -> tuple[Outcome, Array]:
-    """The outcome of `run` on the host, with its derivatives; and the loss's scale."""
-    problem = _on_device(_SOLVE, as_problem(graph, loss, scale, trusted))
-    outcome, information = outcome_like(problem), problem.terms[0].metric
-    shape = jax.ShapeDtypeStruct(information.shape[:2], information.dtype)
-    like = outcome, outcome.cost, problem.fixed, Spectrum(shape, information)
-    found, found_scale, held, spectrum = through_host(run, like, graph, scale, trusted)
-    scale = found_scale if finds_scale else jnp.asarray(scale, found_scale.dtype)
-    problem = dataclasses.replace(problem, fixed=held).with_terms(
-        metric=[clipped(information, spectrum)], scale=[jnp.full(len(information), scale)]
+) -> tuple[Result, Array]:
+    """The result of `run` on the host, with its derivatives; and the loss's scale."""
+    dtype = _narrowed_type(_SOLVE, graph)
+    poses, information = (jnp.asarray(x, dtype) for x in (graph.poses, graph.information))
+    number, count, flag = (jax.ShapeDtypeStruct((), x) for x in (dtype, np.int32, bool))
+    shapes: Any = (
+        {POSES: marked(poses)},
+        number,
+        count,
+        flag,
+        (information[:, 0, 0],),
+        count,
     )
-    return differentiable(by_factorising, problem, found), scale
+    like = (
+        Result(*shapes),
+        number,
+        graph.fixed.astype(bool),
+        spectrum_like(information, dtype),
+    )
+    found, found_scale, held, spectrum = through_host(run, like, graph, scale, trusted)
+    scale = found_scale if finds_scale else jnp.asarray(scale, dtype)
+    graph = dataclasses.replace(graph, information=clipped(information, spectrum))
+    variables = {POSES: marked(jnp.where(held[:, None], poses, poses_of(found)))}
+    result = least_squares.with_derivatives(
+        as_terms(graph, loss, scale, trusted),
+        dataclasses.replace(found, variables=variables),
+        fixed={POSES: held},
+    )
+    return result, scale
 
 
 def solve(
@@ -151,7 +242,7 @@ def solve(
     Fixed poses stay as they start, and so does the first pose of each connected part
     that has none. Negative eigenvalues of the information matrices are set to zero, with
     one warning. The poses and the cost are differentiable in the measurements, the
-    information and the held poses, provided that the solve converged.
+    information and the held poses; the derivative is NaN unless the solve converged.
 
     Args:
         graph: The problem.
@@ -178,29 +269,32 @@ def solve(
         >>> print(solution.poses[1], solution.cost, solution.converged)
         [1. 0. 0. 0. 3. 0. 0.] 1.0 True
     """
-    graph = checked_graph(_SOLVE, graph, poses)
+    graph = with_floats(checked_graph(_SOLVE, graph, poses))
     scale, trusted = _checked_loss(_SOLVE, graph, loss, loss_scale, trusted)
     settings = checked_settings(_SOLVE, max_iterations, tolerance, progress)
     has_start, finds_scale = poses is not None, loss == "truncated" and loss_scale is None
 
     def run(graph: PoseGraph, scale: Any, trusted: Any) -> Any:
         require_loss(_SOLVE, loss, scale)
-        problem, spectrum = prepared(_SOLVE, graph, loss, scale, trusted)
-        if count := np.count_nonzero(spectrum.values[:, 0] < 0):
-            warn(
-                f"{_SOLVE}: {count} of {len(graph.edges)} information matrices have "
-                "negative eigenvalues, which are set to zero"
-            )
-        found = minimum(problem, settings, has_start, float(scale), finds_scale)
-        return *found, problem.fixed, spectrum
+        graph, spectrum = prepared(_SOLVE, graph)
+        warn_if_clipped(_SOLVE, spectrum)
+        found = minimum(
+            graph,
+            settings,
+            loss,
+            float(scale),
+            trusted,
+            has_start=has_start,
+            finds_scale=finds_scale,
+        )
+        return *found, graph.fixed, spectrum
 
     if xp.is_traced((graph, scale, trusted)):
-        outcome, scale = _in_a_trace(run, graph, loss, scale, trusted, finds_scale)
+        result, scale = _in_a_trace(run, graph, loss, scale, trusted, finds_scale)
     else:
-        outcome, scale, *_ = run(graph, scale, trusted)
-        outcome = outcome.with_python_scalars()
-    values, cost, iterations, stop, (weights,) = outcome
-    solution = Solution(values[POSES], cost, iterations, stop == Stop.CONVERGED.value)
+        result, scale, *_ = run(graph, scale, trusted)
+    (weights,) = result.weights
+    solution = Solution(poses_of(result), result.cost, result.iterations, result.converged)
     return solution._with(weights, scale) if loss else solution._with(edges=len(weights))
 
 
@@ -210,12 +304,13 @@ def covariance(
     rows: ArrayLike | None = None,
     *,
     weights: ArrayLike | None = None,
+    joint: bool = False,
 ) -> AnyArray:
     """The marginal covariances `(K, 6, 6)` of some rows of `poses`, or of all.
 
     They are as from `least_squares.covariance`: per step of `se3.retract`, translation
     first, and zero for the poses that `solve` holds. After a solve with a loss, pass its
-    `(E,)` weights.
+    `(E,)` weights. With `joint` the result is `(K, 6, K, 6)`.
 
     Examples:
         >>> step = qj.se3.exp([[2, 0, 0, 0, 0, 0]])
@@ -227,21 +322,30 @@ def covariance(
         [0.   0.25]
     """
     name = "posegraph.covariance"
-    graph = checked_graph(name, graph, poses)
+    graph = with_floats(checked_graph(name, graph, poses))
+    count = len(graph.poses)
+    rows = np.arange(count) if rows is None else row_numbers(name, "rows", rows)
+    require_in_range(name, POSES, rows, count)
     if weights is not None:
         weights = as_array(name, "weights", weights)
         checked_batch(name, "weights", weights, Argument((len(graph.edges),), "single"), {})
 
-    def build(given: tuple[PoseGraph, Any]) -> Problem:
-        graph, weights = given
+    def run(graph: PoseGraph, rows: Any, weights: Any) -> AnyArray:
+        graph, _ = prepared(name, graph)
         if weights is not None:
-            weights = np.asarray(weights, float)
-            require_rows(
-                name,
-                "weights",
-                np.isfinite(weights) & (weights >= 0),
-                "finite and from 0 up",
-            )
-        return prepared(name, graph)[0].with_terms(frozen=[weights])
+            graph = weighted(name, graph, np.asarray(weights, float))
+        variables, fixed = {POSES: marked(graph.poses)}, {POSES: graph.fixed}
+        try:
+            with on_host_in_64_bits():
+                return least_squares.covariance(
+                    as_terms(graph), variables, POSES, rows, fixed=fixed, joint=joint
+                )
+        except ValueError as error:
+            raise ValueError(str(error).replace("least_squares", "posegraph")) from None
 
-    return covariance_of(name, build, (graph, weights), POSES, rows, as_problem(graph))
+    if not xp.is_traced((graph, rows, weights)):
+        return run(graph, rows, weights)
+    shape = (len(rows), 6) * 2 if joint else (len(rows), 6, 6)
+    like = jax.ShapeDtypeStruct(shape, _working_type(graph))
+    blocks: Array = through_host_with_no_derivative(name, run, like, graph, rows, weights)
+    return blocks

@@ -1,17 +1,19 @@
 """A whole solve on the host: the choice of a start, and of the truncated loss's scale."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
 
+from quatjax import least_squares
+from quatjax._backends.jax_host import in_float64, on_host_in_64_bits
 from quatjax._ground.host import Floats
-from quatjax.least_squares._host.direct import Direct
-from quatjax.least_squares._loop.graduation import Outcome, solved
-from quatjax.least_squares._loop.levenberg import Settings
-from quatjax.least_squares._problem import Problem, Residuals, Values
-from quatjax.least_squares._result import Stop
+from quatjax._methods.descent.model import Settings
+from quatjax._methods.robust import Loss, robust
+from quatjax.least_squares import Result
 from quatjax.posegraph._chordal import chordal_poses
-from quatjax.posegraph._edges import POSES, odometry
+from quatjax.posegraph._edges import POSES, as_terms, marked, odometry
+from quatjax.posegraph._graph import PoseGraph
 
 CALIBRATED_SCALE = 4.1  # holds 99% of the residuals whose information is calibrated
 _FEW, _MANY = 3.5, 25.0  # times the kept edges' median, between which the scale must lie
@@ -20,29 +22,53 @@ _BEST = 0.02  # the fraction of the closures that is taken to be true, at the le
 _MOST_ROUNDS = 12  # a bound on the time, should the scale not settle
 
 
-def _best_start(model: Direct) -> Values:
-    problem, (term,) = model.problem, model.problem.terms
-    starts = []
-    if term.loss:
-        # False loop closures fold the chordal start; odometry alone is free of them.
-        trusted = odometry(np.stack(term.rows, 1)) if term.trusted is None else term.trusted
-        starts.append({POSES: chordal_poses(problem, trusted)})
-    if term.loss != "truncated":
-        starts = [
-            model.at_unit_length(problem.values),
-            {POSES: chordal_poses(problem)},
-            *starts,
-        ]
-    return min(starts, key=model.cost)
+def poses_of(result: Result) -> Any:
+    return result.variables[POSES].wxyz_xyz
 
 
-def _typical(term: Residuals, squares: Floats, among: Any, quantile: float) -> float | None:
-    """That quantile of the residuals' lengths, `among` some of the untrusted edges."""
-    edges = among & ~term.trusted & term.metric.any((1, 2))
-    if not edges.any():
-        return None
-    floor = min(_FINEST_ANGLE**2 * np.median(term.metric[edges].trace(0, 1, 2)), 1)
-    return float(np.sqrt(max(np.quantile(squares[edges], quantile), floor)))
+def _squares(graph: PoseGraph, poses: Floats) -> Floats:
+    """Each edge's rᵀ Ω r."""
+    (term,) = as_terms(dataclasses.replace(graph, information=np.eye(6)))
+    ends = (marked(poses[rows]) for _, rows in term.variables)
+    r = in_float64(term.residual, *ends, *term.data)
+    squares: Floats = np.einsum(
+        "mi,mi->m", r, np.einsum("mij,mj->mi", graph.information, r)
+    )
+    return np.maximum(squares, 0)
+
+
+def _best_start(graph: PoseGraph, loss: Loss, scale: float, trusted: Any) -> Floats:
+    def cost(poses: Floats) -> float:
+        squares = _squares(graph, poses)
+        costs = robust(squares, loss, scale, np)[0]
+        return float(
+            (costs if trusted is None else np.where(trusted, squares, costs)).sum()
+        )
+
+    if not loss:
+        return min(np.asarray(graph.poses), chordal_poses(graph), key=cost)
+    # False loop closures fold the chordal start; odometry alone is free of them.
+    chain = chordal_poses(graph, odometry(graph.edges) if trusted is None else trusted)
+    if loss == "truncated":
+        return chain
+    return min(np.asarray(graph.poses), chordal_poses(graph), chain, key=cost)
+
+
+def _solved(
+    graph: PoseGraph, start: Floats, settings: Settings, *loss: Any, inliers: float = 0.5
+) -> Result:
+    with on_host_in_64_bits():
+        found = least_squares.solve(
+            as_terms(graph, *loss),
+            {POSES: marked(start)},
+            fixed={POSES: graph.fixed},
+            max_iterations=settings.max_iterations,
+            tolerance=settings.tolerance,
+            progress=settings.progress,
+            damping=0,
+            inliers=inliers,
+        )
+    return dataclasses.replace(found, variables={POSES: marked(np.array(poses_of(found)))})
 
 
 class _Growth:
@@ -54,66 +80,83 @@ class _Growth:
     """
 
     def __init__(
-        self, problem: Problem, settings: Settings, start: Values, scale: float
+        self, graph: PoseGraph, settings: Settings, trusted: Any, scale: float
     ) -> None:
-        self._problem, self._settings, self.scale = problem, settings, scale
-        self._steps, self._term = 0, problem.terms[0]
-        self.found = self._round(start, self._term.trusted, _BEST)
+        self._graph, self._settings, self._trusted = graph, settings, trusted
+        self._steps, self.scale = 0, scale
 
-    def _round(self, start: Values, trusted: Any, quantile: float) -> Outcome:
-        scales = np.full_like(self._term.scale, self.scale)
-        self._model = Direct(self._problem.with_terms(scale=[scales], trusted=[trusted]))
-        found = solved(
-            self._model, start, self._settings._replace(quantile=quantile), self._steps
+    def _round(self, start: Floats, trusted: Any, inliers: float) -> Result:
+        left = self._settings._replace(
+            max_iterations=self._settings.max_iterations - self._steps
         )
-        self._steps = found.iterations
+        found = _solved(
+            self._graph, start, left, "truncated", self.scale, trusted, inliers=inliers
+        )
+        self._steps += int(found.iterations)
         return found
 
-    def rescaled(self) -> bool:
-        """To the calibrated scale, or the nearest that suits the kept edges."""
-        (squares,), (weights,) = self._model.squares(self.found.values), self.found.weights
-        median = _typical(self._term, squares, weights > 0, 0.5)
-        better = (
-            min(max(CALIBRATED_SCALE, _FEW * median), _MANY * median)
-            if median
-            else self.scale
-        )
-        if 0.8 < better / self.scale < 1.25:
-            return False
-        self.scale = better
-        self.found = self._round(self.found.values, self._term.trusted, _BEST)
-        return True
+    def _typical(self, poses: Floats, among: Any, quantile: float) -> float | None:
+        """That quantile of the residuals' lengths, `among` some of the untrusted edges."""
+        information = np.asarray(self._graph.information)
+        edges = among & ~self._trusted & information.any((1, 2))
+        if not edges.any():
+            return None
+        floor = min(_FINEST_ANGLE**2 * np.median(information[edges].trace(0, 1, 2)), 1)
+        square = np.quantile(_squares(self._graph, poses)[edges], quantile)
+        return float(np.sqrt(max(square, floor)))
 
-    def widened(self) -> bool:
-        """Whether a round with the kept edges trusted led to a lower cost."""
-        old, kept = self.found, self.found.weights[0] > 0
+    def _rescaled(self, old: Result) -> Result | None:
+        """To the calibrated scale, or the nearest that suits the kept edges."""
+        median = self._typical(poses_of(old), old.weights[0] > 0, 0.5)
+        if not median:
+            return None
+        better = min(max(CALIBRATED_SCALE, _FEW * median), _MANY * median)
+        if 0.8 < better / self.scale < 1.25:
+            return None
+        self.scale = better
+        return self._round(poses_of(old), self._trusted, _BEST)
+
+    def _widened(self, old: Result) -> Result | None:
+        """After a round with the kept edges trusted, if that led to a lower cost."""
+        kept = old.weights[0] > 0
         if kept.all():
-            return False
-        new = self._round(old.values, kept, 0.5)
+            return None
+        new = self._round(poses_of(old), kept, 0.5)
         if (new.weights[0] > 0)[~kept].any():
-            new = self._round(new.values, self._term.trusted, 0)
-        is_better = new.stop == Stop.CONVERGED and new.cost < old.cost
-        is_new = bool(is_better and (new.weights[0] != old.weights[0]).any())
-        self.found = (new if is_new else old)._replace(iterations=self._steps)
-        return is_new
+            new = self._round(poses_of(new), self._trusted, 0)
+        is_better = new.converged and new.cost < old.cost
+        return new if is_better and (new.weights[0] != old.weights[0]).any() else None
+
+    def grown(self, start: Floats, finds_scale: bool) -> Result:
+        # Too large a scale lets in false edges, which then hide it. So begin small.
+        if finds_scale and (best := self._typical(start, True, _BEST)):
+            self.scale = min(_FEW * best, self.scale)
+        found = self._round(start, self._trusted, _BEST)
+        for _ in range(_MOST_ROUNDS):
+            if not found.converged:
+                break
+            new = (self._rescaled(found) if finds_scale else None) or self._widened(found)
+            if new is None:
+                break
+            found = new
+        return dataclasses.replace(found, iterations=self._steps)
 
 
 def minimum(
-    problem: Problem, settings: Settings, has_start: bool, scale: float, finds_scale: bool
-) -> tuple[Outcome, float]:
-    """The outcome, and the scale of the loss that it is for."""
-    model, (term,) = Direct(problem), problem.terms
-    start = model.at_unit_length(problem.values) if has_start else _best_start(model)
-    if term.loss != "truncated":
-        return solved(model, start, settings), scale
-    # Too large a scale lets in false edges, which then hide it. So begin near the least.
-    if finds_scale and (best := _typical(term, model.squares(start)[0], True, _BEST)):
-        scale = min(_FEW * best, scale)
-    growth = _Growth(problem, settings, start, scale)
-    for _ in range(_MOST_ROUNDS):
-        if growth.found.stop != Stop.CONVERGED:
-            break
-        is_rescaled = finds_scale and growth.rescaled()
-        if not is_rescaled and not growth.widened():
-            break
-    return growth.found, growth.scale
+    graph: PoseGraph,
+    settings: Settings,
+    loss: Loss,
+    scale: float,
+    trusted: Any,
+    *,
+    has_start: bool,
+    finds_scale: bool,
+) -> tuple[Result, float]:
+    """For a `prepared` graph: the result, and the scale of the loss that it is for."""
+    start = (
+        np.asarray(graph.poses) if has_start else _best_start(graph, loss, scale, trusted)
+    )
+    if loss != "truncated":
+        return _solved(graph, start, settings, loss, scale, trusted), scale
+    growth = _Growth(graph, settings, trusted, scale)
+    return growth.grown(start, finds_scale), growth.scale

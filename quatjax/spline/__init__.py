@@ -1,8 +1,9 @@
-"""Curves through or near a sequence of rotations.
+"""Curves through or near a sequence of rotations or poses.
 
 Controls and keys are `(N, ..., 4)`, and a curve at the times `t` is
 `t.shape + batch + (4,)`. Sign jumps in the sequence do not matter: the curve is
-continuous on the sphere, with the sign of the first element.
+continuous on the sphere, with the sign of the first element. `bspline` and `bezier` also
+take the elements of `se2`, `se3` or `sim3`, if `group` names it.
 """
 
 from quatjax._ground.exports import publish as _publish

@@ -5,18 +5,14 @@ import numbers
 
 from quatjax._backends import Array, xp
 from quatjax._backends.vector import Vector
-from quatjax._ground.inputs import (
-    FREE_SCALAR,
-    QUATERNION_SEQUENCE,
-    ArrayLike,
-    require_length,
-)
+from quatjax._ground.inputs import FREE_SCALAR, ArrayLike, require_length
 from quatjax._ground.layout import join, split
 from quatjax._ground.lengths import unit
 from quatjax._ground.polynomials import horner
-from quatjax._ground.public import array_function
-from quatjax._maps.exponential import logarithm
-from quatjax._maps.geodesics import neighbour_turns, stepped, unwrapped
+from quatjax._maps.geodesics import unwrapped
+from quatjax._maps.group import Group
+from quatjax._maps.groups import GROUPS, GroupName, on_any_group
+from quatjax._maps.so3 import SO3
 
 
 def take(sequence: Vector, index: Array) -> Vector:
@@ -28,10 +24,14 @@ def over_batch(x: Array, sequence: Vector) -> Array:
     return x.reshape((*x.shape, *(1,) * (sequence[0].ndim - 1)))
 
 
-def points_and_steps(sequence: ArrayLike) -> tuple[Vector, Vector]:
-    """The unit points without sign jumps, and the sphere step from each to the next."""
+def points_and_steps(sequence: ArrayLike, group: Group = SO3) -> tuple[Vector, Vector]:
+    """The points, unit and without sign jumps, and the step from each to the next."""
     points = split(sequence)
-    return unit(unwrapped(points)), logarithm(neighbour_turns(points))
+    steps = group.step_between(points.map(lambda x: x[:-1]), points.map(lambda x: x[1:]))
+    has_two_signs = group.turn == 4
+    return group.with_turn(
+        lambda q: unit(unwrapped(q) if has_two_signs else q), points
+    ), steps
 
 
 def _cumulative_basis(degree: int, j: int) -> list[float]:
@@ -47,12 +47,14 @@ def _cumulative_basis(degree: int, j: int) -> list[float]:
     ]
 
 
-@array_function("spline.bspline", controls=QUATERNION_SEQUENCE, t=FREE_SCALAR)
-def bspline(controls: ArrayLike, t: ArrayLike, *, degree: int = 3) -> Array:
+@on_any_group("spline.bspline", "controls", "sequence", t=FREE_SCALAR)
+def bspline(
+    controls: ArrayLike, t: ArrayLike, *, degree: int = 3, group: GroupName = "so3"
+) -> Array:
     """The uniform, unclamped B-spline of N controls: N − degree segments over [0, 1].
 
     It has `degree − 1` continuous derivatives and passes near its controls, not through
-    them. Outside [0, 1] the end segments go on.
+    them. Outside [0, 1] the end segments go on. The controls are elements of `group`.
 
     Examples:
         >>> controls = qj.from_rotvec([[0, 0, 0], [0, 0, 1], [0, 0, 2], [0, 0, 3]])
@@ -65,22 +67,23 @@ def bspline(controls: ArrayLike, t: ArrayLike, *, degree: int = 3) -> Array:
         )
     count = xp.asarray(controls).shape[0]
     require_length("spline.bspline", "controls", count, degree + 1)
-    points, steps = points_and_steps(controls)
+    points, steps = points_and_steps(controls, GROUPS[group])
     position = xp.asarray(t) * (count - degree)
     segment = xp.clip(xp.astype(xp.floor(position), xp.int32), 0, count - degree - 1)
     fraction = over_batch(position - xp.astype(segment, position.dtype), points)
     q = take(points, segment)
     for j in range(1, degree + 1):
         weight = horner(_cumulative_basis(int(degree), j), fraction)
-        q = stepped(q, take(steps, segment + (j - 1)) * weight)
+        q = GROUPS[group].stepped(q, take(steps, segment + (j - 1)) * weight)
     return join(q)
 
 
-@array_function("spline.bezier", controls=QUATERNION_SEQUENCE, t=FREE_SCALAR)
-def bezier(controls: ArrayLike, t: ArrayLike) -> Array:
+@on_any_group("spline.bezier", "controls", "sequence", t=FREE_SCALAR)
+def bezier(controls: ArrayLike, t: ArrayLike, *, group: GroupName = "so3") -> Array:
     """The Bézier curve of degree N − 1, from the first control (t = 0) to the last (1).
 
-    Every control acts on the whole curve, so use `bspline` for many controls.
+    Every control acts on the whole curve, so use `bspline` for many controls. They are
+    elements of `group`.
 
     Examples:
         >>> controls = qj.from_rotvec([[0, 0, 0], [0, 0, 2], [0, 0, 2]])
@@ -89,7 +92,7 @@ def bezier(controls: ArrayLike, t: ArrayLike) -> Array:
     """
     count, t = xp.asarray(controls).shape[0], xp.asarray(t)
     require_length("spline.bezier", "controls", count, 1)
-    points, steps = points_and_steps(controls)
+    points, steps = points_and_steps(controls, GROUPS[group])
 
     def raise_degree(tail: Array, _: None) -> tuple[Array, None]:
         # B̃ⱼ is the chance of at least j successes; this adds one trial.
@@ -102,9 +105,9 @@ def bezier(controls: ArrayLike, t: ArrayLike) -> Array:
 
     def advance(q: Vector, term: tuple[tuple[Array, ...], Array]) -> tuple[Vector, None]:
         step, weight = term
-        return stepped(
-            q, Vector(xp.broadcast_to(x, q.w.shape) for x in step) * weight
-        ), None
+        spread = Vector(xp.broadcast_to(x, q.w.shape) for x in step)
+        return GROUPS[group].stepped(q, spread * weight), None
 
     start = take(points, xp.zeros_like(t, dtype=xp.int32)) * over_batch(1 + 0 * t, points)
-    return join(unit(xp.scan(advance, start, (steps.parts, weights))[0]))
+    end = xp.scan(advance, start, (steps.parts, weights))[0]
+    return join(GROUPS[group].with_turn(unit, end))

@@ -1,5 +1,6 @@
 """Interpolation of keys at uneven times."""
 
+from collections.abc import Callable
 from typing import Any, Literal
 
 import numpy as np
@@ -100,16 +101,24 @@ def _require_resolved(times: Any, t: Any, dtype: np.dtype[Any]) -> None:
 
 
 def interpolated(
-    dtype: Any, times: ArrayLike, keys: ArrayLike, t: ArrayLike, method: str
+    dtype: Any,
+    times: ArrayLike,
+    keys: ArrayLike,
+    t: ArrayLike,
+    method: str,
+    placed: Callable[[Any], Any] = lambda x: x,
 ) -> Array:
-    """`interpolate` in a float type, with times counted from the first before rounding."""
+    """`interpolate` in a float type, with times counted from the first before rounding.
+
+    They are then `placed` beside the keys.
+    """
     stamps, queries = as_array(_NAME, "times", times), as_array(_NAME, "t", t)
     if stamps.ndim == 1 and stamps.shape[0]:
         working = xp.working_dtype(dtype)
         if not xp.is_traced(stamps):
             stamps = np.asarray(stamps)
             _require_resolved(stamps, queries, working)
-        times, t = (xp.elapsed(x, stamps[0], working) for x in (stamps, queries))
+        times, t = (placed(xp.elapsed(x, stamps[0], working)) for x in (stamps, queries))
     return xp.astype(_interpolate(times, keys, t, method), dtype)
 
 

@@ -6,19 +6,27 @@ JAX twins, each as one compiled loop or on PyTorch's own operators.
 See `docs/pytorch.md`.
 """
 
-from typing import Literal, overload
+from collections.abc import Callable, Sequence
+from typing import Any, Literal, overload
 
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
-from quatjax import Alignment
+from quatjax import Alignment, Fit
+from quatjax._fitting.arguments import RowLoss
 from quatjax._ground.inputs import Frame, Shape
+from quatjax._maps.frames import Layout
+from quatjax._maps.groups import GroupName
 from quatjax.torch import (
     check,
     distributions,
+    harmonics,
     kinematics,
     losses,
+    matrices,
     nn,
+    pytorch3d,
     se2,
     se3,
     sim3,
@@ -31,6 +39,7 @@ from quatjax.torch._types import Device, Key, TensorLike
 
 __all__ = [
     "Alignment",
+    "Fit",
     "ad",
     "adjoint",
     "align_points",
@@ -52,6 +61,7 @@ __all__ = [
     "exp_hessian",
     "exp_jacobian",
     "factorize",
+    "fit",
     "from_6d",
     "from_axis_angle",
     "from_davenport",
@@ -69,6 +79,8 @@ __all__ = [
     "gnomonic",
     "gnomonic_inverse",
     "gnomonic_jacobian",
+    "grid",
+    "harmonics",
     "hat",
     "identity",
     "inverse",
@@ -81,6 +93,7 @@ __all__ = [
     "log",
     "log_jacobian",
     "losses",
+    "matrices",
     "multiply",
     "nearest_rotation",
     "nearest_symmetric",
@@ -88,12 +101,14 @@ __all__ = [
     "nn",
     "norm",
     "normalize",
+    "pnp",
     "polar",
     "polar_jacobian",
     "power",
     "project",
     "project_to_geodesic",
     "pure",
+    "pytorch3d",
     "random",
     "reflect",
     "reject",
@@ -327,12 +342,93 @@ def factorize(q: TensorLike, axes: TensorLike) -> Tensor:
         tensor([0.7071, 0.7071, 0.0000, 0.0000])
     """
 
-def from_6d(x: TensorLike) -> Tensor:
-    """Gram-Schmidt on two columns (Zhou et al. 2019), `(..., 6)` to `(..., 4)`.
+@overload
+def fit(
+    residual: Callable[..., Tensor],
+    start: Tensor | NDArray[Any] | list[Any],
+    data: TensorLike | Sequence[TensorLike] = (),
+    *,
+    group: GroupName | None = None,
+    bounds: Sequence[TensorLike | None] | None = None,
+    loss: RowLoss = None,
+    loss_scale: TensorLike = 1.0,
+    max_iterations: int = 1000,
+    tolerance: float | None = None,
+) -> Fit[Tensor, Tensor]:
+    """Solve B small least-squares problems at once, each to a local minimum of `½ Σ ‖r‖²`.
 
-    `x` holds the first column of the matrix, then the second. Any finite input gives
-    a unit quaternion with `w ≥ 0` and a finite gradient: a zero first column is taken
-    as +x, and a second that is zero or parallel to it as some direction across it.
+    The `values` and the `cost` are differentiable in the data, the bounds, the loss's scale
+    and what the residual closes over. A problem that is invalid, runs out of steps or has a
+    singular Hessian has not `converged`, and adds nothing to any gradient.
+
+    Args:
+        residual: `residual(*unknowns, *data)` for one problem, to `(M,)` or `(M, k)`.
+        start: `(B, ..., d)`, or a tuple of such arrays for several unknowns.
+        data: Arrays with the B problems along axis 0.
+        group: What the last axis of a start holds; None for plain numbers. A tuple has an
+            entry for each start.
+        bounds: `(lower, upper)` for the plain numbers. Each is None, or broadcasts to the
+            start, or is a tuple with an entry for each start.
+        loss: It acts on the length of each of the M rows, as in `least_squares.cost`.
+        loss_scale: The length from which the loss grows more slowly.
+        max_iterations: The most steps to try.
+        tolerance: The part of the cost that a further step may still promise to remove.
+            The default is 1e-6, and on to 1e-12 or to rounding while steps shrink quickly.
+
+    Examples:
+        >>> seen = [[1.0, 2.0, 3.0], [7.0, 8.0, 9.0]]
+        >>> found = qt.fit(lambda x, seen: x - seen, [[0.0], [0.0]], (seen,), bounds=(0, 5))
+        >>> print(found.values[:, 0], found.cost)
+        tensor([2., 5.]) tensor([1.0000, 14.5000])
+    """
+
+@overload
+def fit(
+    residual: Callable[..., Tensor],
+    start: tuple[TensorLike, ...],
+    data: TensorLike | Sequence[TensorLike] = (),
+    *,
+    group: GroupName | tuple[GroupName | None, ...] | None = None,
+    bounds: Sequence[TensorLike | None] | None = None,
+    loss: RowLoss = None,
+    loss_scale: TensorLike = 1.0,
+    max_iterations: int = 1000,
+    tolerance: float | None = None,
+) -> Fit[tuple[Tensor, ...], Tensor]:
+    """Solve B small least-squares problems at once, each to a local minimum of `½ Σ ‖r‖²`.
+
+    The `values` and the `cost` are differentiable in the data, the bounds, the loss's scale
+    and what the residual closes over. A problem that is invalid, runs out of steps or has a
+    singular Hessian has not `converged`, and adds nothing to any gradient.
+
+    Args:
+        residual: `residual(*unknowns, *data)` for one problem, to `(M,)` or `(M, k)`.
+        start: `(B, ..., d)`, or a tuple of such arrays for several unknowns.
+        data: Arrays with the B problems along axis 0.
+        group: What the last axis of a start holds; None for plain numbers. A tuple has an
+            entry for each start.
+        bounds: `(lower, upper)` for the plain numbers. Each is None, or broadcasts to the
+            start, or is a tuple with an entry for each start.
+        loss: It acts on the length of each of the M rows, as in `least_squares.cost`.
+        loss_scale: The length from which the loss grows more slowly.
+        max_iterations: The most steps to try.
+        tolerance: The part of the cost that a further step may still promise to remove.
+            The default is 1e-6, and on to 1e-12 or to rounding while steps shrink quickly.
+
+    Examples:
+        >>> seen = [[1.0, 2.0, 3.0], [7.0, 8.0, 9.0]]
+        >>> found = qt.fit(lambda x, seen: x - seen, [[0.0], [0.0]], (seen,), bounds=(0, 5))
+        >>> print(found.values[:, 0], found.cost)
+        tensor([2., 5.]) tensor([1.0000, 14.5000])
+    """
+
+def from_6d(x: TensorLike, *, layout: Layout = "columns") -> Tensor:
+    """Gram-Schmidt on two axes (Zhou et al. 2019), `(..., 6)` to `(..., 4)`.
+
+    `x` holds the first column of the matrix and then the second; or its first two
+    `"rows"`; or the two columns `"interleaved"`. Any finite input gives a unit quaternion
+    with `w ≥ 0` and a finite gradient: a zero first axis is taken as +x, and a second that
+    is zero or parallel to it as some direction across it.
 
     Examples:
         >>> print(qt.from_6d([0, 2, 0, -1, 5, 0]))
@@ -491,6 +587,16 @@ def gnomonic_jacobian(q: TensorLike, *, frame: Frame = "body") -> Tensor:
         tensor([1., -1., 0.])
     """
 
+def grid(count: int, dtype: torch.dtype | None = None, *, device: Device = None) -> Tensor:
+    """`(count, 4)` unit quaternions that cover the rotations evenly, always the same.
+
+    They lie on the super-Fibonacci spiral of Alexa (2022), which exists for any count.
+
+    Examples:
+        >>> qt.grid(1000).shape
+        torch.Size([1000, 4])
+    """
+
 def hat(x: TensorLike) -> Tensor:
     """The matrix of `y ↦ x × y`, `(..., 3)` to `(..., 3, 3)`.
 
@@ -619,9 +725,10 @@ def nearest_symmetric(
 ) -> Tensor:
     """The copy `l · q · g` nearest to `reference`, `(..., 4)`, over two groups.
 
-    `group` holds the g and `left` the l. Each is a name for `symmetry_group`, a `(K, 4)`
-    array, or None. With `return_indices` the result is `(copy, left_index, right_index)`,
-    with None for an absent group. With the identity as reference this is SciPy's `reduce`.
+    `group` holds the g and `left` the l. Each is a group as in `losses.symmetric`, or
+    None. With `return_indices` the result is `(copy, left_index, right_index)`, with None
+    for an absent group, and neither may be continuous. With the identity as reference this
+    is SciPy's `reduce`.
 
     Examples:
         >>> q = qt.from_euler([100], "z", degrees=True)
@@ -640,9 +747,10 @@ def nearest_symmetric(
 ) -> tuple[Tensor, Tensor | None, Tensor | None]:
     """The copy `l · q · g` nearest to `reference`, `(..., 4)`, over two groups.
 
-    `group` holds the g and `left` the l. Each is a name for `symmetry_group`, a `(K, 4)`
-    array, or None. With `return_indices` the result is `(copy, left_index, right_index)`,
-    with None for an absent group. With the identity as reference this is SciPy's `reduce`.
+    `group` holds the g and `left` the l. Each is a group as in `losses.symmetric`, or
+    None. With `return_indices` the result is `(copy, left_index, right_index)`, with None
+    for an absent group, and neither may be continuous. With the identity as reference this
+    is SciPy's `reduce`.
 
     Examples:
         >>> q = qt.from_euler([100], "z", degrees=True)
@@ -661,9 +769,10 @@ def nearest_symmetric(
 ) -> Tensor | tuple[Tensor, Tensor | None, Tensor | None]:
     """The copy `l · q · g` nearest to `reference`, `(..., 4)`, over two groups.
 
-    `group` holds the g and `left` the l. Each is a name for `symmetry_group`, a `(K, 4)`
-    array, or None. With `return_indices` the result is `(copy, left_index, right_index)`,
-    with None for an absent group. With the identity as reference this is SciPy's `reduce`.
+    `group` holds the g and `left` the l. Each is a group as in `losses.symmetric`, or
+    None. With `return_indices` the result is `(copy, left_index, right_index)`, with None
+    for an absent group, and neither may be continuous. With the identity as reference this
+    is SciPy's `reduce`.
 
     Examples:
         >>> q = qt.from_euler([100], "z", degrees=True)
@@ -695,6 +804,40 @@ def normalize(q: TensorLike) -> Tensor:
     Examples:
         >>> print(qt.normalize([1e-13, 0, 0, 0]))
         tensor([1., 0., 0., 0.])
+    """
+
+def pnp(
+    points: TensorLike,
+    pixels: TensorLike,
+    weights: TensorLike | None = None,
+    *,
+    start: TensorLike | None = None,
+    loss: RowLoss = None,
+    loss_scale: TensorLike = 1.0,
+    max_iterations: int = 100,
+    tolerance: float | None = None,
+) -> Fit[Tensor, Tensor]:
+    """The pose `(..., 7)` from a model to a camera that sees its points at these pixels.
+
+    It minimises `½ Σ w ‖(x / z, y / z) − pixel‖²` with the points in front, and is
+    differentiable as `fit` is. With fewer than three points of positive weight, a negative
+    weight or a NaN, the pose is the identity, the cost is NaN, and it has not `converged`.
+
+    Args:
+        points: `(..., N, 3)`, in the model's frame. They may lie in a plane.
+        pixels: `(..., N, 2)`, with the intrinsics removed.
+        weights: `(..., N)`. A point of weight 0 is absent, and may be NaN.
+        start: A pose `(..., 7)` to descend from. By default it searches all rotations.
+        loss: It acts on each point's error times the root of its weight.
+        loss_scale: As in `fit`.
+        max_iterations: The most steps to try from the start.
+        tolerance: As in `fit`.
+
+    Examples:
+        >>> square = [[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0]]
+        >>> found = qt.pnp(square, [[0.25, 0.5], [0.5, 0.5], [0.5, 0.75], [0.25, 0.75]])
+        >>> print(found.values[4:])
+        tensor([1.0000, 2.0000, 4.0000])
     """
 
 def polar(q: TensorLike) -> tuple[Tensor, Tensor]:
@@ -877,8 +1020,8 @@ def symmetry_group(
         torch.Size([12, 4])
     """
 
-def to_6d(q: TensorLike) -> Tensor:
-    """The first column of the matrix, then the second, `(..., 4)` to `(..., 6)`.
+def to_6d(q: TensorLike, *, layout: Layout = "columns") -> Tensor:
+    """Two axes of the matrix, `(..., 4)` to `(..., 6)`, in a `layout` of `from_6d`.
 
     Examples:
         >>> print(qt.to_6d([1, 0, 0, 1]))

@@ -10,8 +10,11 @@ import torch
 from torch import Tensor
 
 from quatjax import (
+    fit,
+    grid,
     identity,
     kinematics,
+    pnp,
     random,
     se2,
     se3,
@@ -20,7 +23,7 @@ from quatjax import (
     stats,
     symmetry_group,
 )
-from quatjax._backends import on_torch
+from quatjax._backends import call_on, on_torch
 from quatjax._ground.inputs import as_array
 from quatjax.distributions import fisher, igso3
 from quatjax.spline._keys import interpolated
@@ -60,20 +63,41 @@ def _interpolate(times: Any, keys: Any, t: Any, *, method: Any = "slerp") -> Any
     given = {"times": times, "keys": keys, "t": t}
     device = on_torch.device_of("spline.interpolate", given.values())
     dtype = on_torch.common_dtype([keys] if on_torch.is_traced(keys) else given.values())
+    # Lists and arrays stay on the host, in float64, until the first time is subtracted.
     times, keys, t = (
-        x if isinstance(x, Tensor) else torch.tensor(np.array(x), device=device)
+        x if isinstance(x, Tensor) else torch.tensor(np.array(x), device="cpu")
         for x in (as_array("spline.interpolate", *pair) for pair in given.items())
     )
-    return interpolated(dtype, times, keys.to(dtype), t, method)
+    keys = keys.to(dtype).to(device or torch.get_default_device())
+    return interpolated(dtype, times, keys, t, method, lambda x: x.to(keys.device))
 
 
-_CREATORS = identity, se2.identity, se3.identity, sim3.identity, symmetry_group
+def _with_times_beside_the_curve(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Times from the host go to the device of the curve's first value."""
+
+    @functools.wraps(function)
+    def rate(curve: Any, t: Any, **options: Any) -> Any:
+        if callable(curve) and not on_torch.is_traced(t):
+            given = as_array(f"kinematics.{function.__name__}", "t", t)
+            t = on_torch.asarray(given, on_torch.common_dtype([t]))
+            with torch.no_grad():
+                first = call_on(None, curve, t.flatten()[0]) if t.numel() else None
+            if isinstance(first, Tensor) and first.device != t.device:
+                has_float64 = on_torch.with_float64(first.device) == first.device
+                t = (t if has_float64 else t.float()).to(first.device)
+        return function(curve, t, **options)
+
+    return rate
+
+
+_CREATORS = identity, se2.identity, se3.identity, sim3.identity, symmetry_group, grid
+_RATES = kinematics.angular_velocity, kinematics.angular_acceleration
 ADAPTED: dict[Any, Callable[..., Any]] = {
     **{f: in_graphs(_with_device(f)) for f in _CREATORS},
     **{f: _with_parents(f) for f in (kinematics.forward, kinematics.relative)},
     random: outside_graphs(_with_device(random)),
     **{f: outside_graphs(f) for f in (stats.sample_normal, fisher.sample, igso3.sample)},
+    **{f: outside_graphs(f) for f in (fit, pnp)},
     spline.interpolate: in_graphs(_interpolate),
-    kinematics.angular_velocity: outside_graphs(kinematics.angular_velocity),
-    kinematics.angular_acceleration: outside_graphs(kinematics.angular_acceleration),
+    **{f: outside_graphs(_with_times_beside_the_curve(f)) for f in _RATES},
 }

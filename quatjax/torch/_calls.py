@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import warnings
 from collections.abc import Callable
 from types import ModuleType
 from typing import Any
@@ -9,6 +10,7 @@ from typing import Any
 import torch
 
 from quatjax._backends import call_on, on_inductor, on_torch
+from quatjax._backends.torch_private import TracerWarning, is_jit_tracing
 
 
 def _backend() -> ModuleType:
@@ -27,6 +29,9 @@ def named_as(
 
 def on_tensors(function: Callable[..., Any]) -> Callable[..., Any]:
     def mirror(*args: Any, **kwargs: Any) -> Any:
+        if is_jit_tracing():  # it would warn of each check on a shape
+            with warnings.catch_warnings(action="ignore", category=TracerWarning):
+                return call_on(on_torch, function, *args, **kwargs)
         return call_on(_backend(), function, *args, **kwargs)
 
     return named_as(function, mirror)

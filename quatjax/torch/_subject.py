@@ -11,9 +11,12 @@ from torch import Tensor
 from torch.autograd import forward_ad
 from torch.overrides import TorchFunctionMode
 
+from quatjax._backends.on_torch import tensors_in, with_float64
 from quatjax._backends.torch_private import pytree
 from quatjax._ground.host import Floats
-from quatjax.check._subject import Block, Subject
+from quatjax.check._subject import Block, Subject, UnfitError
+
+_CHUNK = 256  # points in one call: those of a small function's quick reference
 
 
 def _is_float(x: Any) -> bool:
@@ -21,19 +24,28 @@ def _is_float(x: Any) -> bool:
 
 
 class _Widened(TorchFunctionMode):
-    """Promotes a function's own float32 tensors, such as weights, to meet float64."""
+    """Promotes a function's own float32 tensors, such as weights, to meet float64.
+
+    From a device that may lack float64 they come to the CPU.
+    """
 
     def __torch_function__(
         self, func: Any, types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
-        leaves, structure = pytree.tree_flatten((args, kwargs or {}))
-        name = getattr(func, "__name__", "")
-        mixes = {x.dtype for x in leaves if _is_float(x)} > {torch.float64}
-        if mixes and not name.endswith("_") and name not in ("to", "type_as", "grad"):
-            args, kwargs = structure.unflatten(
-                [x.double() if _is_float(x) else x for x in leaves]
-            )
-        return func(*args, **(kwargs or {}))
+        kwargs = kwargs or {}
+        tensors = tensors_in((*args, *kwargs.values()) if kwargs else args)
+        if len(tensors) > 1 and (change := _adaptation(func, tensors)):
+            args, kwargs = pytree.tree_map_only(Tensor, change, (args, kwargs))
+        return func(*args, **kwargs)
+
+
+def _adaptation(func: Any, tensors: list[Tensor]) -> Callable[[Tensor], Tensor] | None:
+    types = {x.dtype for x in tensors if x.is_floating_point()}
+    name = getattr(func, "__name__", "")
+    is_kept = name in ("to", "type_as", "grad") or name.endswith("_")
+    if is_kept or not types > {torch.float64}:
+        return None
+    return lambda x: x.to(with_float64(x.device)).double() if x.is_floating_point() else x
 
 
 def _gradient(y: Tensor, x: Tensor, keep: bool) -> Tensor:
@@ -52,7 +64,7 @@ class TorchSubject(Subject):
         self._nodes = [node for _, node in named]
         self._moving = [k for k, x in enumerate(self._nodes) if _is_float(x) and x.numel()]
         if not self._moving:
-            raise TypeError(
+            raise UnfitError(
                 f"{function}: the arguments must hold float tensors to differentiate, "
                 "got none"
             )
@@ -62,14 +74,18 @@ class TorchSubject(Subject):
             for k in self._moving
         ]
         self.is_narrow = any(x.dtype != torch.float64 for x in tensors)
-        self._device = tensors[0].device
+        self._device = with_float64(tensors[0].device)
         self._base = np.concatenate(
             [x.detach().cpu().double().numpy().ravel() for x in tensors]
         )
         self.sizes = np.abs(self._base)
-        results = self._results(self._tensor(self._base), narrow=False)
+        self._cannot = set[str]()  # shared with the copies at other inputs
+        named, _ = pytree.tree_flatten_with_path(
+            self._result(self._tensor(self._base), False)
+        )
+        results = [(f"result{pytree.keystr(path)}", y) for path, y in named if _is_float(y)]
         if not results:
-            raise TypeError(
+            raise UnfitError(
                 f"{function}: `f` must return float tensors to differentiate, got none"
             )
         self.outputs = [Block(name, tuple(x.shape)) for name, x in results]
@@ -83,37 +99,37 @@ class TorchSubject(Subject):
     def _tensor(self, x: Floats) -> Tensor:
         return torch.tensor(x, dtype=torch.float64, device=self._device)
 
-    def _results(self, x: Tensor, narrow: bool) -> list[tuple[str, Tensor]]:
-        nodes = list(self._nodes)
-        for k, part in zip(
-            self._moving, x.split([b.size for b in self.inputs]), strict=True
-        ):
-            nodes[k] = part.reshape(nodes[k].shape).to(
-                nodes[k].dtype if narrow else x.dtype, copy=True
+    def _result(self, x: Tensor, narrow: bool) -> Any:
+        nodes, sizes = list(self._nodes), [block.size for block in self.inputs]
+        for k, part in zip(self._moving, x.split(sizes), strict=True):
+            like = nodes[k] if narrow else x
+            nodes[k] = (
+                part.reshape(nodes[k].shape).to(like.dtype, copy=True).to(like.device)
             )
+        arguments = self._tree.unflatten(nodes)
         with _Widened():
-            named, _ = pytree.tree_flatten_with_path(self._f(*self._tree.unflatten(nodes)))
-        return [(f"result{pytree.keystr(path)}", y) for path, y in named if _is_float(y)]
+            return self._f(*arguments)
 
     def _flat(self, x: Tensor, narrow: bool = False) -> Tensor:
-        return torch.cat([y.reshape(-1).double() for _, y in self._results(x, narrow)])
+        result = self._result(x, narrow)
+        leaves = [result] if isinstance(result, Tensor) else pytree.tree_leaves(result)
+        floats = filter(_is_float, leaves)
+        return torch.cat([y.reshape(-1).to(x.device).double() for y in floats])
 
     def values(self, steps: Floats) -> Floats:
         points = self._tensor(self._base + steps)
         with torch.no_grad(), warnings.catch_warnings():
-            warnings.simplefilter("error")  # vmap warns of a loop of its own
-            try:
+            if len(points) > 1 and "vmap" not in self._cannot:
+                warnings.simplefilter("error")  # vmap warns of a loop of its own
                 # Padded, so that a wrapped JAX function sees few shapes.
-                padded = torch.cat([points, points[:1].expand(-len(points) % 128, -1)])
-                return (
-                    torch.func.vmap(self._flat, chunk_size=128)(padded)[: len(points)]
-                    .cpu()
-                    .numpy()
-                )
-            # Control flow on values, or an old-style Function.
-            except (RuntimeError, Warning):
-                warnings.simplefilter("ignore")
-                return torch.stack([self._flat(x) for x in points]).cpu().numpy()
+                padded = torch.cat([points, points[:1].expand(-len(points) % _CHUNK, -1)])
+                try:
+                    mapped = torch.func.vmap(self._flat, chunk_size=_CHUNK)(padded)
+                    return np.asarray(mapped[: len(points)].cpu())
+                except (RuntimeError, Warning):  # a branch on values, or an old Function
+                    self._cannot.add("vmap")
+            warnings.simplefilter("ignore")
+            return torch.stack([self._flat(x) for x in points]).cpu().numpy()
 
     def derivatives(
         self, mode: str, directions: Sequence[Floats], mixing: Floats, narrow: bool

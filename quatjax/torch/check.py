@@ -13,7 +13,9 @@ from quatjax.torch._subject import TorchSubject
 __all__ = ["assert_gradients", "gradients", "sweep"]
 
 
-def gradients(f: Callable[..., Any], *args: Any, order: int = 2) -> Report:
+def gradients(
+    f: Callable[..., Any], *args: Any, order: int = 2, atol: float = 0.0, rtol: float = 0.0
+) -> Report:
     """Check a function of nested tensors, as `quatjax.check.gradients` does.
 
     First derivatives are checked in both modes, and second ones by double backward.
@@ -22,20 +24,30 @@ def gradients(f: Callable[..., Any], *args: Any, order: int = 2) -> Report:
         >>> qt.check.gradients(qt.from_rotvec, torch.zeros(3))
         ok at 1 input
     """
-    return at_given_input(TorchSubject("check.gradients", f, args), order)
+    return at_given_input(TorchSubject("check.gradients", f, args), order, atol, rtol)
 
 
-def assert_gradients(f: Callable[..., Any], *args: Any, order: int = 2) -> None:
+def assert_gradients(
+    f: Callable[..., Any], *args: Any, order: int = 2, atol: float = 0.0, rtol: float = 0.0
+) -> None:
     """`gradients` for test suites: it raises an `AssertionError` that holds the report.
 
     Examples:
         >>> qt.check.assert_gradients(torch.tanh, torch.tensor(0.5))
     """
     __tracebackhide__ = True
-    require_ok(gradients(f, *args, order=order))
+    require_ok(gradients(f, *args, order=order, atol=atol, rtol=rtol))
 
 
-def sweep(f: Callable[[torch.Tensor], Any], kind: Kind, *, order: int = 2) -> Report:
+def sweep(
+    f: Callable[[torch.Tensor], Any],
+    kind: Kind,
+    *,
+    order: int = 2,
+    atol: float = 0.0,
+    rtol: float = 0.0,
+    progress: bool = False,
+) -> Report:
     """Check a function of one tensor on hard inputs, as `quatjax.check.sweep` does.
 
     Examples:
@@ -48,4 +60,7 @@ def sweep(f: Callable[[torch.Tensor], Any], kind: Kind, *, order: int = 2) -> Re
         ),
         kind,
         order,
+        atol,
+        rtol,
+        progress,
     )

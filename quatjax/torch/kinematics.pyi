@@ -1,24 +1,28 @@
 # Written by `make stubs`. Change the JAX twin, and not this file.
-"""Orientation over time, and along a tree of joints.
+"""Orientation over time, inertial sensors, and orientation along a tree of joints.
 
 Rates are in full radians per unit of time. In the `"body"` frame they are what a
 gyroscope measures; in the `"spatial"` frame they are along the fixed axes.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Literal
+from typing import Any, Literal
 
 from torch import Tensor
 
 from quatjax._ground.inputs import Frame
+from quatjax.kinematics import Preintegration
 from quatjax.torch._types import TensorLike
 
 __all__ = [
+    "Preintegration",
     "angular_acceleration",
     "angular_velocity",
     "derivative",
     "forward",
     "integrate",
+    "preintegrate",
+    "propagate",
     "relative",
     "velocities",
 ]
@@ -88,6 +92,48 @@ def integrate(
     Examples:
         >>> print(qt.kinematics.integrate(qt.identity(), [[0, 0, torch.pi]] * 4, 0.25)[-1])
         tensor([0.0000, 0.0000, 0.0000, 1.0000])
+    """
+
+def preintegrate(
+    gyro: TensorLike,
+    accel: TensorLike,
+    dt: TensorLike,
+    *,
+    gyro_noise: TensorLike = 0,
+    accel_noise: TensorLike = 0,
+) -> Preintegration[Tensor]:
+    """The motion over a window of `(N, ..., 3)` readings, each held over its step.
+
+    `gyro` is in full radians per second and `accel` is the specific force, both in the body
+    frame. Subtract the biases first. Each step is integrated exactly, with no gravity.
+
+    `dt` is one number, N, or `(N, ...)`. A step with `dt = 0` is absent, whatever its
+    readings hold, which pads windows of unequal length.
+
+    The noises are densities, per √Hz: a reading's standard deviation is `noise / √dt`. Each
+    broadcasts against the batch. To differ by step or by axis, it has the rank of the
+    readings and broadcasts against them. With no noise given the covariance is zero.
+
+    Examples:
+        >>> gyro, accel = [[0, 0, torch.pi]] * 4, [[torch.pi, 0, 0]] * 4
+        >>> motion = qt.kinematics.preintegrate(gyro, accel, 0.25)
+        >>> print(motion.rotation, motion.velocity)
+        tensor([0.0000, 0.0000, 0.0000, 1.0000]) tensor([0.0000, 2.0000, 0.0000])
+    """
+
+def propagate(
+    pose: TensorLike, velocity: TensorLike, motion: Preintegration[Any], gravity: TensorLike
+) -> tuple[Tensor, Tensor]:
+    """The pose `(..., 7)` and the velocity `(..., 3)` after a preintegrated `motion`.
+
+    The pose is from the body to the world. `velocity` and `gravity` are in the world's
+    frame: with z up, gravity is `(0, 0, −9.81)`. The covariance is not read.
+
+    Examples:
+        >>> motion = qt.kinematics.preintegrate([[0, 0, 0]], [[2, 0, 10]], 1)
+        >>> start, down = qt.se3.identity(), [0, 0, -10]
+        >>> print(*qt.kinematics.propagate(start, [0, 5, 0], motion, down))
+        tensor([1., 0., 0., 0., 1., 5., 0.]) tensor([2., 5., 0.])
     """
 
 def relative(world: TensorLike, parents: Sequence[int] | TensorLike) -> Tensor:

@@ -1,16 +1,15 @@
 """PyTorch modules: the output layers of `quatjax.nn`, and learnt rotations and poses."""
 
-import contextlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
 from quatjax._ground.exports import publish
-from quatjax._ground.inputs import Argument, checked_batch
 from quatjax._heads import fisher, representations
 from quatjax._heads.representations import RepresentationName, initial_parameters
 from quatjax.torch._calls import in_graphs
+from quatjax.torch._linear import linear
 from quatjax.torch._parameters import (
     PlanarPoseParameter,
     PoseParameter,
@@ -35,21 +34,7 @@ _pose_loss = in_graphs(representations.pose_loss)
 _fisher_mode = in_graphs(fisher.head_mode)
 _fisher_matrix = in_graphs(fisher.head_matrix)
 _fisher_loss = in_graphs(fisher.head_loss)
-
-
-@in_graphs
-def _linear(features: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
-    """A linear layer that neither autocast nor TF32 rounds."""
-    dtype = torch.promote_types(features.dtype, weight.dtype)
-    features, weight, bias = (x.to(dtype) for x in (features, weight, bias))
-    device = features.device.type
-    settings: Any = torch.backends.mkldnn if device == "cpu" else torch.backends.cuda
-    if settings.matmul.fp32_precision not in ("none", "ieee"):
-        return (features[..., None, :] * weight).sum(-1) + bias
-    has_autocast = torch.amp.autocast_mode.is_autocast_available(device)
-    narrows = has_autocast and torch.is_autocast_enabled(device)
-    with torch.autocast(device, enabled=False) if narrows else contextlib.nullcontext():
-        return torch.nn.functional.linear(features, weight, bias)
+_layer = in_graphs(linear)
 
 
 class _Linear(torch.nn.Module):
@@ -89,30 +74,37 @@ class _Linear(torch.nn.Module):
 
         Neither autocast nor TF32 narrows it: bfloat16 holds a rotation to half a degree.
         """
-        if features.shape[-1:] != (self.in_features,):
-            checked_batch(
-                self._name, "features", features, Argument((self.in_features,)), {}
-            )
-        raw: Tensor = _linear(features, self.weight, self.bias)
+        raw: Tensor = _layer(self._name, features, self.weight, self.bias)
         return raw
 
 
 class _Head(_Linear):
+    count: int | None = None  # also for pickles from 0.1 and 0.2, which hold none
+
     def __init__(
         self,
         in_features: int,
         representation: RepresentationName = "9d",
         *,
+        count: int | None = None,
         device: Device = None,
         dtype: torch.dtype | None = None,
     ) -> None:
         name, shifts = f"nn.{type(self).__name__}", isinstance(self, PoseHead)
-        start = initial_parameters(name, in_features, representation, shifts=shifts)
+        start = initial_parameters(
+            name, in_features, representation, shifts=shifts, count=count
+        )
         super().__init__(in_features, *start, device, dtype)
-        self.representation = representation
+        self.representation, self.count = representation, count
 
     def extra_repr(self) -> str:
-        return f"{self.in_features}, {self.representation!r}"
+        count = "" if self.count is None else f", count={self.count}"
+        return f"{self.in_features}, {self.representation!r}{count}"
+
+    def raw(self, features: Tensor) -> Tensor:
+        """The output of the linear layer; with a `count`, a row of it for each rotation."""
+        raw = super().raw(features)
+        return raw if self.count is None else raw.unflatten(-1, (self.count, -1))
 
     def forward(self, features: Tensor) -> Tensor:
         """The prediction for `(..., in_features)`."""

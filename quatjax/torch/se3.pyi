@@ -5,6 +5,8 @@ A pose is `(..., 7)`: `w x y z tx ty tz`. A twist is `(..., 6)`: the translation
 then the rotation vector in full radians.
 """
 
+from typing import Literal
+
 import torch
 from torch import Tensor
 
@@ -21,11 +23,13 @@ __all__ = [
     "from_dual",
     "from_matrix",
     "from_parts",
+    "from_points",
     "identity",
     "interpolate",
     "inverse",
     "jacobian",
     "log",
+    "look_at",
     "retract",
     "to_dual",
     "to_matrix",
@@ -114,6 +118,18 @@ def from_parts(q: TensorLike, translation: TensorLike) -> Tensor:
         tensor([1., 0., 0., 0., 1., 2., 3.])
     """
 
+def from_points(origin: TensorLike, on_x: TensorLike, in_xy: TensorLike) -> Tensor:
+    """The frame of three `(..., 3)` points, as a pose `(..., 7)` with `w ≥ 0`.
+
+    `on_x` lies on its +x axis, and `in_xy` in its xy plane at y > 0. A protein's residue
+    has the frame of its Cα, C and N. Points that coincide or lie in a line are treated as
+    in `from_6d`.
+
+    Examples:
+        >>> print(qt.se3.from_points([1, 1, 0], [1, 3, 0], [0, 2, 0]))
+        tensor([0.7071, 0.0000, 0.0000, 0.7071, 1.0000, 1.0000, 0.0000])
+    """
+
 def identity(
     shape: Shape = (), dtype: torch.dtype | None = None, *, device: Device = None
 ) -> Tensor:
@@ -162,6 +178,24 @@ def log(pose: TensorLike) -> Tensor:
     Examples:
         >>> print(qt.se3.log([0, 0, 0, 1, 0, 2, 0]))
         tensor([3.1416, 0.0000, 0.0000, 0.0000, 0.0000, 3.1416])
+    """
+
+def look_at(
+    eye: TensorLike,
+    target: TensorLike,
+    up: TensorLike,
+    *,
+    axes: Literal["opencv", "opengl"] = "opencv",
+) -> Tensor:
+    """The pose `(..., 7)` from a camera at `eye` to the world, facing `target`.
+
+    All three are `(..., 3)`. An `"opencv"` camera looks along its +z with y down, and an
+    `"opengl"` one along its −z with y up. If it looks along `up`, its roll is open, and it
+    takes one. A zero `up`, or a `target` at the `eye`, gives NaN.
+
+    Examples:
+        >>> print(qt.se3.look_at([0, 0, 5], [0, 0, 0], [0, 1, 0]))
+        tensor([0., 1., 0., 0., 0., 0., 5.])
     """
 
 def retract(pose: TensorLike, step: TensorLike) -> Tensor:

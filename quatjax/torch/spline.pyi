@@ -1,23 +1,26 @@
 # Written by `make stubs`. Change the JAX twin, and not this file.
-"""Curves through or near a sequence of rotations.
+"""Curves through or near a sequence of rotations or poses.
 
 Controls and keys are `(N, ..., 4)`, and a curve at the times `t` is
 `t.shape + batch + (4,)`. Sign jumps in the sequence do not matter: the curve is
-continuous on the sphere, with the sign of the first element.
+continuous on the sphere, with the sign of the first element. `bspline` and `bezier` also
+take the elements of `se2`, `se3` or `sim3`, if `group` names it.
 """
 
 from typing import Literal
 
 from torch import Tensor
 
+from quatjax._maps.groups import GroupName
 from quatjax.torch._types import TensorLike
 
 __all__ = ["bezier", "bspline", "interpolate"]
 
-def bezier(controls: TensorLike, t: TensorLike) -> Tensor:
+def bezier(controls: TensorLike, t: TensorLike, *, group: GroupName = "so3") -> Tensor:
     """The Bézier curve of degree N − 1, from the first control (t = 0) to the last (1).
 
-    Every control acts on the whole curve, so use `bspline` for many controls.
+    Every control acts on the whole curve, so use `bspline` for many controls. They are
+    elements of `group`.
 
     Examples:
         >>> controls = qt.from_rotvec([[0, 0, 0], [0, 0, 2], [0, 0, 2]])
@@ -25,11 +28,13 @@ def bezier(controls: TensorLike, t: TensorLike) -> Tensor:
         tensor([0.0000, 0.0000, 1.5000])
     """
 
-def bspline(controls: TensorLike, t: TensorLike, *, degree: int = 3) -> Tensor:
+def bspline(
+    controls: TensorLike, t: TensorLike, *, degree: int = 3, group: GroupName = "so3"
+) -> Tensor:
     """The uniform, unclamped B-spline of N controls: N − degree segments over [0, 1].
 
     It has `degree − 1` continuous derivatives and passes near its controls, not through
-    them. Outside [0, 1] the end segments go on.
+    them. Outside [0, 1] the end segments go on. The controls are elements of `group`.
 
     Examples:
         >>> controls = qt.from_rotvec([[0, 0, 0], [0, 0, 1], [0, 0, 2], [0, 0, 3]])

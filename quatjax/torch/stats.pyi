@@ -9,6 +9,7 @@ weight zero is absent, whatever it holds.
 from torch import Tensor
 
 from quatjax._ground.inputs import Shape
+from quatjax._maps.groups import GroupName
 from quatjax.stats import PrincipalGeodesics
 from quatjax.torch._types import Key, TensorLike
 
@@ -46,13 +47,22 @@ def covariance(q: TensorLike, weights: TensorLike | None = None) -> Tensor:
         tensor([0.0000, 0.0000, 0.2500])
     """
 
-def mean(q: TensorLike, weights: TensorLike | None = None, *, axis: int = 0) -> Tensor:
+def mean(
+    q: TensorLike,
+    weights: TensorLike | None = None,
+    *,
+    axis: int = 0,
+    group: GroupName = "so3",
+) -> Tensor:
     """The rotation `(..., 4)`, `w ≥ 0`, with the least weighted sum of squared angles.
 
     This is the Karcher mean, found by descent from `chordal_mean`. It is unique for
     samples within 90° of some rotation; for wider ones it is a local minimum. Its
     derivative comes from the optimality condition. `axis` counts the axes of `q`. In
     PyTorch each step of the descent reads a flag back to the host.
+
+    On another `group` it is the element from which the `difference`s to the samples average
+    to zero. It has that rotation, and follows a change of the world's frame or the body's.
 
     Examples:
         >>> q = qt.from_euler([[170], [190]], "z", degrees=True)

@@ -96,11 +96,16 @@ def reaching(links):
 @pytest.mark.parametrize(
     "program",
     [
-        reaching,
         under_scan,
         *(
             pytest.param(x, marks=pytest.mark.slow)
-            for x in (under_vmap, second_derivative, inside_a_jitted_step, through_matrices)
+            for x in (
+                reaching,
+                under_vmap,
+                second_derivative,
+                inside_a_jitted_step,
+                through_matrices,
+            )
         ),
     ],
 )
@@ -108,6 +113,7 @@ def test_work_is_linear_in_the_length_of_a_chain(program):
     assert (growth_per_link(program) < 1.1).all()
 
 
+@pytest.mark.slow
 def test_the_work_is_far_greater_without_the_hint(monkeypatch):
     """If this fails, XLA may no longer need `stored`."""
     hinted = work(*reaching(3))
@@ -139,9 +145,9 @@ def test_a_jacobian_is_transposed_apart_from_its_arithmetic():
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu", "cpu"])
 def test_only_the_cpu_gets_the_hints(platform):
-    function = jax.jit(jax.jacrev(lambda q: wobbled(q, 2)))
+    function = jax.jit(jax.grad(lambda q: wobbled(q, 2).sum()))
     module = jax.export.export(function, platforms=[platform])(QUATERNIONS).mlir_module()
-    for operation in ("stablehlo.divide", "stablehlo.select"):
+    for operation in ("stablehlo.divide", "stablehlo.iota"):  # one from each hint
         assert (operation in module) == (platform == "cpu")
 
 

@@ -40,10 +40,5 @@ def test_side_effects_see_all_bits(other_threads_are_narrow):
     assert [float(x) for x in seen] == [FINE]
 
 
-def test_the_derivative_is_zero_or_refused():
-    def doubled(x, **options):
-        return through_host(lambda x: 2 * x, x, x, **options)
-
-    assert jax.value_and_grad(doubled)(3.0) == (6, 0)
-    with pytest.raises(ValueError, match="JVP"):
-        jax.grad(lambda x: doubled(x, is_constant=False))(3.0)
+def test_the_derivative_is_zero():
+    assert jax.value_and_grad(lambda x: through_host(lambda x: 2 * x, x, x))(3.0) == (6, 0)

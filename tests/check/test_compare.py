@@ -33,3 +33,11 @@ def test_a_rule_that_is_wrong_only_at_second_order():
     function = sine_with_rule(lambda x: jax.lax.stop_gradient(jnp.cos(x)))
     assert check.gradients(function, V, order=1).ok
     assert {x.order for x in check.gradients(function, V).failures} == {2}
+
+
+def test_the_noise_beside_a_zero_slope_is_not_measured_as_an_error():
+    def squared_angle(v):
+        return qj.losses.squared_geodesic(qj.from_rotvec(v), qj.identity())
+
+    report = qj.check.sweep(squared_angle, "rotvec", order=1)
+    assert 0 < max(x.error for x in report.measurements) < 1e-4

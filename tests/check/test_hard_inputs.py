@@ -46,6 +46,7 @@ def test_small_angle_branches():
         assert all(x.angle < 2e-4 for x in report.measurements if x.where in failed)
 
 
+@pytest.mark.slow
 def test_a_twist_whose_small_angle_branch_turns_the_shift_twice_as_far():
     def function(twist):
         rough = qj.rotate(qj.from_rotvec(twist[3:]), twist[:3])

@@ -56,6 +56,7 @@ class TestFisher:
 
     @pytest.mark.rounding
     @pytest.mark.parametrize("dtype", ["float32", "float64"])
+    @pytest.mark.slow
     def test_nothing_cancels_where_it_is_sharp(self, dtype):
         """For s I the normalizer is exp(s) (I₀ − I₁)(2s)."""
         sizes = np.array([0, 0.1, 30, 1e3, 1e6])
@@ -74,6 +75,7 @@ class TestFisher:
             (a + a.T - np.eye(4) * a.trace() / 2) / 2,
         )
 
+    @pytest.mark.slow
     def test_samples_have_the_distribution(self):
         (q, shares), matrices = quadrature(), skewed(VALUES)
         samples = np.asarray(
@@ -112,12 +114,14 @@ class TestFisher:
         close(fisher.fit(q, np.exp(energies) * shares[:, None]), matrices, 1e-9)
 
     @pytest.mark.parametrize("dtype", ["float32", "float64"])
+    @pytest.mark.slow
     def test_fit_recovers_the_matrix_of_samples(self, dtype):
         matrices = skewed([(30, 20, -10), (1e5, 7e4, 5e4)]).astype(dtype)
         found = fisher.fit(fisher.sample(KEY, matrices, (DRAWS,)))
         sizes = np.linalg.norm(matrices, axis=(1, 2), keepdims=True)
         close((found - matrices) / sizes, 0, 0.04)
 
+    @pytest.mark.slow
     def test_fit_is_nan_where_the_likelihood_has_no_maximum(self, rng):
         q, weights = units(rng, 6, 4, 4), np.ones((6, 4))
         weights[3:, 0] = 0

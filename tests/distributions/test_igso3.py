@@ -10,6 +10,7 @@ from quatjax.distributions import igso3
 import exact_densities
 from assertions import close, difference_quotient, scipy_of, units, wxyz
 from concentrations import DRAWS, KEY
+from marks import on_each_path
 from samples import ONE
 
 
@@ -91,3 +92,22 @@ class TestIGSO3:
             (samples(0.0, 0 * sigmas + 1e-7) - samples(0.0, 0 * sigmas)) / 1e-7,
             1e-5,
         )
+
+
+@pytest.mark.parametrize("sigma", [3e-10, 1e-15, 1e-25])
+@on_each_path("float32")
+def test_a_very_sharp_one_is_a_normal_distribution(on, sigma):
+    mean, q = np.eye(4)[0], np.array([[1, 0, 0, 0], [1, 0, 0, sigma / 2]])
+    close(
+        on("distributions.igso3.score", q, mean, np.array(sigma)) * sigma,
+        [[0, 0, 0], [0, 0, -1]],
+        1e-6,
+    )
+    peak = 0.5 * np.log(8 * np.pi) - 3 * np.log(sigma)
+    close(on("distributions.igso3.log_prob", q[0], mean, np.array(sigma)), peak, 1e-4)
+    if sigma > 1e-18:  # or else 1 / σ² is beyond float32
+        slopes = on.gradients("distributions.igso3.log_prob", q[1], mean, np.array(sigma))
+        gain = sigma / float(
+            2 * (peak - 0.5 + 1)
+        )  # the gradients are those of (value + 1)²
+        close((slopes[0] * gain, slopes[2] * gain), ([0, 0, 0, -2], -2), 1e-5)

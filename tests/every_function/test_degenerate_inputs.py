@@ -35,6 +35,7 @@ DEGENERATE = [
 
 @hard_case
 @pytest.mark.parametrize(("function", "points"), DEGENERATE)
+@pytest.mark.slow
 def test_debug_nans_stays_quiet_at_degenerate_inputs(function, points):
     with jax.disable_jit(), jax.debug_nans(True):
         for q in map(jnp.asarray, points):

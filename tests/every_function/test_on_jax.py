@@ -61,7 +61,9 @@ class TestRules(Rules):
                 x
                 if axis is None
                 else np.zeros(x.shape[:axis] + batch + x.shape[axis + 1 :])
-                for x, axis, batch in zip(arguments, axes, batches, strict=False)
+                for x, axis, batch in zip(
+                    arguments, axes, (*batches, *[()] * 4), strict=False
+                )
             ]
             return [x.shape for x in leaves(jax.eval_shape(function, *shaped))]
 

@@ -86,7 +86,9 @@ class TestRules(Rules):
         for batches, whole in (([(0,)] * 3, (0,)), (mixed, (2, 3))):
             shaped = [
                 x if axis is None else with_batch(x, axis, batch)
-                for x, axis, batch in zip(arguments, axes, batches, strict=False)
+                for x, axis, batch in zip(
+                    arguments, axes, [*batches, *[()] * 4], strict=False
+                )
             ]
             for got, wanted in zip(arrays(function(*shaped)), together, strict=True):
                 close(got, with_batch(torch.tensor(wanted), case.axis, whole).numpy())
@@ -343,6 +345,7 @@ def test_nested_derivatives_of_a_rule_agree_with_jax(name, rng):
         (qt.nearest_rotation, (3, 3)),
     ],
 )
+@pytest.mark.slow
 def test_tracers_follow_their_input(function, shape, rng):
     x, y, direction = tensors(rng.normal(size=(3, *shape)))
     close(make_fx(function)(x)(y), function(y))

@@ -53,10 +53,11 @@ CALLS = {
     "distributions._bingham.log_integral": of_case("distributions.fisher.log_normalizer"),
     "distributions._bingham.moments": of_case("distributions.fisher.mean_matrix"),
     "distributions._quantiles.scaled_angle": (quantile_of, [np.array([0.9])]),
-    "kinematics._rates._running_product": of_case("kinematics.integrate"),
+    "harmonics._functions._wigner_matrices": of_case("harmonics.wigner"),
+    "kinematics._rates.running_product": of_case("kinematics.integrate"),
     "kinematics._trees._path_products": of_case("kinematics.forward"),
     "spline._cubic._rates_without_jumps": of_case("spline.interpolate", method="cubic"),
-    "stats._karcher_mean": of_case("stats.mean"),
+    "_methods.means.karcher_mean": of_case("stats.mean"),
     "stats._principal_axes": of_case("stats.principal_geodesics"),
 }
 RULES = {

@@ -48,10 +48,9 @@ def value_and_gradient(model, arguments):
 def test_one_graph_serves_every_batch_size(case):
     model, size = Model(case.bound(qt)), torch.export.Dim("size", min=2)
     compiled = torch.compile(model, fullgraph=True, dynamic=True, backend="aot_eager")
+    batch_axes = [None if x.axis is None else {x.axis: size} for x in case.kinds]
     exported = torch.export.export(
-        model,
-        ([torch.tensor(x) for x in case.batch(11)],),
-        dynamic_shapes=([None if kind.axis is None else {0: size} for kind in case.kinds],),
+        model, ([torch.tensor(x) for x in case.batch(11)],), dynamic_shapes=(batch_axes,)
     ).module()
     for count, stance in ((11, "default"), (13, "fail_on_recompile")):
         arguments = case.batch(count)
@@ -77,8 +76,8 @@ def test_inductor_is_exact_at_the_identity():
 @pytest.mark.parametrize(
     ("representation", "backend"),
     [
-        ("9d", "inductor"),
-        *((x, "aot_eager") for x in ("6d", "10d", "quaternion", "rotvec")),
+        *((x, "inductor") for x in ("9d", "quaternion")),
+        *((x, "aot_eager") for x in ("9d", "6d", "10d", "rotvec")),
     ],
 )
 def test_a_head_and_its_loss_compile(representation, backend):
@@ -120,3 +119,51 @@ def test_functions_compile_by_themselves():
     for function in (getattr(qt, name) for name in names.split()):
         compiled = torch.compile(function, fullgraph=True, backend="aot_eager")
         close(compiled(q), function(q), 1e-6)
+
+
+@pytest.mark.parametrize("mode", ["jvp", "jacfwd", "dual"])
+def test_forward_mode_inside_a_compiled_function(mode):
+    def there_and_back(v):
+        return qt.to_rotvec(qt.from_rotvec(v)) * 2
+
+    def change(v):
+        step, forward_ad = torch.ones(3), torch.autograd.forward_ad
+        if mode == "jvp":
+            return torch.func.jvp(there_and_back, (v,), (step,))[1]
+        if mode == "jacfwd":
+            return torch.func.jacfwd(there_and_back)(v).sum(1)
+        with forward_ad.dual_level():
+            return forward_ad.unpack_dual(
+                there_and_back(forward_ad.make_dual(v, step))
+            ).tangent
+
+    for run in (torch.compile(change, fullgraph=True, backend="aot_eager"), change):
+        close(run(torch.zeros(3)), [2, 2, 2], 1e-6)
+
+
+def test_a_compiled_step_on_a_padded_batch():
+    head, w = qt.nn.RotationHead(4, "quaternion"), torch.randn(3, requires_grad=True)
+    features, labels = torch.randn(2, 3, 4)
+    mask = torch.tensor([True, False, False])
+
+    def total(features, labels):
+        loss = head.loss(features, qt.multiply(labels, qt.from_rotvec(w)))
+        return torch.where(mask, loss, 0).sum()
+
+    wanted = torch.autograd.grad(total(features, labels), [head.weight, w])
+    features[1], labels[2] = torch.nan, 0
+    compiled = torch.compile(total, fullgraph=True, backend="aot_eager")
+    close(torch.autograd.grad(compiled(features, labels), [head.weight, w]), wanted, 1e-5)
+
+
+def test_parents_in_a_buffer_cannot_be_exported():
+    class Body(torch.nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.register_buffer("parents", torch.tensor([-1, 0]))
+
+        def forward(self, local):
+            return qt.kinematics.forward(local, self.parents)
+
+    with pytest.raises(TypeError, match="Python list in place of a module's buffer"):
+        torch.export.export(Body(), (torch.ones(2, 4),))

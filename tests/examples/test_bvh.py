@@ -80,3 +80,12 @@ def test_a_malformed_file_gets_one_line(old, new, message, tmp_path):
     (tmp_path / "bad.bvh").write_text(ARM.replace(old, new), "utf-8")
     with pytest.raises(SystemExit, match=rf"^error: .*bad\.bvh{message}[^\n]*$"):
         inverse_kinematics.main([str(tmp_path / "bad.bvh")])
+
+
+def test_more_frames_than_the_header_gives_and_a_keyword_in_a_name(tmp_path):
+    text = ARM.replace("Frames: 2", "Frames: 1").replace("Lower arm", "Arm Offset")
+    (tmp_path / "arm.bvh").write_text(text, "utf-8")
+    with pytest.warns(UserWarning, match="gives 1 frames, but the file holds 2"):
+        capture = bvh.read(tmp_path / "arm.bvh")
+    assert capture.parents == [-1, 0, 1]
+    close(capture.translations[:, 0], [[1, 2, 3], [4, 5, 6]])

@@ -16,6 +16,9 @@ import pytest
 
 import quatjax as qj
 
+import euroc
+import inertial
+import inertial_fusion
 from assertions import close
 
 pytestmark = pytest.mark.trains
@@ -117,6 +120,31 @@ def test_a_fisher_head_is_unsure_about_the_axis_of_a_vase(run, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(
+    ("steps", "most"), [(200, 12), pytest.param(5000, 2, marks=pytest.mark.release)]
+)
+def test_a_continuous_symmetry_finds_the_axis_of_a_vase(run, steps, most):
+    output = run("object_pose", "--shape", "vase", "--symmetry", "Cinf", "--steps", steps)
+    assert figures(output, "mean")[0] <= most  # chance is 90°
+
+
+@pytest.mark.slow
+def test_torch_body(run):
+    pytest.importorskip("torch")
+    output = run("torch_body", "--steps", 500)
+    assert (
+        np.array(figures(output, "after")) < np.array(figures(output, "before")) / 5
+    ).all()
+
+
+@pytest.mark.slow
+def test_torch_correspondences(run, tmp_path):
+    pytest.importorskip("torch")
+    output = run("torch_correspondences", "--steps", 80, "--plot", tmp_path / "weights.png")
+    assert figures(output, "learnt")[0] < figures(output, "uniform")[0] / 5
+
+
+@pytest.mark.slow
 def test_diffusion(run):
     output = run("diffusion")
     assert "24 of 24 modes" in output
@@ -159,6 +187,7 @@ def test_similarities_close_a_loop_that_poses_cannot(run):
     assert figures(output, "poses")[0] > 4
 
 
+@pytest.mark.slow
 def test_gyro_calibration_on_a_simulation(run):
     close(figures(run("gyro_calibration"), "bias: 0"), [0.01, -0.03, 0.05], 3e-4)
 
@@ -168,6 +197,41 @@ def test_gyro_calibration_on_a_real_flight(run, data):
     close(figures(output, "bias"), [-0.002153, 0.020744, 0.075806], 1e-3)
     close(figures(output, "before"), 4.48, 0.01)
     assert figures(output, "after")[0] <= 0.09
+
+
+@pytest.mark.parametrize(
+    "row", ["2e9,0.5,1,-2", "2e9;0,5;1;-2", "2e9\t0.5\t1\t-2", '"2e9","0.5","1","-2"']
+)
+def test_readings_as_a_spreadsheet_saves_them(row, tmp_path):
+    (path := tmp_path / "imu.csv").write_text(f"#t,x,y,z\n{row}\n,,,\n  \n", "utf-8")
+    close(euroc.imu_readings(path, 3), ([2], [[0.5, 1, -2]]), 0)
+
+
+@pytest.mark.slow
+def test_inertial_fusion_on_a_simulation(run, tmp_path):
+    output = run("inertial_fusion", "--plot", tmp_path / "path.png")
+    close(figures(output, "estimated"), [0.01, -0.03, 0.05], 1e-3)
+    assert (
+        np.array(figures(output, "fused")) * [1.5, 3] < figures(output, "measured")
+    ).all()
+    assert (tmp_path / "path.png").stat().st_size > 10_000
+
+
+@pytest.mark.slow
+def test_inertial_fusion_on_a_real_flight_agrees_with_gtsam(run, data):
+    pytest.importorskip("gtsam")
+    output = run("inertial_fusion", data / "imu")
+    columns = np.loadtxt(data / "imu" / "gt0.csv", delimiter=",", usecols=(11, 12, 13))
+    close(figures(output, "published"), columns.mean(0), 1e-6)
+    close(figures(output, "estimated"), figures(output, "published"), 1e-3)
+    flight = inertial_fusion.recorded(data / "imu" / "imu0.csv", data / "imu" / "gt0.csv")
+    found = qj.least_squares.solve(
+        inertial_fusion.terms_of(flight), inertial_fusion.start_of(flight)
+    )
+    # GTSAM's step is of first order, so it comes nearer when each reading is cut up.
+    for pieces, metres in ((1, 5e-3), (10, 5e-4)):
+        positions, _ = inertial.gtsam_fusion(flight, pieces)
+        close(found.variables["poses"].wxyz_xyz[:, 4:], positions, metres)
 
 
 @pytest.mark.slow

@@ -12,7 +12,7 @@ import quatjax as qj
 from quatjax import io
 
 from assertions import close
-from files import FORMS, G2O, POSES, numbers, poses
+from files import FORMS, G2O, POSES, TORO, numbers, poses
 from pose_graph import made_up_graph
 
 EYE = " ".join(map(str, np.eye(6, dtype=int)[np.triu_indices(6)]))
@@ -80,6 +80,7 @@ def test_broken_graphs(text, line, cause, file):
         io.read_g2o(file(text))
 
 
+@pytest.mark.filterwarnings("ignore:.*the g2o program needs ids")
 @given(
     st.builds(
         qj.posegraph.PoseGraph,
@@ -137,3 +138,75 @@ def test_the_g2o_programs_own_weights(error, yaw, read, tmp_path):
     close(qj.to_rotvec(solution.poses[1, :4])[2], yaw, 5e-4)
     io.write_g2o(tmp_path / "out.g2o", graph, rotation_error=error)
     close(io.read_g2o(tmp_path / "out.g2o").information, [np.eye(6)] * 3, 0)
+
+
+IN_PLANE = np.ix_([0, 1, 5], [0, 1, 5])
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_toro_has_its_own_order(file, form):
+    graph = io.read_g2o(file(FORMS[form](TORO)))
+    step = [np.cos(0.25), 0, 0, np.sin(0.25), 1, 0, 0]
+    close((graph.poses[1], graph.measurements[0]), (step, step))
+    close(graph.information[0][IN_PLANE], [[10, 1, 2], [1, 20, 3], [2, 3, 30]], 0)
+
+
+def test_g2os_order_under_toros_tag(read):
+    diagonal, either = "EDGE2 0 1 1 0 0 4 0 0 5 0 6\n", "EDGE2 1 2 1 0 0 9 0 3 4 1 2\n"
+    close(read(either, io.read_g2o).information[0][IN_PLANE][1, 1], 3, 0)
+    with pytest.warns(UserWarning, match="txt:2: .*only in g2o's order"):
+        graph = read(either + diagonal, io.read_g2o)
+    close(graph.information[:, 1, 1], [4, 5], 0)  # the whole file has one order
+    with pytest.warns(UserWarning, match="txt:4: "):
+        close(
+            read(TORO + diagonal.replace("0 1 1", "1 0 1"), io.read_g2o).information[
+                :, 1, 1
+            ],
+            [20, 5],
+            0,
+        )
+
+
+def test_toro_beside_g2o_is_still_skipped_on_request(read):
+    text = "VERTEX_SE2 0 0 0 0\nVERTEX_SE2 1 1 0 0\n" + TORO.splitlines()[2]
+    assert len(read(text, io.read_g2o).edges) == 1
+    with pytest.warns(UserWarning, match="skipped 1 EDGE2"):
+        assert not len(read(text, io.read_g2o, skip_unknown=True).edges)
+
+
+@pytest.mark.parametrize(
+    ("text", "helps"),
+    [
+        (TORO + "EQUIV 0 1\n", True),
+        ("VERTEX3 0 0 0 0 0 0 0\n", False),
+        ("VERTEX3 2 0 0 0 0 0 0\n" + TORO.replace("EDGE2 0", "EDGE2 2"), False),
+        (TORO + "EQUIV 0 1\nVERTEX2 2 0\n", False),
+    ],
+)
+def test_skipping_is_advised_only_if_it_helps(read, text, helps):
+    with pytest.raises(io.FormatError, match="is not supported") as caught:
+        read(text, io.read_g2o)
+    assert ("skip_unknown" in str(caught.value)) == helps
+
+
+def test_what_is_written_suits_the_g2o_program(read, tmp_path):
+    graph, path = read(TORO, io.read_g2o), tmp_path / "graph.g2o"
+    long = dataclasses.replace(graph, poses=np.tile([1.0, 0, 0, 1, 0, 0, 0], (2, 1)))
+    io.write_g2o(path, long)
+    close(np.array(path.read_text("utf-8").split()[2:9], float), [0] * 5 + [0.5**0.5] * 2)
+    for ids in ([-1, 0], [0, 2**31]):
+        with pytest.warns(UserWarning, match="g2o program needs ids"):
+            io.write_g2o(path, dataclasses.replace(graph, ids=np.array(ids)))
+        close(io.read_g2o(path).ids, ids, 0)
+
+
+def test_planar_records(read, tmp_path):
+    graph, path = read(TORO + "FIX 1", io.read_g2o), tmp_path / "graph.g2o"
+    negated = dataclasses.replace(graph, poses=graph.poses * [-2, -2, -2, -2, 1, 1, 1])
+    io.write_g2o(path, negated, planar=True, rotation_error="quaternion")
+    _, vertex, fix, edge = (x.split() for x in path.read_text("utf-8").splitlines())
+    assert (vertex[:2], fix, edge[0]) == (["VERTEX_SE2", "1"], ["FIX", "1"], "EDGE_SE2")
+    close(np.array(vertex[2:] + edge[3:], float), [1, 0, 0.5] * 2 + [10, 1, 2, 20, 3, 30])
+    lifted = dataclasses.replace(graph, poses=graph.poses + np.eye(7)[6] * [[0], [0.01]])
+    with pytest.raises(ValueError, match=r"`poses` must lie in the plane.*row 1"):
+        io.write_g2o(path, lifted, planar=True)

@@ -12,7 +12,7 @@ from quatjax import io
 from quatjax.io import _text
 
 from assertions import close
-from files import EUROC, EUROC_HEADER, FORMS, G2O, KITTI, POSES, TUM
+from files import COLMAP, EUROC, EUROC_HEADER, FORMS, G2O, KITTI, POSES, REDWOOD, TORO, TUM
 
 damage = st.sampled_from(
     [b"", b"\n", b",", b";", b"#", b"e999", b"-", b"9" * 5000, b"e-99999999999999999999"]
@@ -30,6 +30,16 @@ def test_limits_hold_after_decompression(file, monkeypatch):
             io.read_trajectory(file(content))
 
 
+def test_a_limit_is_found_before_anything_is_parsed(file, monkeypatch):
+    """The broken second line is never reached."""
+    monkeypatch.setattr(_text, "MOST_LINES", 500_000)
+    content = b"1 1 900000\n0 0\n" + b"0 0 1.5 2.5\n" * 900_000
+    for data in (content, gzip.compress(content, 1)):
+        with pytest.raises(io.FormatError, match="500,000 lines"):
+            io.read_bal(file(data))
+
+
+@pytest.mark.filterwarnings("ignore:.*the g2o program needs ids")
 def test_a_failed_write_leaves_the_old_file(file, monkeypatch):
     path = file(G2O)
     graph = io.read_g2o(path)
@@ -48,9 +58,10 @@ def test_a_failed_write_leaves_the_old_file(file, monkeypatch):
     assert list(path.parent.iterdir()) == [path]
 
 
+@pytest.mark.filterwarnings("ignore:.*only in g2o's order")
 @settings(max_examples=600)
 @given(
-    st.sampled_from([G2O, TUM, EUROC_HEADER + EUROC, KITTI]),
+    st.sampled_from([G2O, TUM, EUROC_HEADER + EUROC, KITTI, COLMAP, TORO, REDWOOD]),
     st.sampled_from(list(FORMS)),
     st.lists(
         st.tuples(st.integers(0, 300), st.integers(0, 9), damage | st.binary(max_size=4)),
@@ -61,6 +72,6 @@ def test_mangled_files_raise_only_format_errors(file, text, form, edits):
     content = FORMS[form](text)
     for start, length, inserted in edits:
         content = content[:start] + inserted + content[start + length :]
-    for read in (io.read_g2o, io.read_trajectory):
+    for read in (io.read_g2o, io.read_trajectory, io.read_colmap):
         with contextlib.suppress(io.FormatError):
             close(np.linalg.norm(read(file(content)).poses[:, :4], axis=1), 1, 1e-14)

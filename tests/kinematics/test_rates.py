@@ -54,6 +54,7 @@ def test_rates_of_a_coning_motion():
 
 
 @hard_case
+@pytest.mark.slow
 def test_a_million_steps_do_not_drift(rng):
     omega = (rng.normal(size=(1_000_000, 3)) + np.array([0, 0, 1])).astype("float32")
 

@@ -197,3 +197,10 @@ def test_pytorch_takes_parents_in_a_tensor_even_under_compile(rng):
         compiled = torch.compile(world, backend="aot_eager", fullgraph=given is parents)
         for run in (world, compiled):
             close(run(torch.tensor(local)), forward(local, parents))
+
+
+def test_a_root_as_unsigned_arrays_hold_it(on, rng):
+    local, unsigned = rng.normal(size=(3, 4)), np.array([-1, 0, 1]).astype(np.uint32)
+    wanted = on("kinematics.forward", local, parents=[-1, 0, 1])
+    for parents in (unsigned, unsigned.astype(np.int64), unsigned.tolist()):
+        close(on("kinematics.forward", local, parents=parents), wanted, 0)

@@ -3,9 +3,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from quatjax.least_squares import Term, solve
+import quatjax as qj
+from quatjax.least_squares import Term, cost, solve
 
-from scenes import SOLVERS, offset
+from assertions import close
+from scenes import BOTH_SOLVERS, SOLVERS, offset
 
 
 def test_bad_input_is_named(scene):
@@ -37,3 +39,31 @@ def test_bad_input_is_named(scene):
         result = traced(np.array([[0], [0], [-1]]), np.array([2, np.nan, 2])[:, None, None])
         assert result.reason == ["converged", "invalid", "invalid"]
         np.testing.assert_allclose(result.variables["x"].ravel(), [2, np.nan, np.nan])
+
+
+@pytest.mark.parametrize("solver", BOTH_SOLVERS)
+def test_a_row_that_no_term_reads_comes_back_as_given(solver):
+    def run(y):
+        variables = {"x": [[0.0]], "turns": qj.Rotation([[0, 0, 0, 0], [0, 2, 0, 0]])}
+        found = solve(
+            [Term(offset, [("x", [0])], (y[None],))], variables, linear_solver=solver
+        )
+        return found.variables["x"][0, 0], (found.variables["turns"].wxyz, found.converged)
+
+    wanted = [[0, 0, 0, 0], [0, 2, 0, 0]], True
+    close(run(np.array(3.0))[1], wanted, 0)
+    slope, others = jax.jit(jax.grad(run, has_aux=True))(3.0)
+    close((slope, *others), (1, *wanted))
+
+
+@pytest.mark.parametrize("solver", BOTH_SOLVERS)
+def test_a_traced_scale_must_be_positive(solver):
+    def run(scale):
+        terms = [Term(offset, [("x", [0])], ([[3.0]],), loss="huber", loss_scale=scale)]
+        return cost(terms, {"x": [[0.0]]}), solve(
+            terms, {"x": [[0.0]]}, linear_solver=solver
+        )
+
+    costs, results = jax.jit(jax.vmap(run))(np.array([1.0, 0, -1]))
+    np.testing.assert_allclose(costs, [2.5, np.nan, np.nan])
+    assert results.reason == ["converged", "invalid", "invalid"]

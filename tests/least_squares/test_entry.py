@@ -9,10 +9,10 @@ import quatjax as qj
 from quatjax.least_squares import Term, covariance, solve
 
 from assertions import close
-from scenes import FIRST, SOLVERS, ZERO, offset
+from scenes import BOTH_SOLVERS, FIRST, ZERO, offset
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("solver", BOTH_SOLVERS)
 def test_a_mixed_problem_has_scipys_minimum(scene, jacobian, solver):
     residuals = jax.jit(scene.residuals)
     at = jax.tree.map(np.asarray, scene.start | {"gain": np.array([[1.1]])})
@@ -30,6 +30,7 @@ def test_a_mixed_problem_has_scipys_minimum(scene, jacobian, solver):
 
 
 @pytest.mark.parametrize("marker", [qj.Rotation, qj.PlanarPose, qj.Similarity])
+@pytest.mark.slow
 def test_other_groups_are_solved_per_step_of_retract(marker, rng):
     group = marker._group
     truth = np.abs(rng.normal(size=(1, *group.element.core))) + 0.2
@@ -48,7 +49,7 @@ def test_other_groups_are_solved_per_step_of_retract(marker, rng):
     close(covariance([term], result.variables, "x")[0], np.linalg.inv(j.T @ j))
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("solver", BOTH_SOLVERS)
 def test_nothing_to_solve(solver):
     empty, one = (Term(offset, [("x", [0] * n)], (np.ones((n, 2)),)) for n in (0, 1))
     for terms, fixed in (([], None), ([empty], None), ([empty, one], {"x": [True]})):

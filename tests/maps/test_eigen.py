@@ -32,6 +32,7 @@ def matrix_families(rng):
 
 
 @pytest.mark.rounding
+@pytest.mark.slow
 def test_ties_in_matrices_and_means(on, rng):
     u, v = units(rng, 2, 500, 3)
     same_rotation(
@@ -86,6 +87,7 @@ def test_ties_in_rounding_are_decided_alike_for_all_components(rng):
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 @pytest.mark.rounding
+@pytest.mark.slow
 def test_nearest_rotation_is_as_good_as_its_conditioning(dtype, rng):
     eps = np.finfo(dtype).eps
     for m in matrix_families(rng):

@@ -10,7 +10,7 @@ import quatjax as qj
 
 from assertions import all_finite, close, same_rotation, scipy_of, wxyz
 from definitions import product, unit
-from marks import hard_case
+from marks import hard_case, on_each_path
 from samples import ROTATIONS, Q, X
 
 SEQUENCES = [
@@ -124,3 +124,14 @@ def test_factors_are_the_euler_turns(handedness, rng):
     assert (factors[:, 1, 0] >= np.sqrt(0.5) - 1e-12).all()
     program = str(jax.make_jaxpr(qj.factorize)(ROTATIONS, axes))
     assert not any(f" {name} " in program for name in ("sin", "cos", "atan2"))
+
+
+@pytest.mark.parametrize("seq", ["ZYX", "xyz", "ZXZ"])
+@on_each_path("float32")
+def test_a_half_turn_is_plus_pi_whatever_the_sign_and_the_batch(on, seq):
+    turns = np.r_[np.eye(4)[1:], [[0, 0.6, 0.8, 0], [0, 0, -0.6, 0.8]]]
+    wanted = on("to_euler", turns, seq=seq)
+    assert wanted.max() == np.float32(np.pi)
+    assert wanted.min() > -3
+    for q in (-turns, 0 - turns, np.tile(-turns, (20, 1))):  # with zeros of both signs
+        close(on("to_euler", q, seq=seq)[-5:], wanted, 1e-6)

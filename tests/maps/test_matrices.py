@@ -6,7 +6,6 @@ import quatjax as qj
 from assertions import all_finite, close, same_rotation
 from definitions import unit
 from marks import hard_case
-from procrustes import COUNT
 from samples import I32, Q32, X
 
 
@@ -28,13 +27,3 @@ def test_from_matrix():
     )
     for bad in (np.diag([-1.0, 1, 1]), np.zeros((3, 3)), singular, np.full((3, 3), np.inf)):
         assert np.isnan(qj.from_matrix(bad)).all()
-
-
-def test_from_6d_is_gram_schmidt(rng):
-    x = rng.normal(size=(COUNT, 6))
-    frame, triangle = np.linalg.qr(x.reshape(-1, 2, 3).mT)
-    close(
-        qj.to_6d(qj.from_6d(x)),
-        (frame * np.sign(triangle.diagonal(0, 1, 2))[:, None]).mT.reshape(-1, 6),
-    )
-    close(qj.from_6d(np.zeros(6)), [1, 0, 0, 0])

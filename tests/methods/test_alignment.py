@@ -29,6 +29,7 @@ def test_a_set_with_no_extent(on, rng):
 @pytest.mark.parametrize(
     "count", [50, *(pytest.param(n, marks=pytest.mark.slow) for n in (2, 5000))]
 )
+@pytest.mark.slow
 def test_collinear_sets_give_the_smallest_turn(on, count, rng):
     u, v = units(rng, 2, 200, 1, 3)
     u[0], v[:20] = (0.3, 0.5, 0.1), u[:20]
@@ -85,6 +86,7 @@ def test_points_far_from_the_origin_lose_nothing(rng):
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.slow
 def test_degenerate_sets_align_with_modest_gradients(dtype, rng):
     square = np.array([[1, 0, 0], [0, 1, 0], [-1, 0, 0], [0, -1, 0]])
     tetrahedron = np.array([[1, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]])

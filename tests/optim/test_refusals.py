@@ -43,7 +43,7 @@ BUILT = {
     "sm3": lambda f: f(0.3),
 } | dict.fromkeys(["cocob", "dog", "dowg", "lbfgs", "momo", "polyak_sgd"], lambda f: f())
 REFUSED = {"adafactor", "fromage", "lookahead"}
-QUICK = {"lbfgs", "prodigy", "dog", "sam", "sophia"}
+QUICK = {"prodigy"}
 
 
 def on_x(method, otherwise):

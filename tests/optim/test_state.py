@@ -80,6 +80,7 @@ def test_schedule_free_gives_its_average():
 
 
 @pytest.mark.parametrize(("name", "rate"), [("prodigy", falling(1.0)), ("madgrad", 0.1)])
+@pytest.mark.slow
 def test_decay_does_not_pull_towards_the_start(name, rate):
     method = in_this_optax(name)(rate, weight_decay=0.5)
     close(errors(trained(riemannian(method))[0]), 0, 5e-3)

@@ -1,10 +1,15 @@
+import warnings
+from dataclasses import replace
+
+import jax
 import numpy as np
 import pytest
 from scipy.linalg import logm
 
+import quatjax as qj
 from quatjax import posegraph, se3
 
-from assertions import close
+from assertions import close, difference_quotient
 
 
 def test_cost_against_matrix_logarithms(graph):
@@ -57,3 +62,23 @@ def test_trusted_edges_get_no_loss(graph):
         solution = posegraph.solve(graph, **options)
         assert solution.cost == pytest.approx(posegraph.solve(graph).cost)
         close(solution.weights, 1, 0)
+
+
+def test_its_terms_are_symmetrised_and_clipped(graph, rng):
+    information = graph.information + 0.3 * rng.normal(size=graph.information.shape)
+    information[3] -= 4 * np.eye(6)
+    values, vectors = np.linalg.eigh(information + information.mT)
+    kept = vectors * np.maximum(values[:, None], 0) / 2 @ vectors.mT
+    options = {"loss": "cauchy", "loss_scale": 2, "trusted": np.arange(len(kept)) < 9}
+
+    def total(information):
+        terms = posegraph.terms(replace(graph, information=information), "x", **options)
+        return qj.least_squares.cost(terms, {"x": qj.Pose(graph.poses)})
+
+    step = rng.normal(size=kept.shape)
+    with pytest.warns(UserWarning, match="posegraph.terms: 1 of .* negative eigenvalues"):
+        found = total(information), *jax.jvp(total, (information,), (step,))
+    wanted = posegraph.cost(replace(graph, information=kept), **options)
+    with warnings.catch_warnings(action="ignore"):
+        slope = difference_quotient(lambda h: total(information + h * step))
+    close(found, (wanted, wanted, slope), 1e-8)

@@ -122,6 +122,7 @@ def test_forward_mode_under_vmap_in_32_bit_mode(graph, jax_defaults):
         ("cubicle", 5405432.3, 1372.79),
     ],
 )
+@pytest.mark.slow
 def test_benchmark_graphs_reach_the_best_known_cost(data, name, as_read, best):
     graph = qj.io.read_g2o(data / "g2o" / f"{name}.g2o")
     assert posegraph.cost(graph) == pytest.approx(as_read, rel=1e-7)

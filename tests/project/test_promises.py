@@ -151,6 +151,7 @@ assert functions == [qj.align_points, qj.nearest_symmetric]
 
 @with_jax_defaults
 @pytest.mark.parametrize("name", STORED)
+@pytest.mark.slow
 def test_released_states_load_and_continue(name):
     method, needs = STORED[name]
     params, state = unpickled(f"{name}.pickle")

@@ -51,8 +51,12 @@ DIRECTION = Kind(normal(3), np.eye(3)[2], ALL)
 SCALAR = Kind(lambda rng: rng.uniform(0.1, 0.9, ()), np.zeros(()))
 MATRIX = Kind(normal(3, 3), np.eye(3))
 ROTATION_MATRIX = Kind(lambda rng: scipy_of(units(rng, 4)).as_matrix(), np.eye(3), ALL)
+TURN_MATRIX = dataclasses.replace(ROTATION_MATRIX, hard=scipy_of(OFF_ONE).as_matrix())
+SIX = Kind(normal(6), np.eye(3)[:2].ravel())
+POINT = Kind(normal(3))
 AXES = Kind(ROTATION_MATRIX.make, np.eye(3), ALL)
 POSE = Kind(pose, np.array([1.0, 0, 0, 0, 30, -2, 1]), slice(4), signless=True)
+POSE_ASIDE = dataclasses.replace(POSE, hard=np.array([1.0, 0, 0, 0, 30.1, -2.2, 1.3]))
 TWIST = Kind(normal(6), np.array([30.0, -2, 1, 0, 0, 0]))
 KEYS = Kind(cluster, np.tile(ONE, (N, 1)), ALL, signless=True, axis=1)
 SPREAD_KEYS = dataclasses.replace(KEYS, hard=None)
@@ -93,6 +97,9 @@ JOINTS = Kind(
     slice(4),
     True,
 )
+READINGS = Kind(normal(N, 3), np.zeros((N, 3)), axis=1)
+STEPS = Kind(lambda rng: rng.uniform(0.1, 0.5, N), axis=1)
+NOISE = dataclasses.replace(SCALAR, hard=None)
 PARENTS = (2, -1, 4, -1, 1)
 SIGMA = Kind(lambda rng: rng.uniform(0.5, 2, ()), np.full((), 0.3))
 WIDE_SAMPLES = dataclasses.replace(
@@ -102,6 +109,7 @@ WIDE_SAMPLES = dataclasses.replace(
 
 NOT_FUSED = {
     *("align_vectors", "align_points", "alignment_sensitivity", "se3.blend"),
+    *("losses.point_distance", "kinematics.preintegrate"),
     *("distributions.fisher.entropy", "distributions.fisher.mean_matrix"),
 }
 
@@ -114,6 +122,7 @@ class Case:
     unit: bool  # the (first) result holds rotations at unit length
     axis: int  # of the batch in the results
     per_element: bool
+    adapted: Callable  # from the function to one that takes an array of each kind
 
     def __str__(self):
         return "-".join([self.name, *map(str, self.options.values())])
@@ -121,7 +130,8 @@ class Case:
     @property
     def turn(self):
         """How many components of the result hold its rotation."""
-        return 2 if self.name.startswith("se2.") and self.name != "se2.to_se3" else 4
+        is_planar = "se2" in str(self) and self.name != "se2.to_se3"
+        return 2 if is_planar else 4
 
     @property
     def is_fused(self):
@@ -129,7 +139,8 @@ class Case:
         return self.per_element and self.axis == 0 and self.name not in NOT_FUSED
 
     def bound(self, library=qj):
-        return functools.partial(operator.attrgetter(self.name)(library), **self.options)
+        function = self.adapted(operator.attrgetter(self.name)(library))
+        return functools.partial(function, **self.options)
 
     def batch(self, size, seed=0):
         """Arguments for a batch whose last element, if there is one, is hard."""
@@ -145,8 +156,36 @@ class Case:
         return arguments
 
 
-def cases(names, *kinds, unit=False, axis=0, per_element=True, **options):
-    return [Case(name, kinds, options, unit, axis, per_element) for name in names.split()]
+def cases(
+    names, *kinds, unit=False, axis=0, per_element=True, adapted=lambda f: f, **options
+):
+    traits = unit, axis, per_element, adapted
+    return [Case(name, kinds, options, *traits) for name in names.split()]
+
+
+def with_positional_noises(preintegrate):
+    return lambda gyro, accel, dt, gyro_noise, accel_noise: preintegrate(
+        gyro, accel, dt, gyro_noise=gyro_noise, accel_noise=accel_noise
+    )
+
+
+def with_the_motion_apart(propagate):
+    return lambda pose, velocity, rotation, gained, position, duration, gravity: propagate(
+        pose,
+        velocity,
+        qj.kinematics.Preintegration(rotation, gained, position, duration, None),
+        gravity,
+    )
+
+
+def sequence_of(kind):
+    """Elements that are close enough to have one mean."""
+
+    def make(rng):
+        centre = kind.make(rng)
+        return centre * rng.uniform(0.7, 1.3, (N, len(centre)))
+
+    return dataclasses.replace(kind, make=make, hard=np.tile(kind.hard, (N, 1)), axis=1)
 
 
 CASES = [
@@ -175,7 +214,7 @@ CASES = [
     *cases("from_matrix", ROTATION_MATRIX, unit=True),
     *cases("nearest_rotation", MATRIX, unit=True),
     *cases("vee is_rotation_matrix", MATRIX),
-    *cases("from_6d", Kind(normal(6), np.eye(3)[:2].ravel()), unit=True),
+    *cases("from_6d", SIX, unit=True),
     *cases("from_symmetric", Kind(normal(10), -np.eye(10)[0]), unit=True),
     *cases("bracket killing geometric_stiffness", VECTOR, VECTOR),
     *cases("between", DIRECTION, DIRECTION, unit=True),
@@ -191,6 +230,25 @@ CASES = [
     *cases("losses.symmetric", Kind(ROTATION.make, None, ALL, True), ROTATION, GROUP),
     *cases("nearest_symmetric", ROTATION, ROTATION, GROUP, unit=True),
     *cases("nearest_symmetric", ROTATION, ROTATION, GROUP, unit=True, left="C3"),
+    *cases("losses.symmetric", ROTATION, TURN, group="Dinf"),
+    *cases("nearest_symmetric", ROTATION, ROTATION, unit=True, group="Cinf"),
+    *cases("losses.point_distance", POSE, POSE_ASIDE, POINTS),
+    *cases("losses.point_distance", POSE, POSE_ASIDE, POINTS, nearest=True),
+    *cases("matrices.from_rotvec", VECTOR),
+    *cases("matrices.to_rotvec", ROTATION_MATRIX),
+    *cases("matrices.from_euler", VECTOR, seq="XYZ"),
+    *cases("matrices.to_euler", ROTATION_MATRIX, seq="xyz"),
+    *cases("matrices.from_6d", SIX, layout="rows"),
+    *cases("matrices.to_6d", ROTATION_MATRIX, layout="interleaved"),
+    *cases("matrices.nearest_rotation", MATRIX),
+    *cases("matrices.angle", TURN_MATRIX),
+    *cases("matrices.angle_between", ROTATION_MATRIX, TURN_MATRIX),
+    *cases("matrices.slerp", ROTATION_MATRIX, ROTATION_MATRIX, SCALAR),
+    *cases("harmonics.evaluate", DIRECTION, degree=3),
+    *cases("harmonics.wigner", ROTATION, degree=2),
+    *cases("harmonics.rotate", ROTATION, Kind(normal(9)), convention="splat"),
+    *cases("se3.from_points", POINT, POINT, POINT, unit=True),
+    *cases("se3.look_at", POINT, POINT, DIRECTION, unit=True),
     *cases("align_vectors", POINTS, POINTS, WEIGHTS, unit=True),
     *cases("alignment_sensitivity", POINTS, POINTS, WEIGHTS),
     *cases("align_points", POINTS, POINTS, WEIGHTS, unit=True, scale=True),
@@ -244,10 +302,22 @@ CASES = [
     *cases(
         "kinematics.integrate",
         ROTATION,
-        Kind(normal(N, 3), np.zeros((N, 3)), axis=1),
+        READINGS,
         STEP,
         unit=True,
         axis=1,
+    ),
+    *cases(
+        "kinematics.preintegrate",
+        *(READINGS, dataclasses.replace(READINGS, hard=None), STEPS, NOISE, NOISE),
+        unit=True,
+        adapted=with_positional_noises,
+    ),
+    *cases(
+        "kinematics.propagate",
+        *(POSE, VECTOR, ROTATION, VECTOR, VECTOR, SCALAR, VECTOR),
+        unit=True,
+        adapted=with_the_motion_apart,
     ),
     *cases("kinematics.velocities", KEYS, STEP, axis=1, frame="spatial"),
     *cases("unwrap", Kind(normal(N, 4), axis=1), axis=1),
@@ -270,6 +340,26 @@ CASES = [
     *cases("distributions.igso3.log_prob", ROTATION, ROTATION, SIGMA),
     *cases("distributions.igso3.score", ROTATION, ROTATION, SIGMA),
     *cases("spline.bspline spline.bezier", KEYS, QUERIES, unit=True, axis=1),
+    *cases(
+        "spline.bspline",
+        sequence_of(POSE),
+        QUERIES,
+        unit=True,
+        axis=1,
+        group="se3",
+        degree=2,
+    ),
+    *cases(
+        "spline.bezier", sequence_of(PLANAR_POSE), QUERIES, unit=True, axis=1, group="se2"
+    ),
+    *cases(
+        "stats.mean",
+        sequence_of(SIMILARITY),
+        SAMPLE_WEIGHTS,
+        unit=True,
+        per_element=False,
+        group="sim3",
+    ),
     *cases("spline.interpolate", TIMES, KEYS, QUERIES, unit=True, axis=1, method="squad"),
     *cases(
         "spline.interpolate",
@@ -285,6 +375,11 @@ CASES = [
 
 # These take a key, a shape, a name or a function, and have tests of their own.
 NOT_ON_ARRAYS = {
+    *(
+        "fit",
+        "pnp",
+    ),  # they mark a bad problem in place of NaN; `tests/fitting` has their rules
+    "grid",
     "identity",
     "random",
     "symmetry_group",

@@ -32,6 +32,18 @@ POSES = np.array(
     [[0.8, 0, 0, 0.6, 1, 2, 3], [0, 1, 0, 0, 4, 5, 6], [0.8, 0, 0, 0.6, 1, 2, 3]]
 )
 EUROC_HEADER = "#timestamp [ns], x, y, z, q_RS_w [], q_RS_x [], q_RS_y [], q_RS_z []\n"
+COLMAP = """# Image list with two lines of data per image:
+#   IMAGE_ID, QW, QX, QY, QZ, TX, TY, TZ, CAMERA_ID, NAME
+#   POINTS2D[] as (X, Y, POINT3D_ID)
+1 0.8 0 0 0.6 1 2 3 1 a_jpg
+10.5 20.5 -1 30.25 40.5 7
+12 1 0 0 0 4 5 6 2 b_jpg
+
+3 0 1 0 0 1 2 3 1 0003
+10.5 20.5 -1
+"""
+TORO = "VERTEX2 0 0 0 0\nVERTEX2 1 1 0 0.5\nEDGE2 0 1 1 0 0.5 10 1 20 30 2 3\n"
+REDWOOD = "0 0 1\n0 -1 0 1\n1 0 0 2\n0 0 1 3\n0 0 0 1\n" * 2
 FORMS = {
     "clean": str.encode,
     "crlf": lambda s: s.replace("\n", "\r\n").encode(),

@@ -13,3 +13,9 @@ def hard_case(test):
 def in_both_precisions(test):
     dtypes = ["float32", pytest.param("float64", marks=pytest.mark.slow)]
     return pytest.mark.rounding(pytest.mark.parametrize("dtype", dtypes)(test))
+
+
+def on_each_path(dtype):
+    """The fixture `on`, in one float type."""
+    choices = [(path, dtype) for path in ("jax", "torch", "plain torch")]
+    return pytest.mark.parametrize("on", choices, indirect=True, ids=" ".join)

@@ -2,11 +2,13 @@
 
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import quatjax as qj
 from quatjax.least_squares import Term
 
 SOLVERS = ["cholesky", "cg"]
+BOTH_SOLVERS = ["cholesky", pytest.param("cg", marks=pytest.mark.slow)]
 POSES, POINTS = 3, 88
 FIRST = {"poses": np.arange(POSES) == 0, "points": np.arange(POINTS) == 5}
 
@@ -21,6 +23,11 @@ def ranging(point, pose, distance):
 
 def offset(x, y):
     return x - y
+
+
+def planar_edge(start, end, step):
+    seen = qj.se2.compose(qj.se2.inverse(start.cos_sin_xy), end.cos_sin_xy)
+    return qj.se2.difference(step, seen) / np.array([0.02, 0.02, 0.05])
 
 
 class Scene:

@@ -32,6 +32,7 @@ def test_a_loop_neither_compiles_again_nor_keeps_arrays():
     assert live_after(2) == live_after(50)
 
 
+@pytest.mark.slow
 def test_wrap_takes_numpy_constants_in_both_types(jax_defaults):
     weights = np.array([1.1, 2, 3])
     wrapped = qt.wrap(jax.jit(lambda v: (v * weights).sum()))
@@ -60,6 +61,7 @@ def test_wrap_under_tracers():
 
 
 @pytest.mark.filterwarnings("ignore:.*fork")
+@pytest.mark.slow
 def test_wrap_in_a_forked_worker_is_an_error_and_no_hang():
     wrapped = qt.wrap(qj.exp)
     wrapped(torch.ones(3))

@@ -1,4 +1,5 @@
 import ast
+import functools
 import inspect
 import io
 import operator
@@ -70,15 +71,20 @@ def test_nothing_but_wrap_imports_jax():
 import sys
 sys.modules["jax"] = None
 import pickle, torch, quatjax.torch as qt
-for function, arguments in pickle.load(sys.stdin.buffer):
-    function(*map(torch.tensor, arguments))
+for call in pickle.load(sys.stdin.buffer):
+    call()
 q = qt.stats.sample_normal(0, qt.random(1), torch.eye(3))
 qt.kinematics.angular_velocity(lambda t: qt.slerp(qt.identity(), q, t), 0.5)
 qt.nn.PoseHead(3).loss(torch.ones(3), qt.nn.PoseParameter(qt.se3.identity())(), group="T")
 qt.check.assert_gradients(qt.to_rotvec, qt.symmetry_group("C1"))
 assert qt.check.sweep(qt.exp, "rotvec", order=1).ok
 """
-    calls = pickle.dumps([(case.bound(qt), case.batch(2)) for case in CASES])
+
+    def call_of(case):
+        deferred = functools.partial(functools.partial, operator.attrgetter(case.name)(qt))
+        return case.adapted(deferred)(*map(torch.tensor, case.batch(2)), **case.options)
+
+    calls = pickle.dumps(list(map(call_of, CASES)))
     result = subprocess.run([sys.executable, "-c", code], input=calls, capture_output=True)
     assert result.returncode == 0, result.stderr.decode()
 

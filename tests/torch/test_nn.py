@@ -12,9 +12,10 @@ pytestmark = pytest.mark.usefixtures("seeded_torch")
 
 
 @pytest.mark.parametrize("name", ["RotationHead", "PoseHead"])
-def test_heads_have_the_same_losses(name, rng):
-    theirs = getattr(qj.nn, name)(8, "6d", key=jax.random.key(0))
-    ours = getattr(qt.nn, name)(8, "6d")
+@pytest.mark.parametrize(("count", "group"), [(None, "D2"), (3, "Cinf")])
+def test_heads_have_the_same_losses(name, count, group, rng):
+    theirs = getattr(qj.nn, name)(8, "6d", count=count, key=jax.random.key(0))
+    ours = getattr(qt.nn, name)(8, "6d", count=count)
     ours.load_state_dict(
         {k: torch.tensor(np.array(getattr(theirs, k))) for k in ("weight", "bias")}
     )
@@ -22,8 +23,8 @@ def test_heads_have_the_same_losses(name, rng):
     target = rng.normal(size=theirs(features.numpy()).shape)
     close(ours(features).detach(), theirs(features.numpy()), 1e-6)
     close(
-        ours.loss(features, target, group="D2").detach(),
-        theirs.loss(features.numpy(), target, group="D2"),
+        ours.loss(features, target, group=group).detach(),
+        theirs.loss(features.numpy(), target, group=group),
         1e-5,
     )
 

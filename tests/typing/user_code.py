@@ -25,6 +25,9 @@ def right_in_pytorch(q: Tensor, generator: torch.Generator) -> None:
     assert_type(qt.distributions.igso3.sample(None, q, 0.5), Tensor)
     assert_type(qt.se3.to_parts(q), tuple[Tensor, Tensor])
     assert_type(qt.align_points(q, q).pose, Tensor)
+    assert_type(qt.pnp(q, q, loss="huber").values, Tensor)
+    assert_type(qt.fit(lambda x, y: x - y, q, (q,), bounds=(0, None)).values, Tensor)
+    assert_type(qt.fit(qt.difference, (q, q), group="so3").values, tuple[Tensor, ...])
     assert_type(qt.stats.principal_geodesics(q).variances, Tensor)
     assert_type(qt.nearest_symmetric(q, q, "O"), Tensor)
     assert_type(qt.nearest_symmetric(q, q, "O", return_indices=True)[2], Tensor | None)
@@ -33,6 +36,7 @@ def right_in_pytorch(q: Tensor, generator: torch.Generator) -> None:
     assert_type(qt.nn.PoseHead(4).loss(q, np.ones(7), group="D2"), Tensor)
     assert_type(qt.nn.RotationParameter([1, 0, 0, 0])(), Tensor)
     assert_type(qt.check.gradients(qt.log, q).ok, bool)
+    assert_type(qt.kinematics.preintegrate(q, q, 0.1, gyro_noise=q).covariance, Tensor)
     with qt.fusion(False):
         qt.wrap(qj.log)(q)
 
@@ -45,6 +49,8 @@ def wrong_in_pytorch(q: Tensor) -> None:
     qt.se3.expp(q)  # type: ignore[attr-defined]
     qt.Rotation(q)  # type: ignore[attr-defined]
     qt.log(jax.numpy.ones(4))  # type: ignore[arg-type]
+    qt.pnp(q, q, loss="truncated")  # type: ignore[arg-type]
+    qt.stats.mean(q, group="se4")  # type: ignore[arg-type]
     qt.random(0.5)  # type: ignore[arg-type]
     qt.identity(dtype=np.float32)  # type: ignore[arg-type]
     qt.exp_jacobian(q, frame="world")  # type: ignore[arg-type]

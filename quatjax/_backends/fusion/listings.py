@@ -96,6 +96,11 @@ class Recording:
                 pairs += list(zip((x.tangent for x in cells), cotangents, strict=True))
                 inputs.append(element)
         sums, nothing = transposed(pairs), self._tape.constant(0)
+        # An element with no cotangent adds nothing, even if it is NaN.
+        is_used, *others = [x.to("ne", 0) for _, x in pairs] or [nothing < 0]
+        for other in others:
+            is_used = is_used.to("or", other)
+        sums = {x: is_used.to("select", y, 0) for x, y in sums.items() if not x.arguments}
         outputs = (
             tuple(sums.get(x, nothing) for x in self._nodes("tangent", k, inputs[k].size))
             for k in np.flatnonzero(self._moves).tolist()

@@ -166,6 +166,14 @@ def fused(*_args: Any) -> None:
     """It joins the loop that is being recorded."""
 
 
+def masked(function: Any, arguments: Sequence[Any], _rank: int, beside: Any = ()) -> Any:
+    """The whole loop is masked, by `Recording.gradient`."""
+    return function(*arguments, *beside)
+
+
+masked_tangent = masked
+
+
 def is_array(x: Any) -> bool:
     return isinstance(x, Symbolic)
 
@@ -194,6 +202,8 @@ def _beyond_a_tape(*_args: Any, **_kwargs: Any) -> NoReturn:
     raise UnfusableError("it works on a sequence, iterates, or draws samples")
 
 
-take = cumsum = searchsorted = eigh = accumulate = while_loop = _beyond_a_tape
-jvp = inner_jvp = vmap = normal = normal_rounds = _beyond_a_tape
+take = take_in_sets = cumsum = searchsorted = eigh = accumulate = while_loop = (
+    _beyond_a_tape
+)
+jvp = inner_jvp = vmap = solving = normal = normal_rounds = _beyond_a_tape
 is_traced = float_dtype = elapsed = _beyond_a_tape

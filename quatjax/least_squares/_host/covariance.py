@@ -1,52 +1,33 @@
-"""Blocks of (JᵀWJ)⁻¹, and the test for a free gauge."""
+"""Blocks of (JᵀWJ)⁻¹, for the rows that no open direction moves."""
 
 import itertools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from quatjax._ground.host import Floats
+from quatjax._methods.sparse import Integers, superlu
 from quatjax.least_squares._host.direct import Direct
-from quatjax.least_squares._host.equations import Factor
+from quatjax.least_squares._host.gauge import inverse_with, pinned
 from quatjax.least_squares._host.linearize import Linearization
 from quatjax.least_squares._host.selection import Selection
-from quatjax.least_squares._host.sparse import Integers, superlu
 
 _MOST_COLUMNS = 240  # for more, it is quicker to find every diagonal block at once
+_EXACT = 1e-7  # a factor with more error than this has its solutions refined
 _COLUMNS_AT_ONCE = 48  # eight poses' right-hand sides, which bounds the memory
 
 
-def regular_factor(selection: Selection, here: Linearization) -> Factor | None:
-    """The undamped factor, or None if some step changes no residual.
-
-    Inverse iteration finds the flattest step. Its curvature then comes from the Jacobians,
-    for the matrix cannot tell a free gauge from a long chain's bending.
-    """
-    try:
-        factor = selection.factorised(here, 0)
-    except np.linalg.LinAlgError:
-        return None
-    roots = np.sqrt(factor.diagonal)
-    if not roots.any():
-        return factor
-    scaled = np.random.default_rng(0).normal(size=len(roots))
-    with np.errstate(all="ignore"):
-        for _ in range(3):
-            step = factor.solve(roots * scaled / np.abs(scaled).max())
-            scaled = roots * step
-        is_regular = here.curvature(step) > np.finfo(float).eps * (scaled**2).sum()
-    return factor if is_regular else None
-
-
-def _by_columns(factor: Factor, starts: Integers, size: int) -> Floats:
-    blocks, count = [np.zeros((0, size, size))], max(_COLUMNS_AT_ONCE // size, 1)
-    for first in range(0, len(starts), count):
-        unknowns = starts[first : first + count, None] + np.arange(size)
-        columns = np.arange(unknowns.size).reshape(unknowns.shape)
-        rhs = np.zeros((len(factor.diagonal), unknowns.size))
-        rhs[unknowns, columns] = 1
-        blocks.append(factor.solve(rhs)[unknowns[:, :, None], columns[:, None]])
-    return np.concatenate(blocks)
+def _by_columns(solve: Callable[[Floats], Floats], total: int, wanted: Integers) -> Floats:
+    """For `(K, d)` unknowns, out of a `total`."""
+    (count, size), unknowns = wanted.shape, wanted.ravel()
+    columns = np.zeros((len(unknowns), size))
+    for first in range(0, len(unknowns), _COLUMNS_AT_ONCE):
+        chosen = np.arange(first, min(first + _COLUMNS_AT_ONCE, len(unknowns)))
+        rhs = np.zeros((total, len(chosen)))
+        rhs[unknowns[chosen], chosen - first] = 1
+        columns[chosen] = solve(rhs)[wanted[chosen // size], chosen[:, None] - first]
+    return columns.reshape(count, size, size)
 
 
 def _fronts(lower: Any, bounds: Integers) -> tuple[list[Integers], list[int]]:
@@ -102,28 +83,67 @@ def _diagonal_blocks(matrix: Any, sizes: Integers) -> list[Floats]:
     return blocks[::-1]
 
 
-def marginals(function: str, model: Direct, name: str, rows: Integers) -> Floats:
-    """The covariances of those rows of a variable, at the problem's own values."""
+def _every_block(
+    selection: Selection, here: Linearization, pins: Floats
+) -> dict[int, Floats]:
+    pattern = selection.equations.pattern
+    entries = selection.equations.entries(selection.blocks(here))
+    entries[pattern.diagonal] += pins[pattern.unknowns] + (entries[pattern.diagonal] == 0)
+    every = _diagonal_blocks(pattern.matrix(entries), pattern.sizes)
+    return dict(zip(pattern.nodes.tolist(), every, strict=True))
+
+
+def _blocks(function: str, model: Direct, name: str, rows: Integers, joint: bool) -> Floats:
+    """One for each row; or if they are `joint`, one for all."""
     here, layout = model.linearized(model.problem.values), model.linearizer.layout
     nodes, size = rows + layout.nodes[name].start, layout.steps[name]
-    are_many = len(rows) * size > _MOST_COLUMNS
+    wanted, are_many = (
+        layout.starts[nodes, None] + np.arange(size),
+        len(rows) * size > _MOST_COLUMNS and not joint,
+    )
     selection = Selection(model.linearizer, here.weights, eliminates=not are_many)
-    factor = regular_factor(selection, here)
-    wanted = layout.starts[nodes[layout.free[nodes]], None] + np.arange(size)
-    if factor is None or not factor.diagonal[wanted].all():
+    pins, is_open, factor, error = pinned(selection, here, wanted)
+    if len(refused := np.unique(rows[is_open[wanted].any(1)])):
+        listed = ", ".join(f"{name}[{k}]" for k in refused[:5])
+        more = f" and {len(refused) - 5} more" if len(refused) > 5 else ""
         raise ValueError(
-            f"{function}: the problem has a free gauge: some step changes no residual, so "
-            "its variance is infinite. Hold more rows fixed, or add a prior"
+            f"{function}: a free gauge moves {listed}{more}: some step changes no "
+            "residual, so the variance there is infinite. Hold more rows fixed, add a "
+            "prior, or ask for other rows"
         )
-    if are_many and len(wanted):
-        pattern = selection.equations.pattern
-        entries = selection.equations.entries(selection.blocks(here))
-        entries[pattern.diagonal] += entries[pattern.diagonal] == 0
-        every = _diagonal_blocks(pattern.matrix(entries), pattern.sizes)
-        by_node = dict(zip(pattern.nodes.tolist(), every, strict=True))
-        blocks = np.array(
-            [by_node.get(node, np.zeros((size, size))) for node in nodes.tolist()]
+    if are_many and not factor:
+        raise ValueError(
+            f"{function}: the problem is too ill-conditioned for one factor to give so "
+            "many covariances, as a very long chain is. Ask for at most "
+            f"{_MOST_COLUMNS // size} rows at a time, which are then refined"
         )
+    wanted = wanted.reshape(1, -1) if joint else wanted
+    if are_many:
+        every = _every_block(selection, here, pins)
+        blocks = np.array([every.get(x, np.zeros((size, size))) for x in nodes.tolist()])
+    elif factor and error < _EXACT:
+        blocks = _by_columns(factor.solve, len(pins), wanted)
     else:
-        blocks = _by_columns(factor, layout.starts[nodes], size)
-    return 0.5 * (blocks + blocks.mT)
+        inverse = inverse_with(selection, here, pins)
+        blocks = _by_columns(
+            lambda rhs: np.stack([inverse(x) for x in rhs.T], 1), len(pins), wanted
+        )
+    is_free = model.linearizer.free[wanted]
+    return np.where(is_free[:, None] & is_free[..., None], blocks, 0)
+
+
+def marginals(
+    function: str, model: Direct, name: str, rows: Integers, joint: bool
+) -> Floats:
+    """The covariances of those rows of a variable, at the problem's own values."""
+    try:
+        blocks = _blocks(function, model, name, rows, joint)
+    except np.linalg.LinAlgError:
+        raise ValueError(
+            f"{function}: the problem is too ill-conditioned for float64: some step "
+            "changes the residuals by hardly more than rounding does. Add a prior, or "
+            "hold more rows fixed"
+        ) from None
+    blocks = 0.5 * (blocks + blocks.mT)
+    size = model.problem.spaces[name].steps
+    return blocks.reshape((len(rows), size) * 2) if joint else blocks

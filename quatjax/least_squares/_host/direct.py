@@ -4,6 +4,7 @@ Factorising costs far more than linearising. So while undamped steps keep going 
 predicted, the last factor is kept, and corrected by the curvature that they show (L-BFGS).
 """
 
+import contextlib
 import copy
 import functools
 from collections.abc import Callable, Sequence
@@ -12,18 +13,21 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from quatjax._ground.host import Floats
+from quatjax._methods.descent.damping import slight
+from quatjax._methods.descent.model import Proposal
+from quatjax._methods.descent.step import accelerated, predicted_reduction
 from quatjax.least_squares._host.equations import Factor
+from quatjax.least_squares._host.hessian import Hessian, bend
 from quatjax.least_squares._host.linearize import Linearization, Linearizer
 from quatjax.least_squares._host.selection import Selection, Selector
-from quatjax.least_squares._loop.conjugate import conjugate_gradients
+from quatjax.least_squares._loop.conjugate import Progress, conjugate_gradients
 from quatjax.least_squares._loop.flow import IN_PYTHON
-from quatjax.least_squares._loop.levenberg import Proposal, damping_limits, visible_change
 from quatjax.least_squares._problem import Problem, Values
 
 _MOST_REUSES = 12  # the length of the L-BFGS history; 3 to 20 is usual
 _MOST_CORRECTIONS = 30  # a bound on the time: an unfinished step still descends
 _ROUGH = 1e-2  # of the squared residual, so the usual forcing term of 0.1
-_SLIGHT_DAMPING = damping_limits(np.float64)[1]
+_SLIGHT_DAMPING = slight(float(np.finfo(np.float64).eps))
 
 
 class _Attempt(NamedTuple):
@@ -34,6 +38,7 @@ class _Attempt(NamedTuple):
     start: Linearization
     step: Floats
     predicted_reduction: float
+    is_refused: bool
 
     def history_up_to(self, here: Linearization) -> list[tuple[Floats, Floats]]:
         """Empty if the factor should not serve again."""
@@ -59,6 +64,10 @@ def _corrected(
     return result
 
 
+def _is_rough_enough(now: Progress) -> Any:
+    return (now.relative_residual < _ROUGH) | (now.count >= _MOST_CORRECTIONS)
+
+
 class Direct:
     def __init__(self, problem: Problem) -> None:
         self.problem, self.flow, self.dtype = problem, IN_PYTHON, np.dtype(np.float64)
@@ -77,7 +86,10 @@ class Direct:
         return self._selector.selection([term.frozen for term in self.problem.terms])
 
     def at_unit_length(self, values: Values) -> Values:
-        return self.linearizer.moved(values, np.zeros(self.linearizer.layout.starts[-1]))
+        return self.moved(values, np.zeros(self.problem.size))
+
+    def moved(self, values: Values, step: Floats) -> Values:
+        return self.linearizer.moved(values, step)
 
     def linearized(self, values: Values) -> Linearization:
         with np.errstate(all="ignore"):
@@ -89,46 +101,67 @@ class Direct:
     def cost(self, values: Values) -> np.float64:
         return self.linearized(values).cost
 
-    def _attempt(self, here: Linearization, damping: float) -> _Attempt:
+    def dense(self, values: Values) -> tuple[Any, Floats, Floats, Floats]:
+        here, numbers = self.linearized(values), range(len(self.problem.terms))
+        gram = here.dense([here.blocks(k)(slice(None), slice(None)) for k in numbers])
+        return (
+            here.cost,
+            here.gradient,
+            gram,
+            here.dense(list(map(Hessian(here).whole, numbers))),
+        )
+
+    def _attempt(
+        self, here: Linearization, damping: float, largest: Floats | None
+    ) -> _Attempt:
+        """It is careful if the `largest` diagonal is given."""
         last, selection, history = self._last, self._selection, []
-        can_reuse = selection.is_exact and not selection.equations.elimination
+        can_reuse = (
+            selection.is_exact and not selection.equations.elimination and largest is None
+        )
         if last and can_reuse and max(damping, last.damping) <= _SLIGHT_DAMPING:
             history = last.history_up_to(here)
         if last and history:
             factor, damping = last.factor, last.damping
         else:
             self._last = last = None  # or two factors would be in memory
-            factor = selection.factorised(here, damping)
-        added = damping * factor.diagonal
-        if selection.is_exact:
-            step = _corrected(factor.solve, history, -here.gradient)
-        else:
-            step = conjugate_gradients(
+            least = None if largest is None else damping * largest
+            factor = selection.factorised(here, damping, least)
+        added = damping * np.maximum(factor.diagonal, 0 if largest is None else largest)
+
+        def solve(rhs: Floats) -> Any:
+            if selection.is_exact:
+                return _corrected(factor.solve, history, rhs)
+            return conjugate_gradients(
                 lambda x: here.times(x) + added * x,
                 factor.solve,
-                -here.gradient,
-                lambda now: (
-                    (now.relative_residual < _ROUGH) | (now.count >= _MOST_CORRECTIONS)
-                ),
+                rhs,
+                _is_rough_enough,
                 IN_PYTHON,
             ).x
-        predicted_reduction = 0.5 * (step * (added * step - here.gradient)).sum()
-        return _Attempt(factor, damping, history, here, step, predicted_reduction)
 
-    def proposal(self, values: Values, damping: Any, tolerance: float) -> Proposal:
+        step, is_refused = solve(-here.gradient), False
+        predicted = predicted_reduction(step, here.gradient, added)
+        if largest is not None:
+            step, is_refused = accelerated(step, solve(-bend(here, step)), added, np)
+        return _Attempt(factor, damping, history, here, step, predicted, is_refused)
+
+    def proposal(
+        self, values: Values, damping: Any, largest: Any, is_careful: Any, tolerance: Any
+    ) -> Proposal:
         here = self.linearized(values)
-        failure = Proposal(values, here.cost, np.float64(np.nan), 0)
-        if not np.isfinite(here.cost):
-            return failure
-        try:
-            self._last = found = self._attempt(here, float(damping))
-        except np.linalg.LinAlgError:
-            return failure
-        rounding = self.problem.rounding_cost(values, found.factor.diagonal, np)
-        return Proposal(
-            self.linearizer.moved(values, found.step),
-            here.cost,
-            found.predicted_reduction,
-            visible_change(here.cost, rounding, np),
-            is_fresh=not found.history,
-        )
+        if np.isfinite(here.cost):
+            with contextlib.suppress(np.linalg.LinAlgError):
+                self._last = found = self._attempt(
+                    here, float(damping), largest if is_careful else None
+                )
+                return Proposal(
+                    self.moved(values, found.step),
+                    here.cost,
+                    found.predicted_reduction,
+                    found.factor.diagonal,
+                    found.is_refused,
+                    is_fresh=not found.history,
+                )
+        unknown = np.full(self.problem.size, np.nan)
+        return Proposal(values, here.cost, np.float64(np.nan), unknown, is_refused=True)

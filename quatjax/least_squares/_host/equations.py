@@ -1,13 +1,14 @@
 """The normal equations on the host: which unknowns they join, and their factorisation."""
 
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from quatjax._ground.host import Floats
+from quatjax._methods.sparse import Pattern, Tuples
 from quatjax.least_squares._host.schur import Blocks, Coupling, Elimination
-from quatjax.least_squares._host.sparse import Pattern, Tuples
 from quatjax.least_squares._problem import spans
 
 _ALL = slice(None)
@@ -111,12 +112,20 @@ class Equations:
     def _of_used(self, blocks: Sequence[Blocks]) -> list[Blocks]:
         return [x for x, is_used in zip(blocks, self._used, strict=True) if is_used]
 
-    def factorised(self, blocks: Sequence[Blocks], damping: float) -> Factor:
-        """With the diagonal times 1 + `damping`. It may raise `LinAlgError`."""
+    def factorised(
+        self, blocks: Sequence[Blocks], damping: float, least: Floats | None = None
+    ) -> Factor:
+        """With `damping` times the diagonal added to it, and at `least` so much.
 
-        def raised(diagonal: Floats) -> Floats:
+        It may raise `LinAlgError`.
+        """
+
+        def raised(unknowns: Any, diagonal: Floats) -> Floats:
+            added = damping * np.abs(diagonal)
+            if least is not None:
+                added = np.maximum(added, least[unknowns].reshape(added.shape))
             # An unknown that nothing measures has a zero row; it then stays where it is.
-            return np.where(diagonal == 0, 1, damping * np.abs(diagonal))
+            return np.where((diagonal == 0) & (added == 0), 1, added)
 
         pattern, elimination, diagonal = (
             self.pattern,
@@ -125,10 +134,13 @@ class Equations:
         )
         entries = self.entries(blocks)
         diagonal[pattern.unknowns] = entries[pattern.diagonal]
-        entries[pattern.diagonal] += raised(entries[pattern.diagonal])
+        entries[pattern.diagonal] += raised(pattern.unknowns, entries[pattern.diagonal])
         if elimination:
             terms = zip(self._couplings, self._of_used(blocks), strict=True)
-            found = elimination.eliminated([part for x, part in terms if x], raised)
+            found = elimination.eliminated(
+                [part for x, part in terms if x],
+                functools.partial(raised, elimination.unknowns),
+            )
             diagonal[elimination.unknowns] = found.diagonal
             entries -= pattern.summed(elimination.complement(found), len(self._couplings))
         solve_in_order = pattern.solver(entries)

@@ -12,7 +12,8 @@ import numpy as np
 import scipy.sparse as sparse
 
 from quatjax._ground.host import Floats
-from quatjax.least_squares._host.sparse import Integers, Tuples, ranges, starts_of
+from quatjax._methods.definite import diagonalized
+from quatjax._methods.sparse import Integers, Tuples, ranges, starts_of
 from quatjax.least_squares._problem import spans
 
 Columns: TypeAlias = slice | Integers
@@ -20,17 +21,6 @@ Blocks: TypeAlias = Callable[[Columns, Columns], Floats]
 """Gives a part of each of a term's `(M, D, D)` Hessians."""
 _SIDES: tuple[Literal["left"], Literal["right"]] = "left", "right"
 _BATCH = 1024  # pairs of residuals, which stay in the cache
-
-
-def diagonalized(matrices: Floats) -> tuple[Floats, Floats]:
-    """Unit triangular T and pivots p with T m Tᵀ = diag(p), for many small symmetric m."""
-    size = matrices.shape[1]
-    identities = np.broadcast_to(np.eye(size)[..., None], (size, size, len(matrices)))
-    rows = np.concatenate([matrices.transpose(1, 2, 0), identities], 1)
-    with np.errstate(all="ignore"):
-        for k in range(size - 1):
-            rows[k + 1 :] -= (rows[k + 1 :, k] / rows[k, k])[:, None] * rows[k]
-    return rows[:, size:].transpose(2, 0, 1).copy(), rows[:, :size].diagonal().copy()
 
 
 def _summing(rows: Integers, count: int) -> Callable[[Floats], Floats]:

@@ -54,8 +54,8 @@ class Selection:
     def blocks(self, here: Linearization) -> list[Blocks]:
         return [here.blocks(*part) for part in self._parts]
 
-    def factorised(self, here: Linearization, damping: float) -> Factor:
-        return self.equations.factorised(self.blocks(here), damping)
+    def factorised(self, here: Linearization, damping: float, least: Any = None) -> Factor:
+        return self.equations.factorised(self.blocks(here), damping, least)
 
 
 class Selector:

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from quatjax.least_squares._loop.flow import Flow
+from quatjax._methods.descent.model import Flow
 
 
 class Progress(NamedTuple):
@@ -44,7 +44,9 @@ def conjugate_gradients(
         xp.asarray(0),
     )
     last: Progress = flow.while_loop(
-        lambda state: (state[0].relative_residual > 0) & ~is_done(state[0]),
+        lambda state: (
+            (abs(state[0].relative_residual) > 0) & xp.logical_not(is_done(state[0]))
+        ),
         step,
         (start, rhs, direction),
     )[0]

@@ -1,6 +1,7 @@
-"""Control flow in Python and in JAX, so that each iteration is written once."""
+"""The `Flow` of one problem, in Python and in JAX."""
 
 import functools
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,15 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from quatjax._backends.jax_host import tell_host
+from quatjax._methods.descent.model import Flow
 
 
-class Flow(NamedTuple):
+class _Flow(NamedTuple):
     xp: Any
     while_loop: Callable[..., Any]
+    cond: Callable[..., Any]
+    map: Callable[..., Any]
     select: Callable[[Any, Any, Any], Any]
-    """Between two whole pytrees."""
     call: Callable[..., None]
-    """A Python function, for its side effects."""
+    row: Callable[[Any, Any], Any] = operator.getitem
 
 
 def _python_loop(
@@ -29,10 +32,27 @@ def _python_loop(
     return state
 
 
-IN_PYTHON = Flow(np, _python_loop, lambda c, a, b: a if c else b, lambda f, *xs: f(*xs))
-IN_JAX = Flow(
+def _jax_cond(
+    condition: Any, chosen: Callable[[], Any], otherwise: Callable[[], Any]
+) -> Any:
+    if isinstance(condition, bool):  # then the other side need not be compiled
+        return chosen() if condition else otherwise()
+    return jax.lax.cond(condition, chosen, otherwise)
+
+
+IN_PYTHON: Flow = _Flow(
+    np,
+    _python_loop,
+    lambda c, a, b: a() if c else b(),
+    lambda f, xs: np.array([f(x) for x in xs]),
+    lambda c, a, b: a if c else b,
+    lambda f, *xs: f(*xs),
+)
+IN_JAX: Flow = _Flow(
     jnp,
     jax.lax.while_loop,
+    _jax_cond,
+    jax.lax.map,
     lambda c, a, b: jax.tree.map(functools.partial(jnp.where, c), a, b),
     tell_host,
 )

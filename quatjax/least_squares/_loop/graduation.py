@@ -9,9 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from quatjax.least_squares._loop.levenberg import Model, Run, Settings, minimized
+from quatjax._methods.descent.levenberg import minimized
+from quatjax._methods.descent.model import Run, Settings, Stop
+from quatjax._methods.descent.newton import minimized_to_second_order
+from quatjax.least_squares._loop.model import SparseModel
 from quatjax.least_squares._problem import Residuals, Values
-from quatjax.least_squares._result import Stop
 
 _STEPS_IN_A_STAGE = 2  # the next stage moves the minimum, so more would be wasted
 _MOST_STAGES = 300  # μ doubles in each, so it can cross 90 orders of magnitude
@@ -47,7 +49,8 @@ def _first_mu(term: Residuals, squares: Any, quantile: float, xp: Any) -> Any:
     if term.trusted is not None:
         ratios = xp.where(term.trusted, np.nan, ratios)
     ranked, count = xp.sort(ratios), (~xp.isnan(ratios)).sum()
-    typical = ranked[(quantile * count.astype(ranked.dtype)).astype(np.int32)]
+    place = (quantile * count.astype(ranked.dtype)).astype(count.dtype)
+    typical = ranked[xp.minimum(place, count - 1)]
     reach = xp.minimum(ranked[count - 1], 100 * typical)
     return 1 / xp.fmax(2 * reach - 1, 1)
 
@@ -62,7 +65,7 @@ def _weights(term: Residuals, squares: Any, mu: Any, xp: Any) -> Any:
     return xp.where(is_whole, 1, weights)
 
 
-def _graduated(model: Model, start: Run, settings: Settings) -> Run:
+def _graduated(model: SparseModel, start: Run, settings: Settings) -> Run:
     xp, terms = model.flow.xp, model.problem.terms
 
     def weights_at(values: Values, mus: Sequence[Any]) -> list[Any]:
@@ -72,7 +75,8 @@ def _graduated(model: Model, start: Run, settings: Settings) -> Run:
 
     def advance(old: _Stage) -> _Stage:
         budget = xp.where(old.is_settled, settings.max_iterations + 1, _STEPS_IN_A_STAGE)
-        run = minimized(model.with_weights(old.weights), old.run, settings, budget)
+        start = old.run._replace(largest=xp.zeros_like(old.run.largest))  # for new weights
+        run = minimized(model.with_weights(old.weights), start, settings, budget)
         mus = [x if x is None else xp.minimum(2 * x, _MOST_MU) for x in old.mus]
         weights = weights_at(run.values, mus)
         pairs = zip(weights, old.weights, strict=True)
@@ -95,22 +99,24 @@ def _graduated(model: Model, start: Run, settings: Settings) -> Run:
     return run._replace(stop=xp.where(last.is_done, run.stop, np.int32(Stop.STALLED)))
 
 
-def solved(
-    model: Model, values: Values, settings: Settings, iterations: int = 0
-) -> Outcome:
-    """The minimum near `values`, after so many `iterations` that were spent elsewhere."""
+def _minimum(model: SparseModel, start: Run, settings: Settings) -> Run:
+    if model.problem.is_small:
+        return minimized_to_second_order(model, start, settings).run
+    return minimized(model, start, settings)
+
+
+def solved(model: SparseModel, values: Values, settings: Settings) -> Outcome:
+    """The minimum near `values`."""
     xp, terms = model.flow.xp, model.problem.terms
-    count, damping = (
-        xp.asarray(iterations, np.int32),
-        xp.asarray(settings.damping, model.dtype),
-    )
-    start = Run(values, count, count, damping, Stop.first_of(xp))
+    count, damping = xp.asarray(0, np.int32), xp.asarray(settings.damping, model.dtype)
+    zeros, zero = xp.zeros(model.problem.size, model.dtype), xp.zeros((), model.dtype)
+    start = Run(values, count, count, damping, Stop.first_of(xp), zeros, zero)
     is_truncated = any(term.loss == "truncated" and len(term.scale) for term in terms)
     with np.errstate(all="ignore"):
-        run = (_graduated if is_truncated else minimized)(model, start, settings)
+        run = (_graduated if is_truncated else _minimum)(model, start, settings)
         pairs = [
             term.weighed(x, xp)
             for term, x in zip(terms, model.squares(run.values), strict=True)
         ]
-    cost = sum((costs.sum() for costs, _ in pairs), xp.zeros((), model.dtype))
+    cost = sum((costs.sum() for costs, _ in pairs), zero)
     return Outcome(run.values, cost, run.iterations, run.stop, tuple(w for _, w in pairs))

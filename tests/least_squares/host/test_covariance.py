@@ -2,10 +2,11 @@ import jax
 import numpy as np
 import pytest
 
-from quatjax.least_squares import covariance, solve
+import quatjax as qj
+from quatjax.least_squares import Term, covariance, solve
 
 from assertions import close
-from scenes import FIRST, ZERO
+from scenes import FIRST, POINTS, ZERO, planar_edge, ranging
 
 
 def test_a_free_gauge_is_solved_but_has_no_covariance(scene):
@@ -45,3 +46,41 @@ def test_covariances_are_blocks_of_the_dense_inverse(scene, jacobian):
     )
     traced = jax.jit(lambda at: covariance(terms, at, "gain", fixed=FIRST))(at)
     close(traced, inverse[None, -1:, -1:])
+
+
+def test_only_the_rows_that_an_open_direction_moves_are_refused():
+    terms = [
+        Term(lambda x: x / 0.5, [("x", [0])]),
+        Term(lambda p, x: p.sum() - x, [("p", [1]), ("x", [0])]),
+    ]
+    at = {"x": [[0.0]], "p": np.zeros((2, 2))}
+    close(covariance(terms, at, "x"), [[[0.25]]])
+    with pytest.raises(ValueError, match=r"free gauge moves p\[0\], p\[1\]:"):
+        covariance(terms, at, "p")
+    with pytest.raises(TypeError, match="covariance cannot be differentiated"):
+        jax.grad(lambda x: covariance(terms, at | {"x": x}, "x").sum())(np.zeros((1, 1)))
+
+
+def test_points_that_one_range_alone_sees_change_no_other_covariance(scene, rng):
+    extra = POINTS + np.arange(50)
+    lone = Term(ranging, [("points", extra), ("poses", extra % 3)], (np.ones(50),))
+    at = scene.start | {"points": np.r_[scene.start["points"], rng.normal(size=(50, 3))]}
+    fixed = FIRST | {"points": np.r_[FIRST["points"], np.zeros(50, bool)]}
+    for name, rows in (("poses", [1, 2]), ("points", np.arange(POINTS))):
+        got = covariance([*scene.terms(), lone], at, name, rows, fixed=fixed)
+        close(got, covariance(scene.terms(), scene.start, name, rows, fixed=FIRST), 1e-10)
+    with pytest.raises(ValueError, match=rf"moves points\[{POINTS}\], .* and 45 more"):
+        covariance([*scene.terms(), lone], at, "points", fixed=fixed)
+
+
+@pytest.mark.slow
+def test_a_long_chain_is_soft_but_not_open():
+    count = 10_000
+    rows, steps = np.arange(count - 1), np.tile([1.0, 0, 1, 0], (count - 1, 1))
+    terms = [Term(planar_edge, [("x", rows), ("x", rows + 1)], (steps,))]
+    at = {"x": qj.PlanarPose(np.outer(np.arange(count), [0, 0, 1, 0]) + np.eye(4)[0])}
+    last = covariance(terms, at, "x", [count - 1], fixed={"x": np.arange(count) == 0})[0]
+    wanted = 0.05**2 * np.sum(rows**2.0) + 0.02**2 * len(rows)
+    assert last[1, 1] == pytest.approx(wanted, rel=1e-6)
+    with pytest.raises(ValueError, match=r"free gauge moves x\[5\]"):
+        covariance(terms, at, "x", [5])

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from quatjax._methods.definite import diagonalized
 from quatjax.least_squares._host import schur
 from quatjax.least_squares._host.equations import Equations, Layout
 
@@ -19,7 +20,7 @@ TERMS = {
 
 def test_small_matrices_are_diagonalized(rng):
     roots = rng.normal(size=(5, 4, 6))
-    turns, pivots = schur.diagonalized(roots @ roots.mT)
+    turns, pivots = diagonalized(roots @ roots.mT)
     close(turns @ roots @ roots.mT @ turns.mT, pivots[..., None] * np.eye(4))
     close(np.triu(turns), np.tile(np.eye(4), (5, 1, 1)), 0)
 

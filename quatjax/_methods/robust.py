@@ -1,4 +1,4 @@
-"""Robust losses, as functions of a residual's squared length. `xp` is NumPy or JAX's."""
+"""Robust losses, as functions of a residual's squared length. `xp` is like NumPy."""
 
 from typing import Any, Literal, TypeAlias
 
@@ -19,3 +19,12 @@ def robust(square: Any, loss: Loss, scale: Any, xp: Any) -> tuple[Any, Any]:
     if loss == "truncated":
         return xp.where(far, limit, square), xp.where(far, 0, one)
     return square, one
+
+
+def weight_slope(square: Any, loss: Loss, scale: Any, xp: Any) -> Any:
+    """The derivative of the slope that `robust` gives."""
+    weight = robust(square, loss, scale, xp)[1]
+    if loss == "cauchy":
+        return -((weight / scale) ** 2)
+    is_far = (square > scale * scale) & (loss == "huber")
+    return xp.where(is_far, -0.5 * weight / xp.where(is_far, square, 1), 0)

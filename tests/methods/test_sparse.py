@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from quatjax.least_squares._host.sparse import Pattern, Tuples, ranges
+from quatjax._methods.sparse import Pattern, Tuples, ranges
+from quatjax.least_squares import Term, solve
 
 from assertions import close
 
@@ -60,3 +61,15 @@ def test_a_star_is_ordered_so_that_nothing_fills_in():
     pattern = Pattern(np.full(31, 2), np.ones(31, bool), [(spokes, spokes)])
     assert 0 in pattern.nodes[-2:]
     assert pattern.work == (30 * 2**2 + 1) * 2**3
+
+
+@pytest.mark.parametrize(
+    "error", [RuntimeError("SUPERLU_MALLOC fails for buf"), MemoryError()]
+)
+def test_a_factor_that_does_not_fit_is_no_stall(error, monkeypatch):
+    def failing(*_args, **_kwargs):
+        raise error
+
+    monkeypatch.setattr("quatjax._methods.sparse.splu", failing)
+    with pytest.raises(MemoryError, match="SuperLU ran out of memory"):
+        solve([Term(lambda a, b: a - b, [("x", [0]), ("x", [1])])], {"x": [[0], [1]]})

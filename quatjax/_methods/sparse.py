@@ -65,8 +65,14 @@ def superlu(matrix: Any, ordering: Any = "NATURAL") -> "SuperLU[np.float64]":
         return splu(
             matrix, ordering, 0.0, relax=1, panel_size=8, options={"SymmetricMode": True}
         )
-    except RuntimeError as error:
-        raise np.linalg.LinAlgError(str(error)) from None
+    except (RuntimeError, SystemError, MemoryError) as error:
+        if "singular" in str(error):
+            raise np.linalg.LinAlgError(str(error)) from None
+        # SuperLU reports a failed allocation in several ways, and has no other failure.
+        raise MemoryError(
+            f"SuperLU ran out of memory for a factor of {matrix.shape[0]:,} unknowns "
+            f'({error}); linear_solver="cg" needs no factor'
+        ) from None
 
 
 def _order(first: Integers, second: Integers, count: int) -> tuple[Integers, Integers]:

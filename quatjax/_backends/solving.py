@@ -1,0 +1,69 @@
+"""What a solver on the device needs of a framework, beyond `protocol.py`."""
+
+from collections.abc import Callable, Hashable, Sequence
+from contextlib import AbstractContextManager
+from typing import Any, Protocol
+
+from quatjax._backends.expansion import Expansion
+
+
+class Solving(Protocol):
+    """Axis 0 of an array is a batch of problems. A tree is a nest of tuples of arrays."""
+
+    @property
+    def numpy(self) -> Any:
+        """The framework's own module of NumPy's names."""
+
+    def tree_map(self, function: Any, tree: Any, /, *others: Any) -> Any: ...
+    def grad(self, function: Any, /) -> Any: ...
+    def cond(self, flag: Any, chosen: Any, otherwise: Any, /) -> Any: ...
+
+    def map(self, function: Any, xs: Any, /) -> Any:
+        """`function` of each entry along axis 0, one after the other."""
+
+    def expanded(self, function: Any, zero: Any, /) -> Expansion: ...
+
+    def products(self, a: Any, b: Any, /) -> Any:
+        """`a @ b.mT` in full precision, for an `a` with few rows."""
+
+    def inverse_factor(self, m: Any, /) -> Any:
+        """W with m⁻¹ = Wᵀ W. It holds a NaN unless `m` is positive definite."""
+
+    def eigh(self, m: Any, /) -> Any: ...
+
+    def is_seen(self, holds: Any, /, *xs: Any) -> bool:
+        """Whether `holds(*xs)` anywhere. False if the host cannot see the values."""
+
+    def beside(self, x: Any, like: Any, /) -> Any:
+        """An array from the host, in its own type, on the device of `like`."""
+
+    def closed(
+        self, function: Callable[..., Any], example: Sequence[Any], /
+    ) -> tuple[Any, tuple[Any, ...], Any]:
+        """A function of one problem as one of `(shared, *batches)`; `shared`; its result.
+
+        `shared` is what it closes over, if the framework must be told of that. `example` is
+        a batch of each argument, and the result is only good for its shape and type.
+        """
+
+    def compiled(self, function: Any, static: Hashable, /) -> Callable[..., Any]:
+        """`function` with its first argument given."""
+
+    def exactly(self, like: Any, /) -> AbstractContextManager[Any]:
+        """A block in which derivatives can be taken, and nothing lowers the precision."""
+
+    def as_constants(self, function: Any, /, *trees: Any) -> Any:
+        """The result of a call, through which no derivative goes."""
+
+    def root(self, equations: Any, solve: Any, given: Any, constants: Any, /) -> Any:
+        """Zero steps, which move so that `equations(steps, given, constants)` stay zero.
+
+        `constants[0]` holds the zeros. The equations' Jacobian in the steps is symmetric,
+        and `solve(times_jacobian, rhs, given, constants)` inverts it.
+        """
+
+    def unless_void(self, is_void: Any, function: Any, shared: Any, /) -> Any:
+        """`function(shared)`. If it `is_void`, what it closes over gets a gradient of 0.
+
+        Its own arithmetic may then be NaN.
+        """

@@ -1,0 +1,5 @@
+"""`quatjax.matrices` on tensors. Its stub lists the functions."""
+
+from quatjax.torch._mirror import mirror as _mirror
+
+_mirror(__name__)

@@ -1,0 +1,47 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import quatjax as qj
+
+
+class Framework:
+    """What a user's residual and training step need, in JAX or in PyTorch."""
+
+    def __init__(self, name):
+        self.torch = pytest.importorskip("torch") if name == "torch" else None
+        self.q, self.xp = (qj.torch, self.torch) if self.torch else (qj, jnp)
+
+    def array(self, x):
+        return self.xp.asarray(np.array(x))
+
+    def with_gradients(self, function):
+        """For a function to `(scalar, more)`: both, and the gradients, all in NumPy."""
+
+        def by_autograd(*xs):
+            leaves = [self.array(x).requires_grad_() for x in xs]
+            found = function(*leaves)
+            gradients = self.torch.autograd.grad(found[0], leaves)
+            return jax.tree.map(lambda x: x.detach(), found), gradients
+
+        step = jax.jit(jax.value_and_grad(lambda xs: function(*xs), has_aux=True))
+        call = by_autograd if self.torch else lambda *xs: step(xs)
+        return lambda *xs: jax.tree.map(np.asarray, call(*xs))
+
+
+@pytest.fixture(params=[pytest.param("jax", marks=pytest.mark.slow), "torch"])
+def either(request):
+    """JAX takes seconds to compile each residual."""
+    return Framework(request.param)
+
+
+@pytest.fixture(params=["jax", "torch"])
+def both(request):
+    return Framework(request.param)
+
+
+@pytest.fixture
+def qt():
+    pytest.importorskip("torch")
+    return qj.torch
