@@ -8,10 +8,13 @@ nav:
   - conventions.md
   - mathematics.md
   - groups.md
+  - motion.md
+  - vision.md
   - learning.md
   - uncertainty.md
   - poses.md
   - least_squares.md
+  - fitting.md
   - recipes.md
   - checking.md
   - pytorch.md
@@ -24,6 +27,7 @@ nav:
       - reference/tools.md
   - contributing.md
   - changelog.md
+  - upgrading.md
 plugins:
   - search
   - mkdocstrings:
