@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -22,6 +23,16 @@ def _are_asymmetric(matrices: Any) -> Any:
     # The floor is for a row that is all rounding.
     allowed = _ASYMMETRY * scales + 1e-14 * scales.max((-2, -1), keepdims=True, initial=0)
     return (abs(matrices - matrices.mT) > allowed).any((-2, -1))
+
+
+@jax.jit
+def _are_asymmetric_when_traced(matrices: Array) -> Array:
+    """Exactly symmetric ones skip the bound, which would double a pose graph's Adam step."""
+    differ = (matrices != matrices.mT).any((-2, -1))
+    found: Array = jax.lax.cond(
+        differ.any(), lambda: _are_asymmetric(matrices), lambda: differ
+    )
+    return found
 
 
 def _raised(matrices: Any, library: Any) -> Any:
@@ -61,7 +72,8 @@ def metric_of(information: Any, count: int) -> Any:
         matrices = matrices.astype(float)
     metric = (matrices + matrices.mT) / 2
     if is_traced:
-        metric = metric * xp.nan_unless(~_are_asymmetric(matrices), metric)[..., None, None]
+        is_bad = _are_asymmetric_when_traced(jax.lax.stop_gradient(matrices))
+        metric = metric * xp.nan_unless(~is_bad, metric)[..., None, None]
     return library.broadcast_to(metric, (count, *metric.shape[-2:]))
 
 

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
-from quatjax.least_squares import cost, solve
+from quatjax.least_squares import cost, prior, solve
 
 from assertions import close
 from scenes import FIRST
@@ -39,3 +39,22 @@ def test_sharded_terms_give_the_same_result_with_no_callback(scene, kind):
         assert result.converged
         close(result.variables["points"], wanted.variables["points"], 1e-3)
         assert result.cost == pytest.approx(wanted.cost, rel=1e-6)
+
+
+@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
+def test_sharded_information_is_checked_inside_a_trace(rng, kind):
+    sharding = NamedSharding(
+        jax.make_mesh((4,), ("terms",), (kind,)), PartitionSpec("terms")
+    )
+    y, information = rng.normal(size=(8, 2)), np.tile([[2.0, 1], [1, 3]], (8, 1, 1))
+
+    @jax.jit
+    def compiled(*arrays):
+        return cost([prior("x", *arrays)], {"x": np.zeros((1, 2))})
+
+    def total():
+        return compiled(*jax.device_put((np.zeros(8, int), y, information), sharding))
+
+    close(total(), np.einsum("mi,mij,mj", y, information, y) / 2)
+    information[5, 0, 1] = 0
+    assert np.isnan(total())

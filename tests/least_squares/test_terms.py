@@ -144,3 +144,18 @@ def test_traced_information_may_be_singular_or_rounded_but_not_wrong(solver):
     results = jax.jit(jax.vmap(lambda x: one_offset(x, solver)))(np.array(matrices))
     assert results.reason == ["converged"] * 3 + ["invalid"] * 2
     close(results.variables["x"][:3].sum((1, 2)), [3, 0, 3], 1e-6)
+
+
+def test_traced_information_is_judged_alike_with_and_without_rounding(linear):
+    y, information, matrix = linear
+    exact = (information + information.mT) / 2
+    rounded, wrong = exact.copy(), exact.copy()
+    rounded[7, 0, 1] *= 1 + 1e-12
+    wrong[7, 0, 1] += 1
+    total = jax.jit(jax.value_and_grad(lambda x: cost(terms_of(y, x, matrix), START)))
+    slopes = y[:, :, None] * y[:, None] / 2
+    for good in (exact, rounded):
+        close(total(good), ((slopes * exact).sum(), slopes), 1e-9)
+    value, gradient = total(wrong)
+    assert np.isnan(value)
+    assert np.isnan(gradient[7]).all()
