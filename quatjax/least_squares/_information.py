@@ -27,7 +27,7 @@ def _are_asymmetric(matrices: Any) -> Any:
 
 @jax.jit
 def _are_asymmetric_when_traced(matrices: Array) -> Array:
-    """Exactly symmetric ones skip the bound, which would double a pose graph's Adam step."""
+    """Exactly symmetric ones skip the bound. It would double a graph's optax step."""
     differ = (matrices != matrices.mT).any((-2, -1))
     found: Array = jax.lax.cond(
         differ.any(), lambda: _are_asymmetric(matrices), lambda: differ
