@@ -9,12 +9,14 @@ from assertions import close
 from scenes import FIRST
 
 
+@pytest.fixture(params=[AxisType.Auto, AxisType.Explicit], ids=str)
+def sharding(request):
+    mesh = jax.make_mesh((4,), ("terms",), (request.param,))
+    return NamedSharding(mesh, PartitionSpec("terms"))
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
-def test_sharded_terms_give_the_same_result_with_no_callback(scene, kind):
-    sharding = NamedSharding(
-        jax.make_mesh((4,), ("terms",), (kind,)), PartitionSpec("terms")
-    )
+def test_sharded_terms_give_the_same_result_with_no_callback(scene, sharding):
     terms = scene.terms(loss="huber", loss_scale=0.1)
     wanted = solve(terms, scene.start, fixed=FIRST)
     terms[:2] = jax.tree.map(
@@ -41,11 +43,7 @@ def test_sharded_terms_give_the_same_result_with_no_callback(scene, kind):
         assert result.cost == pytest.approx(wanted.cost, rel=1e-6)
 
 
-@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
-def test_sharded_information_is_checked_inside_a_trace(rng, kind):
-    sharding = NamedSharding(
-        jax.make_mesh((4,), ("terms",), (kind,)), PartitionSpec("terms")
-    )
+def test_sharded_information_is_checked_inside_a_trace(rng, sharding):
     y, information = rng.normal(size=(8, 2)), np.tile([[2.0, 1], [1, 3]], (8, 1, 1))
 
     @jax.jit
