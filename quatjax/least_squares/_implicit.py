@@ -15,12 +15,10 @@ from quatjax.least_squares._host.newton import newton_step
 from quatjax.least_squares._loop.graduation import Outcome
 from quatjax.least_squares._problem import Problem, Space, Values, cost_and_weights
 
-InverseHessian: TypeAlias = Callable[
-    [Problem, Values, Callable[[Array], Array], Array], Array
-]
+InverseHessian: TypeAlias = Callable[[Problem, Values, Array], Array]
 
 
-def by_factorising(problem: Problem, values: Values, _hessian: Any, rhs: Array) -> Array:
+def by_factorising(problem: Problem, values: Values, rhs: Array) -> Array:
     step: Array = through_host(newton_step, rhs, problem, values, rhs)
     return step
 
@@ -70,10 +68,10 @@ def _equations(steps: Array, problem: Problem, constants: Any) -> Any:
 
 
 def _solved(
-    inverse: InverseHessian, hessian: Any, rhs: Array, problem: Problem, constants: Any
+    inverse: InverseHessian, _hessian: Any, rhs: Array, problem: Problem, constants: Any
 ) -> Array:
     _, found, is_minimum = constants
-    step = inverse(problem, found, hessian, rhs)
+    step = inverse(problem, found, rhs)
     # Short of a minimum the theorem does not hold. A result that is not used adds 0.
     return jnp.where((rhs == 0).all(), 0, jnp.where(is_minimum, step, jnp.nan))
 

@@ -210,12 +210,12 @@ class Residuals:
             self.trusted, 1, weights
         )
 
-    def weight_slopes(self, squares: Any) -> Any:
-        """The derivatives of the weights in the squares, on the host."""
+    def weight_slopes(self, squares: Any, xp: Any = np) -> Any:
+        """The derivatives of the weights in the squares."""
         slopes = weight_slope(
-            squares, self.loss if self.frozen is None else None, self.scale, np
+            squares, self.loss if self.frozen is None else None, self.scale, xp
         )
-        return slopes if self.trusted is None else np.where(self.trusted, 0, slopes)
+        return slopes if self.trusted is None else xp.where(self.trusted, 0, slopes)
 
 
 @jax.tree_util.register_dataclass

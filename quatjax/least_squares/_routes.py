@@ -27,7 +27,8 @@ from quatjax.least_squares._host.direct import Direct
 from quatjax.least_squares._host.hessian import compile_ahead
 from quatjax.least_squares._implicit import by_factorising, differentiable, outcome_like
 from quatjax.least_squares._information import nan_unless_semidefinite
-from quatjax.least_squares._iterative import Iterative, inverse_hessian
+from quatjax.least_squares._iterative.model import Iterative
+from quatjax.least_squares._iterative.newton import inverse_hessian
 from quatjax.least_squares._loop.graduation import Outcome, solved
 from quatjax.least_squares._problem import Problem, Space, Values, on_device, working_type
 from quatjax.least_squares._sharding import with_automatic_sharding

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -53,41 +53,55 @@ class Hessian:
     The three are kept apart. A product is then exact far below the rounding of their sum.
     """
 
-    def __init__(self, here: Linearization) -> None:
-        self._here, self._parts = here, []
-        rows = zip(here.terms, here.found, here.forces(), here.linearizer.held, strict=True)
-        for term, found, forces, is_held in rows:
-            remainders = _remainders(term, elements_of(term, here.values), forces)
+    def __init__(self, here: Linearization, forces: Sequence[Floats] | None = None) -> None:
+        self._here, self._remainders, self._losses = here, [], []
+        forces = here.forces() if forces is None else forces
+        rows = zip(here.terms, here.found, forces, here.linearizer.held, strict=True)
+        for term, found, force, is_held in rows:
+            remainders = _remainders(term, elements_of(term, here.values), force)
             if is_held is not None:
                 remainders[is_held[:, None] | is_held[..., None]] = 0
             slopes = 2 * term.weight_slopes(found.squares)[:, None]
-            self._parts.append((remainders, slopes * found.pulls, found.pulls))
+            self._remainders.append(remainders)
+            self._losses.append((slopes * found.pulls, found.pulls))
+
+    def remainder_times(self, step: Floats) -> Floats:
+        pairs = zip(self._remainders, self._here.linearizer.unknowns, strict=True)
+        return self._here.linearizer.summed(
+            [np.einsum("mde,me->md", x, step[unknowns]) for x, unknowns in pairs]
+        )
 
     def times(self, step: Floats) -> Floats:
-        products = [
-            np.einsum("mde,me->md", remainders, x) + left * (right * x).sum(1)[:, None]
-            for (remainders, left, right), unknowns in zip(
-                self._parts, self._here.linearizer.unknowns, strict=True
-            )
-            for x in [step[unknowns]]
-        ]
-        return self._here.times(step) + self._here.linearizer.summed(products)
+        pairs = zip(self._losses, self._here.linearizer.unknowns, strict=True)
+        of_losses = self._here.linearizer.summed(
+            [left * (right * step[x]).sum(1)[:, None] for (left, right), x in pairs]
+        )
+        return self._here.times(step) + (self.remainder_times(step) + of_losses)
+
+    def _gram(self, number: int) -> Floats:
+        return self._here.blocks(number)(slice(None), slice(None))
 
     def whole(self, number: int) -> Floats:
         """Each residual's own, for one term."""
-        remainders, left, right = self._parts[number]
-        gram = self._here.blocks(number)(slice(None), slice(None))
-        whole: Floats = gram + remainders + left[:, :, None] * right[:, None]
+        left, right = self._losses[number]
+        of_loss = left[:, :, None] * right[:, None]
+        whole: Floats = self._gram(number) + self._remainders[number] + of_loss
         return whole
 
-    def blocks(self) -> list[Blocks]:
-        """Of the residuals that have a weight."""
-
+    def _as_blocks(self, of_term: Callable[[int], Floats]) -> list[Blocks]:
         def part(whole: Floats, down: slice, across: slice) -> Floats:
             return whole[:, down][..., across]
 
         weights = enumerate(self._here.weights)
-        return [functools.partial(part, self.whole(k)[w > 0]) for k, w in weights]
+        return [functools.partial(part, of_term(k)[w > 0]) for k, w in weights]
+
+    def blocks(self) -> list[Blocks]:
+        """Of the residuals that have a weight."""
+        return self._as_blocks(self.whole)
+
+    def blended_blocks(self, share: float) -> list[Blocks]:
+        """Likewise, of JᵀWJ and a share of the remainder."""
+        return self._as_blocks(lambda k: self._gram(k) + share * self._remainders[k])
 
 
 def _holds_arrays(function: ResidualFunction, elements: Any, data: Any) -> bool:

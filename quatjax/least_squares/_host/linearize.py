@@ -163,6 +163,10 @@ class Linearization:
         rows = zip(self.terms, changes, self.weights, strict=True)
         return [_metered(term, x) * w[:, None] for term, x, w in rows]
 
+    def reactions(self, step: Floats) -> list[Floats]:
+        """W J step: how the forces change."""
+        return self._weighted(self._changes(step))
+
     def pulled_back(self, changes: Sequence[Floats]) -> Floats:
         """JᵀW times changes of the residuals."""
         pairs = zip(self.found, self._weighted(changes), strict=True)

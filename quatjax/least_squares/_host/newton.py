@@ -1,47 +1,80 @@
 """The inverse of the true Hessian on the host, for the implicit function theorem."""
 
+import contextlib
+from collections.abc import Callable
+from typing import NamedTuple
+
 import numpy as np
 
 from quatjax._backends.jax_host import widened
 from quatjax._ground.host import Floats
-from quatjax._methods.descent.model import Settings
 from quatjax.least_squares._host.direct import Direct
+from quatjax.least_squares._host.equations import Equations
 from quatjax.least_squares._host.hessian import Hessian
 from quatjax.least_squares._host.inverse import FACTOR_DAMPING, IllConditionedError, Inverse
 from quatjax.least_squares._host.linearize import Linearization
 from quatjax.least_squares._host.selection import Selection
-from quatjax.least_squares._loop.graduation import solved
+from quatjax.least_squares._loop.balance import balanced_forces, imbalance
+from quatjax.least_squares._loop.flow import IN_PYTHON
 from quatjax.least_squares._problem import Problem, Values
 
-# How much rounding a step to float32 may change what it does to the residuals. Beyond the
-# first, the rounded solution's own residuals bend the Hessian; beyond the second, no use
-# that JAX makes of the step in float32 would be right.
+# How much an error in a step may change what it does to the residuals. Beyond the first,
+# the forces are worth balancing; beyond the second, no use that JAX makes of the step in
+# float32 would be right.
 _SOFT, _TOO_SOFT = 1e-4, 2e-2
 _ROUNDING = 2.0**-23 / 12**0.5  # the standard deviation of float32's, relative
-_AGAIN = Settings(20, 1e-14, 1e-14, 0.0, progress=False)
+# Of balanced forces, by bytes in a float. With less, rounding in a product would carry the
+# right-hand side's own rounding from one direction of the gauge into another.
+_LEAST_WEAKENING = {4: 1e-5, 8: 1e-10}
 
 
-def _solution(here: Linearization, rhs: Floats) -> tuple[Floats, float]:
-    """The step, and the share of it that float32 would lose."""
-    if not np.isfinite(here.cost):
-        raise np.linalg.LinAlgError("there is no minimum")
-    hessian, equations = Hessian(here), Selection(here.linearizer, here.weights).equations
+class _Solution(NamedTuple):
+    step: Floats
+    softness: float
+    """How many times a relative error in the step's entries grows in its effect."""
+
+
+def _solution(
+    hessian: Hessian, length: Callable[[Floats], float], equations: Equations, rhs: Floats
+) -> _Solution:
     factor = equations.factorised(hessian.blocks(), FACTOR_DAMPING)
-    step = Inverse(hessian.times, factor, here.length)(rhs)
-    rounding = _ROUNDING * np.sqrt(abs(factor.diagonal) @ step**2)
-    energy = max(here.curvature(step), abs(float(step @ rhs)))
-    return step, float(rounding / np.sqrt(energy)) if energy else 0.0
+    step = Inverse(hessian.times, factor, length)(rhs)
+    energy, size = abs(step @ rhs), abs(factor.diagonal) @ step**2
+    return _Solution(step, float(np.sqrt(size / energy)) if energy else 0.0)
+
+
+def _trusted_solution(here: Linearization, rhs: Floats, weakening: float) -> _Solution:
+    """Balancing takes two more factorisations, which a stiff problem can do without."""
+    hessian, equations = Hessian(here), Selection(here.linearizer, here.weights).equations
+    left = imbalance(here, hessian.remainder_times, here.diagonal(), np)
+    with contextlib.suppress(np.linalg.LinAlgError):
+        found = _solution(hessian, here.length, equations, rhs)
+        if left.bend * found.softness <= _SOFT:
+            return found
+    blended = equations.factorised(
+        hessian.blended_blocks(left.share), max(FACTOR_DAMPING, left.damping)
+    )
+    forces, creep = balanced_forces(here, blended.solve, weakening, IN_PYTHON)
+    balanced = Hessian(here, forces)
+
+    def length(step: Floats) -> float:
+        """Along a gauge that turns the residuals, JᵀWJ alone is not zero."""
+        gram, energy = abs(here.curvature(step)), abs(step @ balanced.times(step))
+        return float(np.sqrt(np.clip(energy - creep * gram, 0, gram)))
+
+    return _solution(balanced, length, equations, rhs)
 
 
 def newton_step(problem: Problem, values: Values, rhs: Floats) -> Floats:
     """H⁻¹ rhs at a minimum, with H the identity on the fixed rows."""
-    is_narrow = rhs.dtype.itemsize < 8
+    width = rhs.dtype.itemsize
     problem, values, rhs = widened((problem, values, rhs))
-    model, is_free = Direct(problem), problem.free(np)
-    step, loss = _solution(model.linearized(values), np.where(is_free, rhs, 0))
-    if is_narrow and loss > _SOFT:
-        values = solved(model, values, _AGAIN).values
-        step, loss = _solution(model.linearized(values), np.where(is_free, rhs, 0))
-        if loss > _TOO_SOFT:
-            raise IllConditionedError
+    here, is_free = Direct(problem).linearized(values), problem.free(np)
+    if not np.isfinite(here.cost):
+        raise np.linalg.LinAlgError("there is no minimum")
+    step, softness = _trusted_solution(
+        here, np.where(is_free, rhs, 0), _LEAST_WEAKENING[width]
+    )
+    if width < 8 and _ROUNDING * softness > _TOO_SOFT:
+        raise IllConditionedError
     return np.where(is_free, step, rhs)

@@ -1,0 +1,1 @@
+"""The `"cg"` route, wholly in JAX."""
