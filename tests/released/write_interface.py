@@ -1,10 +1,9 @@
-"""Records a release's names, signatures and flags. Run it in a checkout of that release."""
+"""Records a release's names and signatures. Run it with that release installed."""
 
 import importlib
 import inspect
 import json
 import pickle
-import re
 from pathlib import Path
 from types import ModuleType
 
@@ -50,12 +49,6 @@ def pickled_as(member):
 names = dict(members(quatjax, "quatjax"))
 for lazy in quatjax._LAZY:
     names |= members(importlib.import_module(f"quatjax.{lazy}"), f"quatjax.{lazy}")
-flags = {
-    path.as_posix(): re.findall(r'add_argument\(\s*"(--[\w-]+)"', path.read_text("utf-8"))
-    for folder in ("examples", "benchmarks")
-    for path in sorted(Path(folder).glob("*.py"))
-}
-for file, entries in (("names.json", names), ("flags.json", flags)):
-    lines = [f"{json.dumps(key)}: {json.dumps(x)}" for key, x in entries.items()]
-    folder = Path(__file__).parent / quatjax.__version__.rpartition(".")[0]
-    (folder / file).write_text("{\n" + ",\n".join(lines) + "\n}\n", "utf-8")
+lines = [f"{json.dumps(key)}: {json.dumps(x)}" for key, x in names.items()]
+folder = Path(__file__).parent / quatjax.__version__.rpartition(".")[0]
+(folder / "names.json").write_text("{\n" + ",\n".join(lines) + "\n}\n", "utf-8")
