@@ -69,7 +69,7 @@ stubs: $(VENV)/has-lint $(VENV)/has-peers
 
 # Builds the manual, and runs the notebooks and every code block.
 docs: $(VENV)/has-docs $(VENV)/has-test $(VENV)/has-peers
-	$(BIN)/mkdocs build --strict --quiet
+	$(BIN)/mkdocs build --strict
 	$(PYTEST) -m docs
 
 # Refreshes the outputs stored in the notebooks.

@@ -8,8 +8,12 @@ import quatjax as qj
 
 from assertions import close
 
-torch = pytest.importorskip("torch")
-on_torch = pytest.importorskip("quatjax._backends.on_torch")
+pytest.importorskip("torch")
+
+import torch
+
+from quatjax._backends import on_torch
+
 qt = qj.torch
 
 

@@ -12,13 +12,17 @@ import quatjax as qj
 import exact
 from assertions import close
 from catalogue import CASES
-from fused import agree, on_the_plain_path, runs_arithmetic, value_and_gradient
+from fused import agree, on_the_plain_path, runs_arithmetic, steps_of, value_and_gradient
 from marks import in_both_precisions
 from rules import BATCH, Rules
 
-torch = pytest.importorskip("torch")
+pytest.importorskip("torch")
+
+import torch
+
+from quatjax.torch import _calls
+
 qt = qj.torch
-_calls = pytest.importorskip("quatjax.torch._calls")
 make_fx = pytest.importorskip("torch.fx.experimental.proxy_tensor").make_fx
 torch.set_num_threads(1)
 
@@ -41,14 +45,6 @@ def real_parts(case):
         return tuple(torch.view_as_real(x) if x.is_complex() else x for x in found)
 
     return function
-
-
-def steps_of(node):
-    """The names in a graph of autograd."""
-    if node is not None:
-        yield node.name()
-        for earlier, _ in node.next_functions:
-            yield from steps_of(earlier)
 
 
 def is_predicate(case):

@@ -97,7 +97,8 @@ def test_one_rotation_is_not_spread_over_the_scene():
 
 
 def test_pytorch_fuses_degree_four():
-    fused = pytest.importorskip("fused")
+    import fused  # which skips without PyTorch
+
     q, harmonics = fused.torch.ones(8, 4, requires_grad=True), fused.qt.harmonics
 
     def call():

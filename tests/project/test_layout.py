@@ -1,5 +1,6 @@
 """`tests/` mirrors the package: `_maps/euler.py` has `maps/test_euler.py`."""
 
+import re
 from pathlib import Path
 
 TESTS = Path(__file__).parents[1]
@@ -30,3 +31,16 @@ def test_each_package_and_public_module_has_tests():
             is_private or module.with_suffix(".pyi").exists()
         ):  # the catalogue has those
             assert place_of_tests(module).exists(), module
+
+
+def test_only_a_missing_third_party_package_skips_a_test():
+    """Or a renamed module of ours would skip its tests, and they would pass."""
+    ours = {"quatjax"} | {
+        x.stem
+        for folder in ("tests/support", "examples", "benchmarks", "tools")
+        for x in (TESTS.parent / folder).glob("*.py")
+    }
+    texts = [x.read_text("utf-8") for x in TESTS.rglob("*.py")]
+    skipped = set(re.findall(r"""importorskip\(\s*f?["'](\w+)""", "".join(texts)))
+    assert "torch" in skipped
+    assert skipped & ours == set()

@@ -2,9 +2,12 @@
 
 import pytest
 
-torch = pytest.importorskip("torch")
-qt = pytest.importorskip("quatjax.torch")
-in_graphs = pytest.importorskip("quatjax.torch._calls").in_graphs
+pytest.importorskip("torch")
+
+import torch
+
+import quatjax.torch as qt
+from quatjax.torch._calls import in_graphs as in_graphs
 
 ARITHMETIC = {"mul", "add", "sub", "div", "neg", "where", "sqrt", "exp", "stack", "cat"}
 
@@ -14,6 +17,14 @@ def runs_arithmetic(call):
     with torch.autograd.profiler.profile() as profile:
         call()
     return any(x.name.removeprefix("aten::") in ARITHMETIC for x in profile.function_events)
+
+
+def steps_of(node):
+    """The names in a graph of autograd."""
+    if node is not None:
+        yield node.name()
+        for earlier, _ in node.next_functions:
+            yield from steps_of(earlier)
 
 
 def real_results(found):

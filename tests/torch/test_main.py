@@ -3,7 +3,9 @@ import pytest
 from fused import torch
 from processes import run
 
-main = pytest.importorskip("quatjax.torch.__main__").main
+pytest.importorskip("torch")
+
+from quatjax.torch.__main__ import main
 
 # A process of its own, for loops are kept. The interpreter would be slow on a large batch.
 START = """

@@ -42,7 +42,9 @@ def test_the_stubs_are_current():
         number = r"-?\d+\.\d*"
         return re.sub(rf"{number}|\s", "", code), list(map(float, re.findall(number, code)))
 
-    stubs = pytest.importorskip("write_stubs").stubs()
+    import write_stubs  # which needs PyTorch
+
+    stubs = write_stubs.stubs()
     assert set(stubs) == set(Path(qt.__file__).parent.rglob("*.pyi"))
     for path, text in stubs.items():
         (words, numbers), wanted = content(path.read_text("utf-8")), content(text)

@@ -5,8 +5,11 @@ from scipy.spatial.transform import Rotation
 
 from assertions import all_finite, close, scipy_of, units
 
-torch = pytest.importorskip("torch")
-p3d = pytest.importorskip("quatjax.torch.pytorch3d")
+pytest.importorskip("torch")
+
+import torch
+
+from quatjax.torch import pytorch3d as p3d
 
 
 def call(name, *arguments, **options):

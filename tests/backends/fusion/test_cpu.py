@@ -8,8 +8,10 @@ from assertions import close
 from fused import agree, on_the_plain_path, qt, runs_arithmetic, torch, value_and_gradient
 from processes import run
 
-cpu = pytest.importorskip("quatjax._backends.fusion.cpu")
-plans = pytest.importorskip("quatjax._backends.fusion.plans")
+pytest.importorskip("torch")
+
+from quatjax._backends.fusion import cpu, plans
+
 CALLS = [
     (qt.slerp, [(4,), (4,), ()]),
     (qt.se3.apply, [(7,), (3,)]),

@@ -9,9 +9,14 @@ import pytest
 from catalogue import CASES
 from fused import agree, on_the_plain_path, qt, runs_arithmetic, torch, value_and_gradient
 
-triton = pytest.importorskip("triton")
-cuda = pytest.importorskip("quatjax._backends.fusion.cuda")
-targets = pytest.importorskip("quatjax._backends.fusion.targets")
+pytest.importorskip("torch")
+pytest.importorskip("triton")
+
+import triton
+
+from quatjax._backends.fusion import cuda, plans, targets
+from quatjax._backends.fusion import triton_printer as printer
+
 pytestmark = pytest.mark.slow
 
 # Between them: every operation, a table, several results, truths and complex numbers.
@@ -38,7 +43,6 @@ def listings(monkeypatch):
     monkeypatch.setitem(targets.TARGETS, "cpu", fresh)
     monkeypatch.setattr(cuda, "kernel_of", lambda x: (seen.append(x), kernel_of(x))[1])
     monkeypatch.setattr(cuda, "failures", [])
-    plans = pytest.importorskip("quatjax._backends.fusion.plans")
     caches = plans.plan_for, plans.gradient_launcher
     for cache in caches:
         cache.cache_clear()
@@ -86,7 +90,6 @@ def test_kernels_are_right_and_compile_exactly(
 
 
 def test_the_search_of_the_ptx_finds_an_approximation(listings, monkeypatch, tmp_path):
-    printer = pytest.importorskip("quatjax._backends.fusion.triton_printer")
     qt.gnomonic_inverse(torch.ones(3))
     monkeypatch.delenv("TRITON_INTERPRET")
     monkeypatch.setenv("TRITON_CACHE_DIR", str(tmp_path))

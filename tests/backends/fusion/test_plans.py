@@ -4,24 +4,37 @@ import tracemalloc
 import numpy as np
 import pytest
 
-from fused import agree, on_the_plain_path, qt, runs_arithmetic, torch, value_and_gradient
+from fused import (
+    agree,
+    on_the_plain_path,
+    qt,
+    runs_arithmetic,
+    steps_of,
+    torch,
+    value_and_gradient,
+)
 
-engine = pytest.importorskip("quatjax._backends.fusion.llvm_engine")
-plans = pytest.importorskip("quatjax._backends.fusion.plans")
+pytest.importorskip("torch")
+
+from quatjax._backends.fusion import llvm_engine as engine
+from quatjax._backends.fusion import plans
 
 
 def test_new_shapes_numbers_and_trees_compile_nothing(monkeypatch, rng):
     def calls(batch, other, t, joints):
         a, b = torch.randn(*batch, 8, requires_grad=True)[..., ::2], torch.randn(*other, 4)
         parents = [int(rng.integers(-1, k)) for k in range(joints)]
-        for tree in (qt.kinematics.forward, qt.kinematics.relative):
-            tree(
-                torch.randn(*batch, joints, 7, requires_grad=True), parents
-            ).sum().backward()
-        (qt.slerp(a, b, t) + qt.power(a, t) + qt.power(a, -joints)).sum().backward()
+        local = torch.randn(*batch, joints, 7, requires_grad=True)
+        results = [
+            f(local, parents) for f in (qt.kinematics.forward, qt.kinematics.relative)
+        ]
+        results += qt.slerp(a, b, t), qt.power(a, t), qt.power(a, -joints)
+        for result in results:
+            assert "FusedCallBackward" in steps_of(result.grad_fn)
+            result.sum().backward(retain_graph=True)
 
     calls((5,), (5,), 0.5, 3)
-    monkeypatch.setattr(engine, "compiled", None)
+    monkeypatch.setattr(engine, "compiled", lambda _: pytest.fail("a loop was compiled"))
     for batch, other in (
         ((), ()),
         ((70,), ()),

@@ -5,8 +5,9 @@ import pytest
 from assertions import close
 from fused import qt, runs_arithmetic, torch
 
-settings = pytest.importorskip("quatjax._backends.fusion.settings")
-targets = pytest.importorskip("quatjax._backends.fusion.targets")
+pytest.importorskip("torch")
+
+from quatjax._backends.fusion import settings, targets
 
 
 def is_fused():

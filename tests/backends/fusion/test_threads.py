@@ -6,7 +6,9 @@ import pytest
 from fused import qt, torch, value_and_gradient
 from processes import run
 
-threads = pytest.importorskip("quatjax._backends.fusion.threads")
+pytest.importorskip("torch")
+
+from quatjax._backends.fusion import threads
 
 
 def test_parts_run_side_by_side_and_once_each():
