@@ -3,12 +3,13 @@
 import math
 import re
 import warnings
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 import quatjax as qj
+
+from common import read_lines
 
 CHANNELS = [axis + kind for kind in ("position", "rotation") for axis in "xyz"]
 
@@ -38,10 +39,8 @@ class Words:
     """The words of a file, one at a time, with errors that name the line."""
 
     def __init__(self, path):
-        data = Path(path).read_bytes()
-        encoding = "utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
         self.path, self.line, self.words = path, 1, []
-        self.lines = enumerate(data.decode(encoding, "replace").splitlines(), 1)
+        self.lines = enumerate(read_lines(path), 1)
 
     def fail(self, message):
         raise ValueError(f"{self.path}:{self.line}: {message}")

@@ -1,12 +1,14 @@
-"""What the examples share: a training loop, error messages and the --plot option."""
+"""What the examples share: a training loop, files, error messages and the --plot option."""
 
 import contextlib
 import sys
+from pathlib import Path
 
 import equinox as eqx
 import jax
 import numpy as np
 import optax
+import webencodings
 from tqdm import tqdm
 
 import quatjax as qj
@@ -54,6 +56,11 @@ def summary(angles):
         f"mean {degrees.mean():.3f}°, median {np.median(degrees):.3f}°, "
         f"worst {degrees.max():.3f}°"
     )
+
+
+def read_lines(path):
+    """In UTF-8, unless a byte-order mark says otherwise."""
+    return webencodings.decode(Path(path).read_bytes(), "utf-8")[0].splitlines()
 
 
 @contextlib.contextmanager

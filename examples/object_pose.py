@@ -15,18 +15,15 @@ import numpy as np
 import quatjax as qj
 
 import calibration
-from common import add_plot_option, one_line_errors, save_errors, summary, train
+from common import add_plot_option, one_line_errors, read_lines, save_errors, summary, train
 
 POINTS, BATCH, LEARNING_RATE = 256, 32, 3e-3
 
 
 def read_vertices(path):
     """The `v` lines of a Wavefront OBJ file."""
-    with open(path, "rb") as file:
-        data = file.read()
-    encoding = "utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
     vertices = []
-    for number, line in enumerate(data.decode(encoding, "replace").splitlines(), 1):
+    for number, line in enumerate(read_lines(path), 1):
         fields = line.partition("#")[0].split()
         if fields[:1] == ["v"]:
             try:

@@ -19,12 +19,16 @@ from quatjax import (
     spline,
     stats,
 )
-from quatjax._fitting.fit import fit
-from quatjax._fitting.pnp import pnp
-from quatjax._fitting.solution import Fit
-from quatjax._ground.exports import publish as _publish
-from quatjax._maps.action import adjoint, rotate, to_matrix
-from quatjax._maps.algebra import (
+from quatjax._api.pickle_paths import publish as _publish
+from quatjax._geometry.alignment import (
+    Alignment,
+    align_points,
+    align_vectors,
+    alignment_sensitivity,
+)
+from quatjax._geometry.frames import from_6d, to_6d
+from quatjax._geometry.so3.action import adjoint, rotate, to_matrix
+from quatjax._geometry.so3.algebra import (
     canonical,
     conjugate,
     from_su2,
@@ -39,8 +43,8 @@ from quatjax._maps.algebra import (
     to_su2,
     to_xyzw,
 )
-from quatjax._maps.axis_angle import from_axis_angle, polar, to_axis_angle
-from quatjax._maps.charts import (
+from quatjax._geometry.so3.axis_angle import from_axis_angle, polar, to_axis_angle
+from quatjax._geometry.so3.charts import (
     cayley,
     cayley_inverse,
     from_mrp,
@@ -48,16 +52,16 @@ from quatjax._maps.charts import (
     gnomonic_inverse,
     to_mrp,
 )
-from quatjax._maps.creation import grid, identity, random
-from quatjax._maps.eigen import from_symmetric, nearest_rotation
-from quatjax._maps.euler import (
+from quatjax._geometry.so3.creation import grid, identity, random
+from quatjax._geometry.so3.eigen import from_symmetric, nearest_rotation
+from quatjax._geometry.so3.euler import (
     factorize,
     from_davenport,
     from_euler,
     to_davenport,
     to_euler,
 )
-from quatjax._maps.exponential import (
+from quatjax._geometry.so3.exponential import (
     exp,
     from_rotvec,
     general_exp,
@@ -66,8 +70,7 @@ from quatjax._maps.exponential import (
     power,
     to_rotvec,
 )
-from quatjax._maps.frames import from_6d, to_6d
-from quatjax._maps.geodesics import (
+from quatjax._geometry.so3.geodesics import (
     angle,
     angle_between,
     difference,
@@ -77,7 +80,7 @@ from quatjax._maps.geodesics import (
     slerp,
     unwrap,
 )
-from quatjax._maps.jacobians import (
+from quatjax._geometry.so3.jacobians import (
     exp_hessian,
     exp_jacobian,
     geometric_stiffness,
@@ -86,24 +89,21 @@ from quatjax._maps.jacobians import (
     polar_jacobian,
     rotvec_jacobian,
 )
-from quatjax._maps.lie import ad, bracket, hat, killing, vee
-from quatjax._maps.matrices import from_matrix
-from quatjax._maps.predicates import is_close, is_rotation_matrix, is_unit
-from quatjax._maps.projections import (
+from quatjax._geometry.so3.lie import ad, bracket, hat, killing, vee
+from quatjax._geometry.so3.matrices import from_matrix
+from quatjax._geometry.so3.predicates import is_close, is_rotation_matrix, is_unit
+from quatjax._geometry.so3.projections import (
     project,
     project_to_geodesic,
     reflect,
     reject,
     swing_twist,
 )
-from quatjax._maps.roots import between, sqrt
-from quatjax._methods.alignment import (
-    Alignment,
-    align_points,
-    align_vectors,
-    alignment_sensitivity,
-)
-from quatjax._methods.symmetry import nearest_symmetric, symmetry_group
+from quatjax._geometry.so3.roots import between, sqrt
+from quatjax._geometry.symmetry import nearest_symmetric, symmetry_group
+from quatjax._solver.dense.fit import fit
+from quatjax._solver.dense.pnp import pnp
+from quatjax._solver.dense.solution import Fit
 
 if TYPE_CHECKING:
     from quatjax import check as check
@@ -114,7 +114,7 @@ if TYPE_CHECKING:
     from quatjax import plot as plot
     from quatjax import posegraph as posegraph
     from quatjax import torch as torch
-    from quatjax._groups import PlanarPose, Pose, Rotation, Similarity
+    from quatjax._markers import PlanarPose, Pose, Rotation, Similarity
 
 __version__ = "0.3.0"
 
@@ -219,20 +219,18 @@ __all__ = [
     "vee",
 ]
 
-_publish(__name__)
-
 # These bring in other packages, so they load on first use.
 _LAZY = ("check", "io", "least_squares", "nn", "optim", "plot", "posegraph", "torch")
 _MARKERS = ("PlanarPose", "Pose", "Rotation", "Similarity")
 
 
 if sys.modules.get("jax"):  # so that `jax.export.deserialize` knows our types at once
-    importlib.import_module("quatjax._groups")
+    importlib.import_module("quatjax._markers")
 
 
 def _lazily(name: str) -> Any:
     if name in _MARKERS:
-        return getattr(importlib.import_module("quatjax._groups"), name)
+        return getattr(importlib.import_module("quatjax._markers"), name)
     if name in _LAZY:
         return importlib.import_module(f"quatjax.{name}")
     raise AttributeError(f"module 'quatjax' has no attribute {name!r}")
@@ -244,3 +242,4 @@ def __dir__() -> list[str]:
 
 if not TYPE_CHECKING:  # or a type checker would accept any name
     __getattr__ = _lazily
+_publish(__name__)

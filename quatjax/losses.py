@@ -1,8 +1,6 @@
 """Losses between rotations or poses, one per element. Signs and lengths do not matter."""
 
-from quatjax._backends import Array, xp
-from quatjax._ground.components import dot
-from quatjax._ground.inputs import (
+from quatjax._api.arguments import (
     FLAG,
     POSE,
     QUATERNION,
@@ -11,15 +9,17 @@ from quatjax._ground.inputs import (
     ArrayLike,
     require_length,
 )
-from quatjax._ground.layout import join, split
-from quatjax._ground.lengths import length, unit
-from quatjax._ground.public import array_function
-from quatjax._maps.action import displacement
-from quatjax._maps.geodesics import arc_length, relative, squared_arc_length
-from quatjax._maps.se3 import relative_motion, split_pose
-from quatjax._methods.nearest_points import nearest_among
-from quatjax._methods.revolution import swing
-from quatjax._methods.symmetry import GROUP, elements_or_name, nearest_copy
+from quatjax._api.array_function import array_function
+from quatjax._api.layout import join, split
+from quatjax._backends import Array, xp
+from quatjax._geometry.nearest_points import nearest_among
+from quatjax._geometry.revolution import swing
+from quatjax._geometry.se3 import relative_motion, split_pose
+from quatjax._geometry.so3.action import displacement
+from quatjax._geometry.so3.geodesics import arc_length, relative, squared_arc_length
+from quatjax._geometry.symmetry import GROUP, elements_or_name, nearest_copy
+from quatjax._numerics.components import dot
+from quatjax._numerics.lengths import length, unit
 
 __all__ = ["chordal", "geodesic", "point_distance", "squared_geodesic", "symmetric"]
 

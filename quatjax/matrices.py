@@ -7,26 +7,31 @@ determinant of zero or less gives NaN. Angles are in full radians.
 
 import math
 
+from quatjax._api.arguments import FLAG, MATRIX, SCALAR, VECTOR, ArrayLike
+from quatjax._api.array_function import array_function
+from quatjax._api.layout import join, join_matrix, split, split_matrix
 from quatjax._backends import Array, xp
 from quatjax._backends.vector import Vector
-from quatjax._ground.components import epsilon, stop_gradient
-from quatjax._ground.inputs import FLAG, MATRIX, SCALAR, VECTOR, ArrayLike
-from quatjax._ground.layout import join, join_matrix, split, split_matrix
-from quatjax._ground.lengths import unit
-from quatjax._ground.linear import determinant
-from quatjax._ground.public import array_function
-from quatjax._maps.action import sandwich
-from quatjax._maps.eigen import nearest_quaternion
-from quatjax._maps.euler import EULER_ANGLES, euler_angles, euler_rotation
-from quatjax._maps.exponential import exponential, half_radians, logarithm
-from quatjax._maps.frames import LAYOUT, SIX, Layout, in_6d, matrix_of_6d
-from quatjax._maps.geodesics import arc_length, relative, shortest_slerp, sphere_slerp
-from quatjax._maps.matrices import (
+from quatjax._geometry.frames import LAYOUT, SIX, Layout, in_6d, matrix_of_6d
+from quatjax._geometry.so3.action import sandwich
+from quatjax._geometry.so3.eigen import nearest_quaternion
+from quatjax._geometry.so3.euler import EULER_ANGLES, euler_angles, euler_rotation
+from quatjax._geometry.so3.exponential import exponential, half_radians, logarithm
+from quatjax._geometry.so3.geodesics import (
+    arc_length,
+    relative,
+    shortest_slerp,
+    sphere_slerp,
+)
+from quatjax._geometry.so3.matrices import (
     LEAST_DETERMINANT,
     flattened,
     matrix_quaternion,
     unflattened,
 )
+from quatjax._numerics.components import epsilon, stop_gradient
+from quatjax._numerics.lengths import unit
+from quatjax._numerics.linalg import determinant
 
 __all__ = [
     "angle",

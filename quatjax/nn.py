@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
+from quatjax._api.arguments import Argument, ArrayLike, as_array, checked_batch
+from quatjax._api.masked_product import masked_product
 from quatjax._backends import xp
-from quatjax._ground.inputs import Argument, ArrayLike, as_array, checked_batch
-from quatjax._ground.products import masked_product
 from quatjax._heads.fisher import (
     head_loss,
     head_matrix,

@@ -4,8 +4,8 @@ A pose is `(..., 4)`: `cos sin x y`, where any positive multiple of `(cos, sin)`
 same. A twist is `(..., 3)`: `vx vy θ`, in full radians. Points are `(..., 2)`.
 """
 
-from quatjax._ground.exports import publish as _publish
-from quatjax._maps.se2 import (
+from quatjax._api.pickle_paths import publish as _publish
+from quatjax._geometry.se2 import (
     adjoint,
     apply,
     compose,

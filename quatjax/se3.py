@@ -4,11 +4,10 @@ A pose is `(..., 7)`: `w x y z tx ty tz`. A twist is `(..., 6)`: the translation
 then the rotation vector in full radians.
 """
 
-from quatjax._ground.exports import publish as _publish
-from quatjax._maps.dual import blend, from_dual, to_dual
-from quatjax._maps.frames import from_points, look_at
-from quatjax._maps.jacobians import jacobian
-from quatjax._maps.se3 import (
+from quatjax._api.pickle_paths import publish as _publish
+from quatjax._geometry.dual import blend, from_dual, to_dual
+from quatjax._geometry.frames import from_points, look_at
+from quatjax._geometry.se3 import (
     adjoint,
     apply,
     compose,
@@ -19,6 +18,7 @@ from quatjax._maps.se3 import (
     identity,
     interpolate,
     inverse,
+    jacobian,
     log,
     retract,
     to_matrix,

@@ -5,8 +5,8 @@ or less gives NaN. A twist is `(..., 7)`: the translation part, the rotation vec
 radians, and σ = ln s.
 """
 
-from quatjax._ground.exports import publish as _publish
-from quatjax._maps.sim3 import (
+from quatjax._api.pickle_paths import publish as _publish
+from quatjax._geometry.sim3 import (
     adjoint,
     apply,
     compose,

@@ -8,9 +8,33 @@ weight zero is absent, whatever it holds.
 import functools
 from typing import Generic, NamedTuple, TypeVar
 
+from quatjax._api.arguments import (
+    FREE_QUATERNION,
+    FREE_SCALAR,
+    MATRIX,
+    QUATERNION,
+    VECTOR,
+    ArrayLike,
+    Shape,
+)
+from quatjax._api.array_function import array_function
+from quatjax._api.layout import join, join_matrix, split, split_matrix
+from quatjax._api.sampling import shape_and_dtype
+from quatjax._api.weights import of_samples, second_moment
 from quatjax._backends import RESULTS, Array, Need, xp
 from quatjax._backends.vector import Vector
-from quatjax._ground.components import (
+from quatjax._geometry.means import (
+    eigenvector_mean,
+    group_mean,
+    karcher_mean,
+    seen_from,
+    usable_samples,
+)
+from quatjax._geometry.registry import GROUPS, GroupName, on_any_group
+from quatjax._geometry.so3.exponential import logarithm
+from quatjax._geometry.so3.geodesics import stepped
+from quatjax._geometry.so3.matrices import flattened
+from quatjax._numerics.components import (
     Matrix,
     best,
     dot,
@@ -20,31 +44,7 @@ from quatjax._ground.components import (
     times,
     total,
 )
-from quatjax._ground.inputs import (
-    FREE_QUATERNION,
-    FREE_SCALAR,
-    MATRIX,
-    QUATERNION,
-    VECTOR,
-    ArrayLike,
-    Shape,
-)
-from quatjax._ground.layout import join, join_matrix, split, split_matrix
-from quatjax._ground.lengths import largest, unit
-from quatjax._ground.public import array_function
-from quatjax._ground.sampling import shape_and_dtype
-from quatjax._ground.weights import of_samples, second_moment
-from quatjax._maps.exponential import logarithm
-from quatjax._maps.geodesics import stepped
-from quatjax._maps.groups import GROUPS, GroupName, on_any_group
-from quatjax._maps.matrices import flattened
-from quatjax._methods.means import (
-    eigenvector_mean,
-    group_mean,
-    karcher_mean,
-    seen_from,
-    usable_samples,
-)
+from quatjax._numerics.lengths import largest, unit
 
 __all__ = [
     "PrincipalGeodesics",
@@ -133,7 +133,7 @@ def covariance(q: ArrayLike, weights: ArrayLike | None = None) -> Array:
     return of_samples("stats.covariance", _mean_and_covariance, q, weights)[1]
 
 
-@Need.TRUTH
+@Need.ACCURACY
 def _principal_axes(m: Array) -> tuple[Array, Array]:
     """Eigenvectors as rows, each with its largest entry positive, and falling values."""
     values, vectors = xp.eigh(m)

@@ -1,4 +1,4 @@
-"""What is particular to SE(2). `test_groups.py` has what it shares with the others."""
+"""What is particular to SE(2). `geometry/test_group.py` has what groups share."""
 
 import jax
 import numpy as np

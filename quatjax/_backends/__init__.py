@@ -1,6 +1,6 @@
 """The few operations that differ between JAX and PyTorch.
 
-`xp` stands for the active back end: `on_jax`, or another during a call that came through
+`xp` stands for the active back end: JAX's, or another during a call that came through
 `quatjax.torch`. `protocol.py` says what each supplies. None is imported until it is used.
 """
 
@@ -15,9 +15,9 @@ from typing import TYPE_CHECKING, Any, Generic, ParamSpec, TypeVar
 __all__ = [
     "RESULTS",
     "Array",
+    "CustomJvp",
     "Need",
     "Role",
-    "Ruled",
     "active",
     "call_on",
     "xp",
@@ -36,7 +36,7 @@ _chosen: contextvars.ContextVar[Any] = contextvars.ContextVar(
 
 @functools.cache
 def _default() -> Any:
-    return importlib.import_module("quatjax._backends.on_jax")
+    return importlib.import_module("quatjax._backends.jax.backend")
 
 
 def active() -> Any:
@@ -62,10 +62,12 @@ if TYPE_CHECKING:
     from jax import Array
     from torch import Tensor
 
-    from quatjax._backends import on_inductor, on_jax, on_torch
-    from quatjax._backends.fusion import recorder
-    from quatjax._backends.fusion.symbolic import Symbolic
+    from quatjax._backends.jax import backend as on_jax
     from quatjax._backends.protocol import Backend
+    from quatjax._backends.recorder import backend as recorder
+    from quatjax._backends.torch import eager as on_torch
+    from quatjax._backends.torch import inductor as on_inductor
+    from quatjax._compiler.tracing import Symbolic
 
     # The mathematics is checked on JAX's arrays, and each back end against the protocol.
     xp: Backend[Array] = on_jax
@@ -89,7 +91,7 @@ else:
 
 
 class Role(enum.IntEnum):
-    """What an array is to `jax_fusion`. Derivatives and `vmap` move it down this list."""
+    """What an array is to a fusion barrier. Derivatives and `vmap` move it down."""
 
     SHALLOW = enum.auto()  # a value that is quicker to recompute; its derivatives are not
     VALUE = enum.auto()
@@ -102,22 +104,24 @@ class Need(enum.Enum):
 
     SPEED = enum.auto()
     """Differentiating the kernel is right too. Eager PyTorch is quicker that way."""
-    TRUTH = enum.auto()
+    ACCURACY = enum.auto()
     """Differentiating the kernel would be wrong or inexact, so both frameworks use it."""
     SCALAR = enum.auto()
-    """As `TRUTH`, for an elementwise function of one array, whose transpose is simple."""
+    """As `ACCURACY`, for an elementwise function of one array: its own transpose."""
 
-    def __call__(self, kernel: Callable[Parameters, Result]) -> "Ruled[Parameters, Result]":
-        return Ruled(kernel, self, 0)
+    def __call__(
+        self, kernel: Callable[Parameters, Result]
+    ) -> "CustomJvp[Parameters, Result]":
+        return CustomJvp(kernel, self, 0)
 
     def with_static_last(
         self, kernel: Callable[Parameters, Result]
-    ) -> "Ruled[Parameters, Result]":
+    ) -> "CustomJvp[Parameters, Result]":
         """The decorator for a kernel whose last parameter is no array."""
-        return Ruled(kernel, self, 1)
+        return CustomJvp(kernel, self, 1)
 
 
-class Ruled(Generic[Parameters, Result]):
+class CustomJvp(Generic[Parameters, Result]):
     """A kernel and its JVP rule, in the manner of `jax.custom_jvp`.
 
     The rule takes the static arguments first, then the tuples of primals and tangents.
@@ -136,5 +140,5 @@ class Ruled(Generic[Parameters, Result]):
         return rule
 
     def __call__(self, *args: Parameters.args, **kwargs: Parameters.kwargs) -> Result:
-        result: Result = xp.by_rule(self, *args, **kwargs)
+        result: Result = xp.apply_custom_jvp(self, *args, **kwargs)
         return result

@@ -1,10 +1,13 @@
-"""What a back end supplies. Each is a module, and the type checker holds it to this."""
+"""What a back end supplies. Each is a module, and the type checker holds it to `Backend`.
+
+`A` is its type of array. An operation without a docstring is as in NumPy.
+"""
 
 from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 
 if TYPE_CHECKING:
-    from quatjax._backends import Role, Ruled
+    from quatjax._backends import CustomJvp, Role
     from quatjax._backends.solving import Solving
     from quatjax._backends.vector import Vector
 
@@ -13,6 +16,7 @@ Carry = TypeVar("Carry")
 Axes = int | tuple[int, ...]
 Options = tuple[tuple[str, Any, type], ...]
 """Names and values, with the types that tell 1 from True in a cache."""
+NUMPY_KINDS = {"f": "float", "c": "complex"} | dict.fromkeys("iub", "integer")
 
 
 class PerElement(Hashable, Protocol):
@@ -32,8 +36,8 @@ class PerElement(Hashable, Protocol):
     def takes_complex(self, name: str) -> bool: ...
 
 
-class Backend(Protocol[A]):
-    """Operations on arrays of type `A`. Those without a docstring are as in NumPy."""
+class Arithmetic(Protocol[A]):
+    """Elementwise operations."""
 
     @property
     def COMPILES_LOOPS(self) -> bool:
@@ -41,13 +45,6 @@ class Backend(Protocol[A]):
 
         If not, each is an operator with a fixed cost, and the fewest are quickest.
         """
-
-    @property
-    def vector_type(self) -> "type[Vector]": ...
-    @property
-    def int32(self) -> Any: ...
-
-    # Number by number.
 
     def sqrt(self, x: A, /) -> A: ...
     def rsqrt(self, x: A, /) -> A: ...
@@ -84,8 +81,12 @@ class Backend(Protocol[A]):
     def shrinkage(self, size: A, /) -> A:
         """1, or for a huge `size` a factor that leaves it large and its square in range."""
 
-    # Making and rearranging arrays.
 
+class Arrays(Protocol[A]):
+    """Making, rearranging and reducing arrays."""
+
+    @property
+    def vector_type(self) -> "type[Vector]": ...
     def asarray(self, x: Any, dtype: Any = None, /) -> A: ...
     def astype(self, x: A, dtype: Any, /) -> A: ...
     def zeros_like(self, x: A, /, *, dtype: Any = None) -> A: ...
@@ -125,8 +126,6 @@ class Backend(Protocol[A]):
     def take_in_sets(self, sets: A, index: A, /) -> A:
         """From `(..., N, size)` sets, the rows at `(..., M)` indices. Batches broadcast."""
 
-    # Along an axis.
-
     def amax(self, x: A, axis: Axes, /, *, keepdims: bool = False) -> A: ...
     def cumsum(self, x: A, axis: int, /, *, dtype: Any = None) -> A: ...
     def searchsorted(self, x: A, values: A, /, *, side: str) -> A: ...
@@ -135,15 +134,17 @@ class Backend(Protocol[A]):
     def is_first_largest(self, x: A, /) -> A:
         """A mask of the first of the largest entries along the last axis."""
 
-    # Rules, transformations and loops, as in JAX.
 
-    def by_rule(self, ruled: "Ruled[..., Any]", /, *args: Any) -> Any:
+class Transformations(Protocol[A]):
+    """Derivatives, loops and compilation, as in JAX."""
+
+    def apply_custom_jvp(self, custom: "CustomJvp[..., Any]", /, *args: Any) -> Any:
         """The kernel's value, with the derivatives that its rule gives."""
 
     def masked(
         self, function: Any, arguments: Sequence[Any], rank: int, beside: Any = (), /
     ) -> Any:
-        """`function(*arguments, *beside)`, under the rule of `_ground/masking.py`.
+        """`function(*arguments, *beside)`, under the rule of `_api/masking.py`.
 
         The first `rank` axes of the arguments and of the results are the batch.
         """
@@ -174,12 +175,10 @@ class Backend(Protocol[A]):
     def accumulate(self, combine: Callable[[A, A], A], start: A, xs: A, /) -> A:
         """The running results of an associative `combine`, from `start` along axis 0."""
 
-    # Compiling.
-
     def jit(self, function: Any, /, *, static_argnums: Any = ...) -> Any: ...
 
-    def stored(self, x: A, role: "Role" = ..., /) -> A:
-        """`x`, computed once and kept in memory."""
+    def barrier(self, x: A, role: "Role" = ..., /) -> A:
+        """A fusion barrier: `x`, computed once and kept in memory."""
 
     def fused(
         self, function: PerElement, args: Sequence[Any], kwargs: Mapping[str, Any], /
@@ -189,8 +188,12 @@ class Backend(Protocol[A]):
     def fuses(self, x: A, /) -> bool:
         """Whether public calls on `x` are `fused`, and so quicker than their kernels."""
 
-    # Arguments and their types.
 
+class Arguments(Protocol):
+    """What `array_function` needs to check and convert its arguments."""
+
+    @property
+    def int32(self) -> Any: ...
     def finfo(self, dtype: Any, /) -> Any: ...
     def is_array(self, x: Any, /) -> bool: ...
 
@@ -207,7 +210,7 @@ class Backend(Protocol[A]):
         """The framework's array if `value` holds any, and if not an unrounded NumPy one."""
 
     def kind(self, dtype: Any, /) -> str | None:
-        """`"float"`, `"complex"`, `"whole"` for integers and booleans, or None."""
+        """`"float"`, `"complex"`, `"integer"` (booleans too), or None."""
 
     def float_dtype(self, function: str, dtype: Any, /) -> Any:
         """The float type that a `dtype` option asks for; the default for None."""
@@ -229,8 +232,8 @@ class Backend(Protocol[A]):
     def elapsed(self, x: Any, origin: Any, dtype: Any, /) -> Any:
         """x − origin as `dtype`, subtracted before either is rounded to that."""
 
-    # Samples.
 
+class Sampling(Protocol[A]):
     def normal(
         self, key: Any, shape: tuple[int, ...], dtype: Any, beside: Any = (), /
     ) -> A:
@@ -240,3 +243,8 @@ class Backend(Protocol[A]):
         self, key: Any, shape: tuple[int, ...], like: A, /
     ) -> Callable[[Any], A]:
         """A function from the number of a loop's round to fresh normal samples."""
+
+
+class Backend(
+    Arithmetic[A], Arrays[A], Transformations[A], Arguments, Sampling[A], Protocol[A]
+): ...

@@ -113,7 +113,7 @@ class Vector:
     def with_rows(self, rows: tuple[int, ...]) -> tuple["Vector", "Vector"]:
         """This at those rows of its first batch axis, and itself for use from here on."""
         # One gather of whole vectors, for XLA is slow to compile each.
-        whole = xp.stored(self.joined())
+        whole = xp.barrier(self.joined())
         return self.split(xp.rows_at(whole, rows)), self.split(whole)
 
     def stacked(self) -> Array:

@@ -7,14 +7,14 @@ ten-thousandfold as the network learns, and they lag: the spread stays too wide.
 import math
 from typing import Any
 
+from quatjax._api.arguments import QUATERNION, Argument, ArrayLike, require_length
+from quatjax._api.array_function import array_function
+from quatjax._api.layout import join, split
 from quatjax._backends import Array, xp
-from quatjax._ground.inputs import QUATERNION, Argument, ArrayLike, require_length
-from quatjax._ground.layout import join, split
-from quatjax._ground.lengths import unit
-from quatjax._ground.public import array_function
+from quatjax._geometry.so3.algebra import product
+from quatjax._geometry.symmetry import GROUP, group_elements
 from quatjax._heads.representations import decode, initial_parameters
-from quatjax._maps.algebra import product
-from quatjax._methods.symmetry import GROUP, group_elements
+from quatjax._numerics.lengths import unit
 from quatjax.distributions import fisher
 
 _RAW = Argument((10,))

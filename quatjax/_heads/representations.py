@@ -5,10 +5,7 @@ import numbers
 from collections.abc import Callable, Sequence
 from typing import Any, Literal, NamedTuple, TypeAlias
 
-from quatjax._backends import Array, xp
-from quatjax._backends.vector import Vector
-from quatjax._ground.components import basis, epsilon, select, stop_gradient, transposed
-from quatjax._ground.inputs import (
+from quatjax._api.arguments import (
     POSE,
     QUATERNION,
     SCALAR,
@@ -17,8 +14,21 @@ from quatjax._ground.inputs import (
     require_count,
     require_option,
 )
-from quatjax._ground.layout import join, split
-from quatjax._ground.lengths import (
+from quatjax._api.array_function import array_function
+from quatjax._api.layout import join, split
+from quatjax._backends import Array, xp
+from quatjax._backends.vector import Vector
+from quatjax._geometry.frames import from_6d
+from quatjax._geometry.revolution import is_continuous
+from quatjax._geometry.se3 import split_pose
+from quatjax._geometry.so3.action import rotation_matrix
+from quatjax._geometry.so3.eigen import from_symmetric, nearest_rotation, upper_triangle
+from quatjax._geometry.so3.exponential import exponential, logarithm
+from quatjax._geometry.so3.geodesics import arc_length, relative
+from quatjax._geometry.so3.matrices import flattened
+from quatjax._geometry.symmetry import GROUP, elements_or_name, nearest_copy
+from quatjax._numerics.components import basis, epsilon, select, stop_gradient, transposed
+from quatjax._numerics.lengths import (
     across,
     axis_of,
     largest,
@@ -27,16 +37,6 @@ from quatjax._ground.lengths import (
     rescaled_output,
     unit,
 )
-from quatjax._ground.public import array_function
-from quatjax._maps.action import rotation_matrix
-from quatjax._maps.eigen import from_symmetric, nearest_rotation, upper_triangle
-from quatjax._maps.exponential import exponential, logarithm
-from quatjax._maps.frames import from_6d
-from quatjax._maps.geodesics import arc_length, relative
-from quatjax._maps.matrices import flattened
-from quatjax._maps.se3 import split_pose
-from quatjax._methods.revolution import is_continuous
-from quatjax._methods.symmetry import GROUP, elements_or_name, nearest_copy
 
 RepresentationName: TypeAlias = Literal["9d", "6d", "10d", "quaternion", "rotvec"]
 _INITIAL_TURN = 0.03  # a fresh head turns by a few degrees for features of size 1

@@ -4,7 +4,7 @@ The reference is extrapolated finite differences in float64, so it does not depe
 function's own derivative rules. There is no step to set.
 """
 
-from quatjax._ground.exports import publish as _publish
+from quatjax._api.pickle_paths import publish as _publish
 from quatjax.check._entry import assert_gradients, gradients, jacobian, sweep
 from quatjax.check._report import Finding, Measurement, Report
 

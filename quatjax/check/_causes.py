@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from quatjax._ground.host import Floats
+from quatjax._api.host import Floats
 
 NOT_FINITE = (
     "NaN or infinity from a discarded branch (a `where` does not stop it: guard the input "

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from quatjax._ground.host import Floats
+from quatjax._api.host import Floats
 from quatjax.check._causes import KINK, NOT_FINITE, POLE, ROUNDED, TOO_ROUGH, likely_cause
 from quatjax.check._probe import Probe
 from quatjax.check._reference import Reference, Tolerance, has_a_limit

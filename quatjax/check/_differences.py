@@ -15,7 +15,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from quatjax._ground.host import Floats
+from quatjax._api.host import Floats
 
 _LEVELS = 4  # steps in one extrapolation
 _SPAN = _LEVELS + 1  # steps that one rung reads: it is compared with the next

@@ -7,8 +7,8 @@ from typing import Literal, NamedTuple, TypeAlias
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from quatjax._ground.host import Floats
-from quatjax._ground.inputs import require_option
+from quatjax._api.arguments import require_option
+from quatjax._api.host import Floats
 
 Kind: TypeAlias = Literal[
     "quaternion",

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from quatjax._api.host import Floats
 from quatjax._backends import xp
-from quatjax._backends.jax_modes import InMode
-from quatjax._ground.components import epsilon
-from quatjax._ground.host import Floats
-from quatjax._groups import group_of, is_on_group
+from quatjax._backends.jax.precision import InMode
+from quatjax._markers import group_of, is_on_group
+from quatjax._numerics.components import epsilon
 from quatjax.check._subject import Block, Subject, UnfitError
 
 _CHUNK = 128  # points in one call, so that few shapes are compiled
@@ -101,11 +101,15 @@ class JaxSubject(Subject):
         if not is_on_group(node := self._nodes[k]):
             return np.abs(x)
         group = group_of(node)
-        _, t, scales = np.split(np.abs(x), [group.turn, group.turn + group.shift], -1)
-        sizes = np.ones((*x.shape[:-1], group.steps))
+        _, t, scales = np.split(
+            np.abs(x),
+            [group.rotation_size, group.rotation_size + group.translation_size],
+            -1,
+        )
+        sizes = np.ones((*x.shape[:-1], group.tangent_size))
         # A step is in the body's own unit of length.
         unit = np.where(scales > 0, scales, 1).prod(-1)
-        sizes[..., : group.shift] = (t.max(-1, initial=0) / unit)[..., None]
+        sizes[..., : group.translation_size] = (t.max(-1, initial=0) / unit)[..., None]
         return sizes
 
     def _move_to(self, arrays: Sequence[Any]) -> None:

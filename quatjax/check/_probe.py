@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from quatjax._ground.host import Floats
+from quatjax._api.host import Floats
 from quatjax.check._subject import Subject, entry_name
 
 _MOST_AXES = 64  # larger inputs and results are checked in random combinations

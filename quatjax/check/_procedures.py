@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from quatjax._ground.host import Floats
-from quatjax._ground.inputs import FLAG, require_option
+from quatjax._api.arguments import FLAG, require_option
+from quatjax._api.host import Floats
 from quatjax.check._compare import Comparison, quoted
 from quatjax.check._hard_inputs import Kind, hard_inputs
 from quatjax.check._probe import Probe

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from quatjax._ground.host import Floats
+from quatjax._api.host import Floats
 from quatjax.check._differences import Line, ladder
 from quatjax.check._probe import Probe
 from quatjax.check._rounding import ASIDE, SINGLE, Rounding

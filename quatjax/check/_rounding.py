@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from quatjax._ground.host import Floats
+from quatjax._api.host import Floats
 from quatjax.check._probe import Probe
 
 ASIDE = 0.0437  # the distance to an ordinary point; no threshold lies there

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from quatjax._ground.host import Floats
+from quatjax._api.host import Floats
 
 
 class UnfitError(TypeError):

@@ -18,10 +18,10 @@ import numpy as np
 
 from quatjax._backends import Array, Need, xp
 from quatjax._backends.vector import Vector, each
-from quatjax._ground.components import dot, times
-from quatjax._ground.lengths import unit_and_gain
-from quatjax._ground.linear import inverted
-from quatjax._ground.plane import conjugate_product, unit_root
+from quatjax._numerics.complex_numbers import conjugate_product, unit_root
+from quatjax._numerics.components import dot, times
+from quatjax._numerics.lengths import unit_and_gain
+from quatjax._numerics.linalg import inverted
 
 ENTRIES = (1, 1), (2, 2), (3, 3), (0, 1), (0, 2), (0, 3), (2, 3), (1, 3), (1, 2)
 _RULES = {4: (1 / 5, 16), 8: (1 / 8, 36)}  # the spacing and count of nodes, by float size
@@ -100,7 +100,7 @@ def _sums(gaps: Vector) -> Vector:
     return sums
 
 
-@Need.TRUTH
+@Need.ACCURACY
 def log_integral(form: Vector) -> Array:
     """ln c."""
     gaps = -form.cut(3)[0]
@@ -114,7 +114,7 @@ def _log_integral_jvp(
     return log_integral(*primals), paired(*tangents, moments(*primals))
 
 
-@Need.TRUTH
+@Need.ACCURACY
 def moments(form: Vector) -> Vector:
     """The means of the `products`. Each is right relative to itself, however small."""
     gaps = -form.cut(3)[0]
@@ -178,7 +178,7 @@ def _covariance(form: Vector) -> Array:
     return 0.25 * (fourth.reshape(9, 9, *like.shape) - second[:, None] * second[None])
 
 
-@Need.TRUTH
+@Need.ACCURACY
 def form_with_moments(wanted: Vector) -> Vector:
     """The inverse of `moments`. Newton's method runs on 1 / E[pᵢ²], nearly linear in d."""
     target = wanted.cut(3)[0]

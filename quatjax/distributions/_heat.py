@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 from quatjax._backends import Array, xp
 from quatjax._backends.vector import Vector
-from quatjax._ground.arc import arc_ratio
-from quatjax._ground.components import dot, select
-from quatjax._ground.polynomials import horner
+from quatjax._numerics.arc import arc_ratio
+from quatjax._numerics.components import dot, select
+from quatjax._numerics.polynomials import horner
 
 _WIDE = 1.2  # from this σ on, the series to l = 8 is exact to rounding; below it, 3 images
 _FAINT = 80  # exp(−80) is nothing, even to a third derivative

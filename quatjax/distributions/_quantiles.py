@@ -4,8 +4,8 @@ import math
 
 from quatjax._backends import Array, Need, xp
 from quatjax._backends.vector import Vector
-from quatjax._ground.components import epsilon, quaternion
-from quatjax._ground.sinc import sinc_family
+from quatjax._numerics.components import epsilon, quaternion
+from quatjax._numerics.sinc import sinc_family
 from quatjax.distributions._heat import slope_beside_the_normal
 
 _TERMS = 28  # term n is about exp(−(nπ / 9)² / 2): the next is below 1e-20
@@ -24,7 +24,7 @@ def _sine_series(coefficients: Array, angle: Array) -> Array:
     return now * (angle * sinc)
 
 
-@Need.TRUTH
+@Need.ACCURACY
 def scaled_angle(quantile: Array, sigma: Array) -> Array:
     """θ / σ, by bisection on the distribution function, a Fourier series over its range.
 

@@ -4,11 +4,11 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+from quatjax._api.layout import join, split
 from quatjax._backends import Array, active, xp
 from quatjax._backends.vector import Vector, each
-from quatjax._ground.components import dot, quaternion, select
-from quatjax._ground.layout import join, split
-from quatjax._ground.lengths import unit
+from quatjax._numerics.components import dot, quaternion, select
+from quatjax._numerics.lengths import unit
 
 _State = tuple[Vector, Array, Any]
 

@@ -7,10 +7,7 @@ axis has a variance of about 1 / (s₂ + s₃), and so on.
 
 from typing import NamedTuple
 
-from quatjax._backends import Array, xp
-from quatjax._backends.vector import Vector, each
-from quatjax._ground.components import Matrix, epsilon, stop_gradient, total
-from quatjax._ground.inputs import (
+from quatjax._api.arguments import (
     FREE_QUATERNION,
     FREE_SCALAR,
     MATRIX,
@@ -20,16 +17,24 @@ from quatjax._ground.inputs import (
     Shape,
     as_array,
 )
-from quatjax._ground.layout import join, join_matrix, split, split_matrix
-from quatjax._ground.lengths import unit
-from quatjax._ground.linear import eliminated
-from quatjax._ground.masking import masked, masks_itself
-from quatjax._ground.public import array_function
-from quatjax._ground.sampling import shape_and_dtype
-from quatjax._ground.weights import of_samples, second_moment
-from quatjax._maps.algebra import product
-from quatjax._maps.matrices import flattened, trace_form, trace_form_transposed, unflattened
-from quatjax._maps.singular import Frames, singular_frames
+from quatjax._api.array_function import array_function
+from quatjax._api.layout import join, join_matrix, split, split_matrix
+from quatjax._api.masking import masked, masks_itself
+from quatjax._api.sampling import shape_and_dtype
+from quatjax._api.weights import of_samples, second_moment
+from quatjax._backends import Array, xp
+from quatjax._backends.vector import Vector, each
+from quatjax._geometry.so3.algebra import product
+from quatjax._geometry.so3.matrices import (
+    flattened,
+    trace_form,
+    trace_form_transposed,
+    unflattened,
+)
+from quatjax._geometry.so3.singular import Frames, singular_frames
+from quatjax._numerics.components import Matrix, epsilon, stop_gradient, total
+from quatjax._numerics.lengths import unit
+from quatjax._numerics.linalg import eliminated
 from quatjax.distributions._bingham import (
     ENTRIES,
     as_form,

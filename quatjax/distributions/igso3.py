@@ -5,16 +5,16 @@ It is the heat kernel, with the weights `exp(−l (l + 1) σ² / 2)`. For small 
 many papers is σ² / 2.
 """
 
+from quatjax._api.arguments import QUATERNION, SCALAR, Argument, ArrayLike, Shape
+from quatjax._api.array_function import array_function
+from quatjax._api.layout import join, split
+from quatjax._api.sampling import shape_and_dtype
 from quatjax._backends import Array, xp
 from quatjax._backends.vector import Vector
-from quatjax._ground.components import dot
-from quatjax._ground.inputs import QUATERNION, SCALAR, Argument, ArrayLike, Shape
-from quatjax._ground.layout import join, split
-from quatjax._ground.lengths import axis_of, unit
-from quatjax._ground.public import array_function
-from quatjax._ground.sampling import shape_and_dtype
-from quatjax._maps.exponential import logarithm
-from quatjax._maps.geodesics import relative, squared_arc_length, stepped
+from quatjax._geometry.so3.exponential import logarithm
+from quatjax._geometry.so3.geodesics import relative, squared_arc_length, stepped
+from quatjax._numerics.components import dot
+from quatjax._numerics.lengths import axis_of, unit
 from quatjax.distributions._heat import log_density, times_slope
 from quatjax.distributions._quantiles import scaled_angle
 

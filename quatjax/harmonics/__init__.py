@@ -5,7 +5,7 @@ within a degree by m from −l to l. With `convention="standard"` degree 1 is a 
 multiple of `(y, z, x)`. `"splat"` multiplies each by (−1)ᵐ, as Gaussian splatting does.
 """
 
-from quatjax._ground.exports import publish as _publish
+from quatjax._api.pickle_paths import publish as _publish
 from quatjax.harmonics._functions import evaluate, rotate, wigner
 
 __all__ = ["evaluate", "rotate", "wigner"]

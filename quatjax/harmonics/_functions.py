@@ -6,17 +6,17 @@ In here an array has the axes of its harmonics first, and then the batch.
 import math
 from typing import Any
 
+from quatjax._api.arguments import QUATERNION, VECTOR, Argument, ArrayLike, require_count
+from quatjax._api.array_function import array_function
+from quatjax._api.layout import split
+from quatjax._api.masked_product import masked_product
+from quatjax._api.masking import masks_itself
 from quatjax._backends import Array, Need, xp
 from quatjax._backends.vector import Vector
-from quatjax._ground.components import total
-from quatjax._ground.inputs import QUATERNION, VECTOR, Argument, ArrayLike, require_count
-from quatjax._ground.layout import split
-from quatjax._ground.lengths import direction, unit_and_gain
-from quatjax._ground.masking import masks_itself
-from quatjax._ground.products import masked_product
-from quatjax._ground.public import array_function
-from quatjax._maps.action import rotation_matrix
-from quatjax._maps.algebra import spatial_part
+from quatjax._geometry.so3.action import rotation_matrix
+from quatjax._geometry.so3.algebra import spatial_part
+from quatjax._numerics.components import total
+from quatjax._numerics.lengths import direction, unit_and_gain
 from quatjax.harmonics._coupling import CONVENTION, Convention, coupling
 
 
@@ -47,7 +47,7 @@ def _wigner_matrices(q: Vector, options: tuple[int, Convention]) -> tuple[Array,
         spread = _by_axis(constants.spreading.times(xp.moveaxis(found[-1], 1, 0)))
         pairs = zip(columns, spread, strict=True)
         products = total(column * xp.moveaxis(x, 1, 0)[None] for column, x in pairs)
-        found.append(xp.stored(constants.combining.times(_merged(products))))
+        found.append(xp.barrier(constants.combining.times(_merged(products))))
     return tuple(found)
 
 
@@ -85,7 +85,7 @@ def evaluate(
     for k in range(1, last + 1):
         products = _merged(axes[:, None] * found[-1][None])
         combined = coupling(k, convention).combining.times(products)
-        found.append(xp.stored(combined * math.sqrt((2 * k + 1) / k)))
+        found.append(xp.barrier(combined * math.sqrt((2 * k + 1) / k)))
     return _batch_first(xp.concatenate(found))
 
 

@@ -4,7 +4,7 @@ Results are NumPy float64 and int64, in file order. See `docs/files.md` for the 
 are accepted and the limits on size.
 """
 
-from quatjax._ground.exports import publish as _publish
+from quatjax._api.pickle_paths import publish as _publish
 from quatjax.io._bal import Bundle, read_bal, write_bal
 from quatjax.io._colmap import ColmapImages, read_colmap
 from quatjax.io._g2o import read_g2o, write_g2o

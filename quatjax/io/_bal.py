@@ -1,20 +1,19 @@
 """The text format of Bundle Adjustment in the Large (Agarwal et al. 2010)."""
 
-import contextlib
 import itertools
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from quatjax._api.arguments import Argument, as_array, checked_batch
+from quatjax._api.host import Floats, require_poses, require_rows
+from quatjax._api.result_types import AnyArray
 from quatjax._backends import xp
-from quatjax._backends.jax_export import serializable
-from quatjax._backends.jax_host import in_float64
-from quatjax._ground.host import Floats, require_poses, require_rows
-from quatjax._ground.inputs import Argument, as_array, checked_batch
-from quatjax._ground.results import AnyArray
-from quatjax._groups import Pose
-from quatjax._maps.exponential import from_rotvec, to_rotvec
+from quatjax._backends.jax.export import serializable
+from quatjax._backends.jax.host import in_float64
+from quatjax._geometry.so3.exponential import from_rotvec, to_rotvec
+from quatjax._markers import Pose
 from quatjax.io._fields import as_one_number, trimmed
 from quatjax.io._table import Table, from_first_row, spelt
 from quatjax.io._text import Block, FilePath, format_error, read_blocks, write_lines
@@ -118,17 +117,16 @@ def read_bal(path: FilePath) -> Bundle:
         [[ 1.  2. -9.]]
     """
     seen, numbers, count, last = [], [], 0, 1
-    with contextlib.closing(read_blocks(path)) as blocks:
-        tables = _tables(path, from_first_row(path, blocks)[1])
-        header, first = next(tables).cut(1)
-        counts = _counts(header)
-        left, total, last = counts[2], 9 * counts[0] + 3 * counts[1], header.lines[0]
-        for table in itertools.chain([first], tables):
-            observations, rest = table.cut(left)
-            seen.append(_observations(observations, counts))
-            numbers.append(_numbers(rest, total - count, count))
-            left, count = left - len(observations.rows), count + len(numbers[-1])
-            last = max(table.lines, default=last)
+    tables = _tables(path, from_first_row(path, read_blocks(path))[1])
+    header, first = next(tables).cut(1)
+    counts = _counts(header)
+    left, total, last = counts[2], 9 * counts[0] + 3 * counts[1], header.lines[0]
+    for table in itertools.chain([first], tables):
+        observations, rest = table.cut(left)
+        seen.append(_observations(observations, counts))
+        numbers.append(_numbers(rest, total - count, count))
+        left, count = left - len(observations.rows), count + len(numbers[-1])
+        last = max(table.lines, default=last)
     if left or count < total:
         missing = (
             f"{left} observations"
@@ -172,7 +170,7 @@ def write_bal(path: FilePath, bundle: Bundle) -> None:
     for (field, core), value in zip(_FIELDS.items(), bundle, strict=True):
         array = as_array(name, field, value.wxyz_xyz if isinstance(value, Pose) else value)
         checked_batch(name, field, array, Argument(core, "single"), sizes)
-        if field == "observations" and array.size and xp.kind(array.dtype) != "whole":
+        if field == "observations" and array.size and xp.kind(array.dtype) != "integer":
             raise TypeError(f"{name}: `observations` must hold integers, got {array.dtype}")
         arrays.append(np.asarray(array, np.float64))
         require_rows(name, field, np.isfinite(arrays[-1]).all(1))

@@ -1,6 +1,5 @@
 """COLMAP's `images.txt`: for each image a line with its pose, and one with its points."""
 
-import contextlib
 import csv
 import math
 import re
@@ -12,8 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from quatjax import se3
-from quatjax._backends.jax_host import in_float64
-from quatjax._ground.host import Floats
+from quatjax._api.host import Floats
+from quatjax._backends.jax.host import in_float64
 from quatjax.io._fields import fields_of, is_number, trimmed, with_decimal_points
 from quatjax.io._table import Table, from_first_row
 from quatjax.io._text import (
@@ -119,15 +118,6 @@ def _image_rows(path: FilePath, blocks: Iterable[Block]) -> Table:
     return table
 
 
-def _decoded(name: str) -> str:
-    """Bytes that are no UTF-8 are taken as Windows' western code page."""
-    data = name.encode("utf-8", "surrogateescape")
-    try:
-        return data.decode()
-    except UnicodeDecodeError:
-        return data.decode("cp1252", "replace")
-
-
 def read_colmap(path: FilePath) -> ColmapImages:
     """Read the poses and names in COLMAP's `images.txt`. The 2D points are not returned.
 
@@ -146,10 +136,9 @@ def read_colmap(path: FilePath) -> ColmapImages:
         text, binary = Path(path, "images.txt"), Path(path, "images.bin")
         path = binary if binary.exists() and not text.exists() else text
     try:
-        with contextlib.closing(read_blocks(path, verbatim=True)) as blocks:
-            table = _image_rows(path, from_first_row(path, blocks)[1])
+        table = _image_rows(path, from_first_row(path, read_blocks(path, verbatim=True))[1])
     except BinaryDataError as error:
-        raise BinaryDataError(f"{error}: if it is {_BINARY}") from None
+        raise BinaryDataError(f"{error}. It may also be {_BINARY}") from None
     table.require_width(
         _NUMBERS + 1, "an image (id, qw qx qy qz, tx ty tz, camera, name) of images.txt"
     )
@@ -158,6 +147,4 @@ def read_colmap(path: FilePath) -> ColmapImages:
     numbers = table.floats(range(1, 8))
     poses = in_float64(se3.inverse, table.poses(numbers[:, :4], numbers[:, 4:]))
     table.require(np.isfinite(poses).all(1), lambda _: "the translation is too large")
-    return ColmapImages(
-        ids, [_decoded(row[_NUMBERS]) for row in table.rows], cameras, poses
-    )
+    return ColmapImages(ids, [row[_NUMBERS] for row in table.rows], cameras, poses)

@@ -1,7 +1,6 @@
 """The g2o text format, and the planar records of its forerunner, TORO."""
 
 import collections
-import contextlib
 import dataclasses
 import re
 from collections.abc import Iterator, Sequence
@@ -10,8 +9,8 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from quatjax._ground.host import Floats, warn
-from quatjax._ground.inputs import FLAG, require_option
+from quatjax._api.arguments import FLAG, require_option
+from quatjax._api.host import Floats, warn
 from quatjax.io._fields import shown, trimmed
 from quatjax.io._table import Table, at_unit_length, from_first_row, spelt
 from quatjax.io._text import (
@@ -230,8 +229,9 @@ def read_g2o(
     gains = _error_gains("io.read_g2o", rotation_error)
     skipped = _Skipped()
     try:
-        with contextlib.closing(read_blocks(path)) as blocks:
-            records = _by_tag(path, from_first_row(path, blocks)[1], skipped, skip_unknown)
+        records = _by_tag(
+            path, from_first_row(path, read_blocks(path))[1], skipped, skip_unknown
+        )
         graph = _graph_of(records, gains)
         if not len(graph.ids):
             raise format_error(path, 1, f"the file has no poses, only {skipped}")

@@ -6,10 +6,10 @@ import numpy as np
 from jax import Array
 
 from quatjax import se3
-from quatjax._backends.jax_host import in_float64
-from quatjax._ground.host import Floats
-from quatjax._maps.eigen import nearest_rotation
-from quatjax._maps.predicates import is_rotation_matrix
+from quatjax._api.host import Floats
+from quatjax._backends.jax.host import in_float64
+from quatjax._geometry.so3.eigen import nearest_rotation
+from quatjax._geometry.so3.predicates import is_rotation_matrix
 from quatjax.io._fields import is_number, trimmed
 from quatjax.io._table import Table
 from quatjax.io._text import Block, FilePath, format_error

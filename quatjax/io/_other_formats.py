@@ -39,11 +39,8 @@ def naming_the_right_reader(path: FilePath) -> Iterator[None]:
     except FormatError:
         found = None
         if Path(path).is_file():  # a pipe cannot be read again
-            with (
-                contextlib.suppress(FormatError, ValueError),
-                contextlib.closing(read_blocks(path, verbatim=True)) as blocks,
-            ):
-                start = next(from_first_row(path, blocks)[1])
+            with contextlib.suppress(ValueError):
+                start = next(from_first_row(path, read_blocks(path, verbatim=True))[1])
                 found = _reader_for(start.lines[:20])
         if found is None:
             raise

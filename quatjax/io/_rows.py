@@ -5,7 +5,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from quatjax._ground.host import Floats
+from quatjax._api.host import Floats
 from quatjax.io._fields import is_number, trimmed
 from quatjax.io._layout import Layout, misplaced_quaternion
 from quatjax.io._matrices import poses_of_matrices

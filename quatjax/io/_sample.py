@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from quatjax._ground.host import Floats
+from quatjax._api.host import Floats
 from quatjax.io._fields import is_csv, is_number, trimmed
 from quatjax.io._table import Table
 from quatjax.io._text import Block, FilePath, FormatError

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from quatjax._ground.host import Floats
+from quatjax._api.host import Floats
 from quatjax.io._fields import RECORD_TYPE, fields_of, is_number, shown
 from quatjax.io._text import Block, FilePath, FormatError, format_error
 

@@ -8,10 +8,12 @@ import os
 import shutil
 import uuid
 import zlib
-from collections.abc import Generator, Iterable, Iterator
-from io import BufferedIOBase, BufferedReader, IncrementalNewlineDecoder
+from collections.abc import Iterable, Iterator
+from io import IncrementalNewlineDecoder
 from pathlib import Path
-from typing import NamedTuple, TypeAlias
+from typing import IO, Any, NamedTuple, TypeAlias
+
+from webencodings import IncrementalDecoder
 
 FilePath: TypeAlias = str | os.PathLike[str]
 
@@ -20,12 +22,12 @@ MOST_LINES = 10_000_000
 MOST_LINE_LENGTH = 65_536
 _MOST_VERBATIM_LENGTH = 16 << 20  # room for 300,000 of COLMAP's points
 _BLOCK = 1 << 20
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
+_BINARY = (
+    "binary data in a text file. If it is compressed, end its name in .gz or .bz2. If it "
+    "is UTF-16, save it with a byte-order mark, or as UTF-8"
 )
+_OPENERS: dict[str, Any] = {".gz": gzip.open, ".bz2": bz2.open}
+_AS_CP1252 = "quatjax.cp1252"
 
 
 class Block(NamedTuple):
@@ -52,35 +54,25 @@ def format_error(path: FilePath, line: int, cause: str) -> FormatError:
     return FormatError(f"{os.fspath(path)}:{line}: {cause}")
 
 
-def _encoding(start: bytes) -> str:
-    for mark, encoding in _MARKS:
-        if start.startswith(mark):
-            return encoding
-    for offset, encoding in ((1, "utf-16-le"), (0, "utf-16-be")):
-        if len(start) >= 16 and not any(start[offset:16:2]):
-            return encoding
-    # Numbers are ASCII in every code page, so only comments can suffer from this guess.
-    return "utf-8"
+def _as_cp1252(error: Any) -> tuple[str, int]:
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
 
 
-def _pieces(
-    path: FilePath, stream: BufferedIOBase, verbatim: bool
-) -> Iterator[tuple[int, str]]:
+codecs.register_error(_AS_CP1252, _as_cp1252)
+
+
+def _pieces(path: FilePath, stream: IO[bytes], verbatim: bool) -> Iterator[tuple[int, str]]:
     """Runs of whole lines with plain newlines, refused as soon as they pass a limit."""
-    data = stream.read(_BLOCK)
-    encoding, longest = _encoding(data), _longest_line(verbatim)
-    errors = "surrogateescape" if verbatim and encoding == "utf-8" else "replace"
-    bytes_decoder = codecs.getincrementaldecoder(encoding)(errors)
+    # Numbers are ASCII in every code page, so bytes that are no UTF-8 matter only in names.
+    bytes_decoder = IncrementalDecoder("utf-8", _AS_CP1252 if verbatim else "replace")
     decoder = IncrementalNewlineDecoder(bytes_decoder, translate=True)
-    size, line, rest = 0, 1, ""
-    while data:
+    size, line, rest, longest = 0, 1, "", _longest_line(verbatim)
+    while data := stream.read(_BLOCK):
         size += len(data)
         text = rest + decoder.decode(data)
         if "\0" in text:
             line += text.count("\n", 0, text.index("\0"))
-            raise BinaryDataError(
-                *format_error(path, line, "binary data in a text file").args
-            )
+            raise BinaryDataError(*format_error(path, line, _BINARY).args)
         whole, newline, rest = text.rpartition("\n")
         first, line = line, line + text.count("\n")
         if len(rest) > longest:
@@ -89,7 +81,6 @@ def _pieces(
             raise _too_large(path, line)
         if newline:
             yield first, whole
-        data = stream.read(_BLOCK)
     # DOS ended files with Ctrl-Z.
     yield line, (rest + decoder.decode(b"", final=True)).removesuffix("\x1a")
 
@@ -107,35 +98,24 @@ def _too_large(path: FilePath, line: int) -> FormatError:
     return format_error(path, line, f"the text is past the limit of {limits}")
 
 
-def _decompressed(file: BufferedReader) -> tuple[str, BufferedIOBase]:
-    start = file.peek(4)
-    if start.startswith(b"\x1f\x8b"):
-        return "gzip", gzip.GzipFile(fileobj=file)
-    if start.startswith(b"BZh") and start[3:4].isdigit():
-        return "bzip2", bz2.BZ2File(file)
-    return "text", file
-
-
-def read_blocks(path: FilePath, *, verbatim: bool = False) -> Generator[Block, None, None]:
-    """The file about a megabyte at a time, so that its text is never all in memory.
+def read_blocks(path: FilePath, *, verbatim: bool = False) -> Iterator[Block]:
+    """The file's lines, about a megabyte at a time.
 
     For a file with names and very long lines, `verbatim` keeps every character.
     """
-    with Path(path).open("rb") as file:
-        if (size := os.fstat(file.fileno()).st_size) > MOST_BYTES:
-            raise _too_large(path, 1)
-        kind, stream = _decompressed(file)
-        try:
-            # Measuring is many times quicker than parsing up to a limit.
-            if file.seekable() and (kind != "text" or size > MOST_LINES):
-                collections.deque(_pieces(path, stream, verbatim), 0)
-                stream.seek(0)
-            for first, text in _pieces(path, stream, verbatim):
-                yield _block(path, first, text, verbatim)
-        except (OSError, EOFError, zlib.error) as error:
-            if getattr(error, "errno", None):  # the system's error, and not the data's
-                raise
-            raise format_error(path, 1, f"broken {kind} data ({error})") from None
+    if Path(path).stat().st_size > MOST_BYTES:
+        raise _too_large(path, 1)
+    try:
+        # All is read first: that finds a limit many times sooner than parsing up to it.
+        with _OPENERS.get(Path(path).suffix, open)(path, "rb") as stream:
+            pieces = collections.deque(_pieces(path, stream, verbatim))
+    except (OSError, EOFError, zlib.error) as error:
+        if getattr(error, "errno", None):  # the system's error, and not the data's
+            raise
+        cause = f"the name ends in {Path(path).suffix}, but it cannot be decompressed"
+        raise format_error(path, 1, f"{cause} ({error})") from None
+    while pieces:  # each is freed once it is parsed
+        yield _block(path, *pieces.popleft(), verbatim)
 
 
 def _block(path: FilePath, first: int, text: str, verbatim: bool) -> Block:
@@ -152,9 +132,9 @@ def _block(path: FilePath, first: int, text: str, verbatim: bool) -> Block:
 def write_lines(path: FilePath, lines: Iterable[str]) -> None:
     """Replace the file in one step, so that a failure leaves the old one whole."""
     data = "".join(f"{line}\n" for line in lines).encode()
-    if os.fspath(path).endswith(".gz"):
+    if Path(path).suffix == ".gz":
         data = gzip.compress(data, 6, mtime=0)
-    elif os.fspath(path).endswith(".bz2"):
+    elif Path(path).suffix == ".bz2":
         data = bz2.compress(data)
     if Path(path).exists() and not Path(path).is_file():  # a pipe or device stays one
         Path(path).write_bytes(data)

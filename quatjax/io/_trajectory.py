@@ -1,6 +1,5 @@
 """Trajectories: the TUM, KITTI and EuRoC formats, and their kin."""
 
-import contextlib
 import decimal
 import itertools
 from typing import Any, Literal, NamedTuple, TypeAlias
@@ -8,17 +7,17 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 import numpy as np
 
 from quatjax import se3
-from quatjax._backends.jax_export import serializable
-from quatjax._backends.jax_host import in_float64
-from quatjax._ground.host import Floats, require_poses, require_rows
-from quatjax._ground.inputs import (
+from quatjax._api.arguments import (
     Argument,
     as_array,
     checked_batch,
     require_length,
     require_option,
 )
-from quatjax._ground.results import AnyArray
+from quatjax._api.host import Floats, require_poses, require_rows
+from quatjax._api.result_types import AnyArray
+from quatjax._backends.jax.export import serializable
+from quatjax._backends.jax.host import in_float64
 from quatjax.io._header import UNITS
 from quatjax.io._layout import TUM_HEADER, of_columns, recognised
 from quatjax.io._matrices import read_tall_matrices, starts_a_tall_matrix
@@ -86,8 +85,8 @@ def read_trajectory(
         raise ValueError(f"{name}: pass `format` or `columns`, not both")
     unit = None if time_unit is None else UNITS[time_unit]
     given = None if columns is None else of_columns(columns).in_unit(unit)
-    with naming_the_right_reader(path), contextlib.closing(read_blocks(path)) as whole:
-        preamble, blocks = from_first_row(path, whole)
+    with naming_the_right_reader(path):
+        preamble, blocks = from_first_row(path, read_blocks(path))
         start = Block.joined(itertools.islice(blocks, 2))  # the first may be cut short
         sample = Sample(path, start)
         if starts_a_tall_matrix(path, start):

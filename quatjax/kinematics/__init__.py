@@ -4,7 +4,7 @@ Rates are in full radians per unit of time. In the `"body"` frame they are what 
 gyroscope measures; in the `"spatial"` frame they are along the fixed axes.
 """
 
-from quatjax._ground.exports import publish as _publish
+from quatjax._api.pickle_paths import publish as _publish
 from quatjax.kinematics._inertial import Preintegration, preintegrate, propagate
 from quatjax.kinematics._rates import (
     angular_acceleration,

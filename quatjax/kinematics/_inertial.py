@@ -7,9 +7,7 @@ term to the velocity, to the position and to the covariance, so the rest is sums
 import math
 from typing import Any, Generic, NamedTuple, TypeVar
 
-from quatjax._backends import RESULTS, Array, xp
-from quatjax._ground.components import cross, mapped
-from quatjax._ground.inputs import (
+from quatjax._api.arguments import (
     FREE_SCALAR,
     POSE,
     QUATERNION,
@@ -19,20 +17,22 @@ from quatjax._ground.inputs import (
     ArrayLike,
     broadcast_batches,
 )
-from quatjax._ground.layout import join, split
-from quatjax._ground.lengths import unit
-from quatjax._ground.masking import masked_tracks, masks_itself
-from quatjax._ground.public import array_function
-from quatjax._maps.action import turned
-from quatjax._maps.algebra import conjugated, multiply, normalize, product
-from quatjax._maps.differentials import (
+from quatjax._api.array_function import array_function
+from quatjax._api.layout import join, split
+from quatjax._api.masking import masked_tracks, masks_itself
+from quatjax._backends import RESULTS, Array, xp
+from quatjax._geometry.se3 import split_pose
+from quatjax._geometry.so3.action import turned
+from quatjax._geometry.so3.algebra import conjugated, multiply, normalize, product
+from quatjax._geometry.so3.differentials import (
     exp_step,
     exp_step_change,
     exp_step_integral,
     exp_step_integral_change,
 )
-from quatjax._maps.exponential import from_rotvec
-from quatjax._maps.se3 import split_pose
+from quatjax._geometry.so3.exponential import from_rotvec
+from quatjax._numerics.components import cross, mapped
+from quatjax._numerics.lengths import unit
 from quatjax.kinematics._rates import running_product
 
 _NAME = "kinematics.preintegrate"

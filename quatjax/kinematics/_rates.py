@@ -3,10 +3,7 @@
 from collections.abc import Callable
 from typing import Literal
 
-from quatjax._backends import Array, Need, call_on, xp
-from quatjax._backends.vector import Vector
-from quatjax._ground.components import basis, quaternion
-from quatjax._ground.inputs import (
+from quatjax._api.arguments import (
     FRAME,
     FREE_SCALAR,
     QUATERNION,
@@ -20,12 +17,13 @@ from quatjax._ground.inputs import (
     require_length,
     require_option,
 )
-from quatjax._ground.layout import join, split
-from quatjax._ground.lengths import unit, unit_and_gain
-from quatjax._ground.masking import masked, masked_tangent, masks_itself
-from quatjax._ground.public import array_function
-from quatjax._maps.action import rotated, turned
-from quatjax._maps.algebra import (
+from quatjax._api.array_function import array_function
+from quatjax._api.layout import join, split
+from quatjax._api.masking import masked, masked_tangent, masks_itself
+from quatjax._backends import Array, Need, call_on, xp
+from quatjax._backends.vector import Vector
+from quatjax._geometry.so3.action import rotated, turned
+from quatjax._geometry.so3.algebra import (
     body_part,
     body_tangent,
     conjugated,
@@ -33,9 +31,11 @@ from quatjax._maps.algebra import (
     spatial_part,
     spatial_tangent,
 )
-from quatjax._maps.charts import lifted
-from quatjax._maps.exponential import exponential, logarithm
-from quatjax._maps.geodesics import relative
+from quatjax._geometry.so3.charts import lifted
+from quatjax._geometry.so3.exponential import exponential, logarithm
+from quatjax._geometry.so3.geodesics import relative
+from quatjax._numerics.components import basis, quaternion
+from quatjax._numerics.lengths import unit, unit_and_gain
 
 
 def _as_body(q: Vector, frame: Frame) -> Vector:

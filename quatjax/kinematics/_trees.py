@@ -11,23 +11,29 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from quatjax._api.arguments import Argument, ArrayLike
+from quatjax._api.array_function import array_function
+from quatjax._api.layout import join, split
+from quatjax._api.masking import masked, masked_tangent, masks_itself
 from quatjax._backends import Array, Need, xp
 from quatjax._backends.vector import Vector
-from quatjax._ground.inputs import Argument, ArrayLike
-from quatjax._ground.layout import join, split
-from quatjax._ground.lengths import unit
-from quatjax._ground.masking import masked, masked_tangent, masks_itself
-from quatjax._ground.public import array_function
-from quatjax._maps import geodesics
-from quatjax._maps.action import turned
-from quatjax._maps.algebra import body_part, multiply, normalize, product, spatial_tangent
-from quatjax._maps.se3 import (
+from quatjax._geometry.se3 import (
     compose,
     join_pose,
     relative_motion,
     split_pose,
     void_without_rotation,
 )
+from quatjax._geometry.so3 import geodesics
+from quatjax._geometry.so3.action import turned
+from quatjax._geometry.so3.algebra import (
+    body_part,
+    multiply,
+    normalize,
+    product,
+    spatial_tangent,
+)
+from quatjax._numerics.lengths import unit
 from quatjax.kinematics._forest import (
     Parents,
     from_the_roots,
@@ -122,8 +128,8 @@ def _on_rows(
         *[1] * (rows.ndim - 1), -1
     )
     links = grounded(function, parents, rows.shape[0])
-    result = kernel(xp.stored(xp.concatenate([ground, rows])), links) if parents else rows
-    return xp.copied(xp.moveaxis(xp.stored(result)[1:], 0, -2))
+    result = kernel(xp.barrier(xp.concatenate([ground, rows])), links) if parents else rows
+    return xp.copied(xp.moveaxis(xp.barrier(result)[1:], 0, -2))
 
 
 @array_function("kinematics.forward", local=_JOINTS)

@@ -5,7 +5,7 @@
 them, of `(N,)` masks of the rows that must not move, or `(N, d)` masks over a step.
 """
 
-from quatjax._ground.exports import publish as _publish
+from quatjax._api.pickle_paths import publish as _publish
 from quatjax.least_squares._entry import cost, covariance, solve, with_derivatives
 from quatjax.least_squares._ready_made import between, prior
 from quatjax.least_squares._result import Result

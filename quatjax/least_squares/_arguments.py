@@ -7,11 +7,11 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from quatjax._api.arguments import as_array
+from quatjax._api.host import require_rows
 from quatjax._backends import xp
-from quatjax._ground.host import require_rows
-from quatjax._ground.inputs import as_array
-from quatjax._methods.robust import Loss
-from quatjax._methods.rows import require_loss
+from quatjax._solver.robust_losses import Loss
+from quatjax._solver.row_checks import require_loss
 
 
 def checked_scale(function: str, loss: Loss, scale: Any, count: int) -> Any:

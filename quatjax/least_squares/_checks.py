@@ -7,23 +7,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from quatjax._api.arguments import as_array
+from quatjax._api.host import require_rows
 from quatjax._backends import xp
-from quatjax._ground.host import require_rows
-from quatjax._ground.inputs import as_array
-from quatjax._groups import is_on_group
-from quatjax._methods.rows import mask, require_in_range
-from quatjax.least_squares._arguments import require_name, scales_and_trust
-from quatjax.least_squares._host.direct import Direct
-from quatjax.least_squares._information import metric_of, require_semidefinite
-from quatjax.least_squares._problem import (
+from quatjax._markers import is_on_group
+from quatjax._solver.row_checks import mask, require_in_range
+from quatjax._solver.sparse.problem import (
     Problem,
+    ResidualBlocks,
     ResidualFunction,
-    Residuals,
     Space,
     Values,
     on_device,
     working_type,
 )
+from quatjax._solver.sparse_direct.direct_model import DirectModel
+from quatjax.least_squares._arguments import require_name, scales_and_trust
+from quatjax.least_squares._information import metric_of, require_semidefinite
 from quatjax.least_squares._ready_made import ready_made_function
 from quatjax.least_squares._terms import Term
 
@@ -39,11 +39,11 @@ def _variable(function: str, name: str, value: Any) -> tuple[Space, Any]:
     if xp.kind(array.dtype) != "float":
         array = array.astype(float)
     if is_on_group(value):
-        return Space(value._kind, value._group.steps), array
+        return Space(value._kind, value._group.tangent_size), array
     return Space(None, array.shape[1]), array
 
 
-def _residual_size(where: str, term: Residuals, problem: Problem) -> int:
+def _residual_size(where: str, term: ResidualBlocks, problem: Problem) -> int:
     """By tracing it, which shows too whether it is fit to be one."""
     dtype = working_type(problem)
 
@@ -74,7 +74,9 @@ def _residual_size(where: str, term: Residuals, problem: Problem) -> int:
     return int(result.size)
 
 
-def _require_vector(function: str, number: int, term: Residuals, problem: Problem) -> None:
+def _require_vector(
+    function: str, number: int, term: ResidualBlocks, problem: Problem
+) -> None:
     where = f"{function}: the residual of term {number}"
     is_known = term.function.closed_form is not None
     size = term.function.sizes[0] if is_known else _residual_size(where, term, problem)
@@ -87,7 +89,7 @@ def _require_vector(function: str, number: int, term: Residuals, problem: Proble
 
 def _checked_term(
     function: str, term: Any, spaces: Mapping[str, Space], values: Values
-) -> Residuals:
+) -> ResidualBlocks:
     if not isinstance(term, Term):
         raise TypeError(f"{function}: `terms` must hold Terms, got {type(term).__name__}")
     for name, x in term.variables:
@@ -100,7 +102,9 @@ def _checked_term(
     )
     scales, trusted = scales_and_trust(term.loss_scale, count)
     metric = None if term.information is None else metric_of(term.information, count)
-    return Residuals(residual, names, rows, term.data, term.loss, scales, metric, trusted)
+    return ResidualBlocks(
+        residual, names, rows, term.data, term.loss, scales, metric, trusted
+    )
 
 
 def checked_problem(function: str, terms: Any, variables: Any, fixed: Any) -> Problem:
@@ -124,7 +128,7 @@ def checked_problem(function: str, terms: Any, variables: Any, fixed: Any) -> Pr
     held = {}
     for name, x in (fixed or {}).items():
         require_name(function, name, values)
-        shape = len(values[name]), spaces[name].steps
+        shape = len(values[name]), spaces[name].tangent_size
         masks[name] = x = mask(function, f"fixed[{name!r}]", x, shape[:1], shape)
         if x.ndim == 2:
             masks[name], held[name] = x.all(1), x
@@ -147,7 +151,7 @@ def require_valid(function: str, problem: Problem) -> None:
             require_in_range(function, name, rows, len(problem.values[name]))
 
 
-def require_finite_residuals(function: str, model: Direct, values: Values) -> None:
+def require_finite_residuals(function: str, model: DirectModel, values: Values) -> None:
     problem, linearizer = model.problem, model.linearizer
     with np.errstate(all="ignore"):
         evaluated = linearizer.at(values)

@@ -8,16 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from quatjax._ground.coordinates import warn_if_narrowed
-from quatjax._ground.inputs import FLAG, ArrayLike, require_option
-from quatjax._ground.results import AnyArray
-from quatjax._methods.descent.damping import FIRST
-from quatjax._methods.descent.model import Stop, settings_for
+from quatjax._api.arguments import FLAG, ArrayLike, require_option
+from quatjax._api.coordinates import warn_if_narrowed
+from quatjax._api.result_types import AnyArray
+from quatjax._solver.levenberg.damping import FIRST
+from quatjax._solver.levenberg.state import Stop, settings_for
+from quatjax._solver.sparse.graduation import Outcome
+from quatjax._solver.sparse.problem import Problem, on_device, working_type
 from quatjax.least_squares._arguments import checked_number, require_name
 from quatjax.least_squares._checks import checked_problem
-from quatjax.least_squares._loop.graduation import Outcome
 from quatjax.least_squares._padding import total_cost
-from quatjax.least_squares._problem import Problem, on_device, working_type
 from quatjax.least_squares._result import Result
 from quatjax.least_squares._routes import (
     SOLVE,

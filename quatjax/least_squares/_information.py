@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from quatjax._api.arguments import as_array
+from quatjax._api.host import Floats, require_rows
 from quatjax._backends import xp
-from quatjax._ground.host import Floats, require_rows
-from quatjax._ground.inputs import as_array
-from quatjax._methods.definite import are_definite
+from quatjax._solver.definite import are_definite
 
 # Both allow for a matrix that was computed in float32, whatever its type is now.
 _ASYMMETRY = 3e-4  # of √(ΩᵢᵢΩⱼⱼ): the root of epsilon, as the inverse of a covariance has

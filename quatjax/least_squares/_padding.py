@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from quatjax._backends import xp
-from quatjax.least_squares._problem import (
+from quatjax._solver.sparse.problem import (
     Problem,
     ResidualFunction,
     gathered,

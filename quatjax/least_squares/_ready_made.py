@@ -9,19 +9,19 @@ import numpy as np
 from jax import Array
 
 from quatjax import se3
+from quatjax._api.arguments import ArrayLike, as_array
 from quatjax._backends import xp
-from quatjax._ground.inputs import ArrayLike, as_array
-from quatjax._groups import OnGroup, Pose, is_on_group
-from quatjax._maps.se3 import join_pose, relative_motion, split_pose
-from quatjax._methods.robust import Loss
-from quatjax._methods.rows import row_numbers
-from quatjax.least_squares._problem import ResidualFunction, Space
+from quatjax._geometry.se3 import join_pose, relative_motion, split_pose
+from quatjax._markers import OnGroup, Pose, is_on_group
+from quatjax._solver.robust_losses import Loss
+from quatjax._solver.row_checks import row_numbers
+from quatjax._solver.sparse.problem import ResidualFunction, Space
 from quatjax.least_squares._terms import Term
 
 
 def _relative(a: Array, b: Array) -> Array:
     """a⁻¹ b. Stored, its second derivatives compile in a quarter of the time."""
-    motion: Array = xp.stored(join_pose(relative_motion(split_pose(a), split_pose(b))))
+    motion: Array = xp.barrier(join_pose(relative_motion(split_pose(a), split_pose(b))))
     return motion
 
 
@@ -65,7 +65,7 @@ def ready_made_function(
         return None
     (given,), space, name = term.data, spaces[0], term.variables[0][0]
     found = _kind(given._kind, 0) if is_on_group(given) else _kind(None, given.shape[1])
-    if found != (wanted := _kind(space.marker, space.steps)):
+    if found != (wanted := _kind(space.marker, space.tangent_size)):
         raise TypeError(
             f"{function}: {name!r} is {wanted}, so its `{vars(term.residual)['argument']}` "
             f"must be one too, got {found}"

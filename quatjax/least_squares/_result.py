@@ -6,9 +6,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from quatjax._backends.jax_export import serializable
-from quatjax._ground.results import AnyArray, Count, Flag, Number
-from quatjax._methods.descent.model import Stop
+from quatjax._api.result_types import AnyArray, Count, Flag, Number
+from quatjax._backends.jax.export import serializable
+from quatjax._solver.levenberg.state import Stop
 
 
 @serializable

@@ -11,26 +11,26 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from quatjax._api.result_types import AnyArray
 from quatjax._backends import xp
-from quatjax._backends.jax_host import (
+from quatjax._backends.jax.host import (
     through_host,
     through_host_with_no_derivative,
     widened,
 )
-from quatjax._backends.jax_modes import InMode
-from quatjax._ground.results import AnyArray
-from quatjax._methods.descent.model import Settings, Stop
-from quatjax._methods.rows import require_in_range, row_numbers
+from quatjax._backends.jax.precision import InMode
+from quatjax._solver.implicit.by_cg import inverse_hessian
+from quatjax._solver.implicit.derivative import by_factorising, differentiable, outcome_like
+from quatjax._solver.levenberg.state import Settings, Stop
+from quatjax._solver.row_checks import require_in_range, row_numbers
+from quatjax._solver.sparse.graduation import Outcome, solved
+from quatjax._solver.sparse.problem import Problem, Space, Values, on_device, working_type
+from quatjax._solver.sparse_cg.cg_model import CgModel
+from quatjax._solver.sparse_direct.covariance import marginals
+from quatjax._solver.sparse_direct.direct_model import DirectModel
+from quatjax._solver.sparse_direct.hessian import compile_ahead
 from quatjax.least_squares._checks import require_finite_residuals, require_valid
-from quatjax.least_squares._host.covariance import marginals
-from quatjax.least_squares._host.direct import Direct
-from quatjax.least_squares._host.hessian import compile_ahead
-from quatjax.least_squares._implicit import by_factorising, differentiable, outcome_like
 from quatjax.least_squares._information import nan_unless_semidefinite
-from quatjax.least_squares._iterative.model import Iterative
-from quatjax.least_squares._iterative.newton import inverse_hessian
-from quatjax.least_squares._loop.graduation import Outcome, solved
-from quatjax.least_squares._problem import Problem, Space, Values, on_device, working_type
 from quatjax.least_squares._sharding import with_automatic_sharding
 
 SOLVE = "least_squares.solve"
@@ -39,11 +39,11 @@ _KEPT_PROGRAMS = 8  # of "cg", for as many sizes or residuals; each takes some 1
 
 def _valid_model(
     function: str, problem: Problem, *, solves: bool = False
-) -> tuple[Direct, Values]:
+) -> tuple[DirectModel, Values]:
     """And the values at which to start."""
     problem = widened(problem)
     require_valid(function, problem)
-    model = Direct(problem.with_unread_rows_fixed(np) if solves else problem)
+    model = DirectModel(problem.with_unread_rows_fixed(np) if solves else problem)
     start = model.at_unit_length(problem.values) if solves else problem.values
     require_finite_residuals(function, model, start)
     return model, start
@@ -58,7 +58,7 @@ def _by_cg(problem: Problem, settings: Settings) -> Outcome:
     problem = problem.with_terms(metric=metrics)
     zero = jnp.zeros(problem.free().shape, working_type(problem))
     return solved(
-        Iterative(problem), problem.moved(problem.values, zero, Space.nudged), settings
+        CgModel(problem), problem.moved(problem.values, zero, Space.nudged), settings
     )
 
 
@@ -134,7 +134,7 @@ def outcome_of(problem: Problem, settings: Settings, iterates: bool) -> Outcome:
 def covariance_of(
     function: str, problem: Problem, name: str, rows: Any, joint: bool
 ) -> AnyArray:
-    count, size = len(problem.values[name]), problem.spaces[name].steps
+    count, size = len(problem.values[name]), problem.spaces[name].tangent_size
     rows = np.arange(count) if rows is None else row_numbers(function, "rows", rows)
     require_in_range(function, name, rows, count)
 

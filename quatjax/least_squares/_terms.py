@@ -7,10 +7,10 @@ from typing import Any
 
 import jax
 
-from quatjax._ground.inputs import ArrayLike, as_array
-from quatjax._ground.results import AnyArray, Number
-from quatjax._methods.robust import Loss
-from quatjax._methods.rows import row_numbers
+from quatjax._api.arguments import ArrayLike, as_array
+from quatjax._api.result_types import AnyArray, Number
+from quatjax._solver.robust_losses import Loss
+from quatjax._solver.row_checks import row_numbers
 from quatjax.least_squares._arguments import checked_scale
 from quatjax.least_squares._information import checked_information
 

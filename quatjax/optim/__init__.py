@@ -1,6 +1,6 @@
 """Optax optimizers that step `Rotation`, `Pose` and their kin along their groups."""
 
-from quatjax._ground.exports import publish as _publish
+from quatjax._api.pickle_paths import publish as _publish
 from quatjax.optim._riemannian import riemannian
 
 __all__ = ["riemannian"]

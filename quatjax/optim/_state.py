@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from quatjax._groups import OnGroup
-from quatjax._maps.group import Group
+from quatjax._geometry.group import Group
+from quatjax._markers import OnGroup
 from quatjax.optim._tangent import (
     ambient_gradient,
     ambient_point,

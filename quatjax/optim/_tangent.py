@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from quatjax._ground.inputs import Argument
-from quatjax._ground.layout import split
-from quatjax._ground.lengths import length
-from quatjax._ground.public import array_function
-from quatjax._groups import group_of, is_on_group
-from quatjax._maps.group import Group
+from quatjax._api.arguments import Argument
+from quatjax._api.array_function import array_function
+from quatjax._api.layout import split
+from quatjax._geometry.group import Group
+from quatjax._markers import group_of, is_on_group
+from quatjax._numerics.lengths import length
 
 
 def on_groups(function: Callable[..., Array], tree: Any, params: Any) -> Any:
@@ -35,7 +35,7 @@ def group_arrays(tree: Any) -> list[Array]:
 
 
 def zero_step(group: Group, _: Array, point: Array) -> Array:
-    return jnp.zeros_like(point[..., : group.steps])
+    return jnp.zeros_like(point[..., : group.tangent_size])
 
 
 @array_function("optim.riemannian", x=Argument(("N",)))
@@ -48,8 +48,8 @@ def tangent_gradient(group: Group, gradient: Array, point: Array) -> Array:
     zero = zero_step(group, gradient, point)
     _, pull_back = jax.vjp(lambda step: group.retract(point, step), zero)
     # `retract` works at unit length, where the gradient is this much larger.
-    turning, rest = jnp.split(gradient, [group.turn], axis=-1)
-    turning = turning * _length(point[..., : group.turn])[..., None]
+    turning, rest = jnp.split(gradient, [group.rotation_size], axis=-1)
+    turning = turning * _length(point[..., : group.rotation_size])[..., None]
     result: Array = pull_back(jnp.concatenate([turning, rest], axis=-1))[0]
     return result
 

@@ -8,7 +8,7 @@ except ImportError as error:
         'run pip install ".[plot]" in a clone'
     ) from error
 
-from quatjax._ground.exports import publish as _publish
+from quatjax._api.pickle_paths import publish as _publish
 from quatjax.plot._ellipses import uncertainty
 from quatjax.plot._errors import angular_errors
 from quatjax.plot._globe import rotations

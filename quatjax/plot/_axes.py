@@ -6,8 +6,8 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 
-from quatjax._ground.host import Floats
-from quatjax._ground.inputs import Argument, as_array, checked_batch
+from quatjax._api.arguments import Argument, as_array, checked_batch
+from quatjax._api.host import Floats
 
 
 def rows_of(function: str, name: str, value: Any, *sizes: int) -> Floats:

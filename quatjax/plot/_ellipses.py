@@ -4,10 +4,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patches import Ellipse
 
-from quatjax._ground.inputs import Argument, ArrayLike, as_array, checked_batch
-from quatjax._groups import OnGroup
-from quatjax._maps.action import to_matrix
-from quatjax._maps.se2 import to_se3
+from quatjax._api.arguments import Argument, ArrayLike, as_array, checked_batch
+from quatjax._geometry.se2 import to_se3
+from quatjax._geometry.so3.action import to_matrix
+from quatjax._markers import OnGroup
 from quatjax.plot._axes import plane, rows_of
 
 

@@ -4,7 +4,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 
-from quatjax._ground.inputs import ArrayLike
+from quatjax._api.arguments import ArrayLike
 
 
 def angular_errors(

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from quatjax._ground.host import Floats
-from quatjax._ground.inputs import ArrayLike
-from quatjax._maps.algebra import multiply
-from quatjax._maps.euler import to_euler
-from quatjax._maps.roots import between
+from quatjax._api.arguments import ArrayLike
+from quatjax._api.host import Floats
+from quatjax._geometry.so3.algebra import multiply
+from quatjax._geometry.so3.euler import to_euler
+from quatjax._geometry.so3.roots import between
 from quatjax.plot._axes import plane, rows_of
 
 

@@ -6,9 +6,9 @@ import numpy as np
 from mpl_toolkits.mplot3d import Axes3D
 from mpl_toolkits.mplot3d.art3d import Line3DCollection
 
-from quatjax._ground.host import Floats
-from quatjax._ground.inputs import ArrayLike, require_option
-from quatjax._maps.action import to_matrix
+from quatjax._api.arguments import ArrayLike, require_option
+from quatjax._api.host import Floats
+from quatjax._geometry.so3.action import to_matrix
 from quatjax.plot._axes import rows_of, space
 from quatjax.posegraph._graph import PoseGraph, checked_graph
 

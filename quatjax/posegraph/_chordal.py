@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from quatjax._backends.jax_host import in_float64
-from quatjax._ground.host import Floats
-from quatjax._maps.action import to_matrix
-from quatjax._maps.eigen import nearest_rotation
-from quatjax._methods.definite import diagonalized
-from quatjax._methods.sparse import Pattern, Tuples
+from quatjax._api.host import Floats
+from quatjax._backends.jax.host import in_float64
+from quatjax._geometry.so3.action import to_matrix
+from quatjax._geometry.so3.eigen import nearest_rotation
+from quatjax._solver.definite import diagonalized
+from quatjax._solver.sparse_direct.pattern import Pattern, Tuples
 from quatjax.posegraph._edges import connected_parts
 from quatjax.posegraph._graph import PoseGraph
 

@@ -8,11 +8,11 @@ import numpy as np
 import scipy.sparse as sparse
 from scipy.sparse.csgraph import connected_components
 
+from quatjax._api.host import Floats, require_rows
 from quatjax._backends import xp
-from quatjax._backends.jax_host import widened
-from quatjax._ground.host import Floats, require_rows
-from quatjax._groups import Pose
-from quatjax._methods.robust import Loss
+from quatjax._backends.jax.host import widened
+from quatjax._markers import Pose
+from quatjax._solver.robust_losses import Loss
 from quatjax.least_squares import Term, between
 from quatjax.posegraph._graph import PoseGraph, checked_graph, require_finite
 from quatjax.posegraph._information import Spectrum, semidefinite

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from quatjax._api.arguments import Argument, as_array, checked_batch
+from quatjax._api.host import require_poses, require_rows
+from quatjax._api.result_types import AnyArray
 from quatjax._backends import xp
-from quatjax._backends.jax_export import serializable
-from quatjax._ground.host import require_poses, require_rows
-from quatjax._ground.inputs import Argument, as_array, checked_batch
-from quatjax._ground.results import AnyArray
-from quatjax._groups import Pose
+from quatjax._backends.jax.export import serializable
+from quatjax._markers import Pose
 
 _FIELDS = {
     "poses": Argument(("N", 7), "single"),

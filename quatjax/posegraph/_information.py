@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from quatjax._ground.host import Floats, warn
-from quatjax._methods.definite import are_definite
+from quatjax._api.host import Floats, warn
+from quatjax._solver.definite import are_definite
 
 
 class Spectrum(NamedTuple):

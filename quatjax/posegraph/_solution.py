@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from quatjax._ground.results import AnyArray, Count, Flag, Number
+from quatjax._api.result_types import AnyArray, Count, Flag, Number
 
 
 class _Four(NamedTuple):

@@ -10,21 +10,21 @@ import numpy as np
 from jax import Array
 
 from quatjax import least_squares
+from quatjax._api.arguments import POSE, Argument, ArrayLike, as_array, checked_batch
+from quatjax._api.coordinates import warn_if_narrowed
+from quatjax._api.host import require_rows
+from quatjax._api.result_types import AnyArray
 from quatjax._backends import xp
-from quatjax._backends.jax_host import (
+from quatjax._backends.jax.host import (
     on_host_in_64_bits,
     through_host,
     through_host_with_no_derivative,
     widened,
 )
-from quatjax._ground.coordinates import warn_if_narrowed
-from quatjax._ground.host import require_rows
-from quatjax._ground.inputs import POSE, Argument, ArrayLike, as_array, checked_batch
-from quatjax._ground.results import AnyArray
-from quatjax._groups import Pose
-from quatjax._methods.descent.model import checked_settings
-from quatjax._methods.robust import Loss
-from quatjax._methods.rows import mask, require_in_range, require_loss, row_numbers
+from quatjax._markers import Pose
+from quatjax._solver.levenberg.state import checked_settings
+from quatjax._solver.robust_losses import Loss
+from quatjax._solver.row_checks import mask, require_in_range, require_loss, row_numbers
 from quatjax.least_squares import Result, Term
 from quatjax.posegraph._chordal import chordal_poses
 from quatjax.posegraph._edges import (

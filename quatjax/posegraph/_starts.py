@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from quatjax import least_squares
-from quatjax._backends.jax_host import in_float64, on_host_in_64_bits
-from quatjax._ground.host import Floats
-from quatjax._methods.descent.model import Settings
-from quatjax._methods.robust import Loss, robust
+from quatjax._api.host import Floats
+from quatjax._backends.jax.host import in_float64, on_host_in_64_bits
+from quatjax._solver.levenberg.state import Settings
+from quatjax._solver.robust_losses import Loss, robust
 from quatjax.least_squares import Result
 from quatjax.posegraph._chordal import chordal_poses
 from quatjax.posegraph._edges import POSES, as_terms, marked, odometry
@@ -63,7 +63,7 @@ def _solved(
             {POSES: marked(start)},
             fixed={POSES: graph.fixed},
             max_iterations=settings.max_iterations,
-            tolerance=settings.tolerance,
+            tolerance=float(settings.tolerance),
             progress=settings.progress,
             damping=0,
             inliers=inliers,

@@ -6,7 +6,7 @@ continuous on the sphere, with the sign of the first element. `bspline` and `bez
 take the elements of `se2`, `se3` or `sim3`, if `group` names it.
 """
 
-from quatjax._ground.exports import publish as _publish
+from quatjax._api.pickle_paths import publish as _publish
 from quatjax.spline._cumulative import bezier, bspline
 from quatjax.spline._keys import interpolate
 

@@ -1,12 +1,12 @@
 """The rates at the keys that make a cubic in the sphere step twice differentiable."""
 
+from quatjax._api.layout import join, join_matrix, split, split_matrix
 from quatjax._backends import Array, Need, xp
 from quatjax._backends.vector import Vector
-from quatjax._ground.components import basis, epsilon, stop_gradient, transposed
-from quatjax._ground.layout import join, join_matrix, split, split_matrix
-from quatjax._ground.lengths import length
-from quatjax._ground.linear import inverted
-from quatjax._maps.differentials import exp_step, exp_step_change, exp_step_inverse
+from quatjax._geometry.so3.differentials import exp_step, exp_step_change, exp_step_inverse
+from quatjax._numerics.components import basis, epsilon, stop_gradient, transposed
+from quatjax._numerics.lengths import length
+from quatjax._numerics.linalg import inverted
 
 _MOST_STEPS = 200  # a bound on the time; what has not settled by then is NaN
 State = tuple[Array, Array, int]  # the rates, their last change, the steps taken
@@ -100,7 +100,7 @@ def _solve_banded(blocks: list[Array], rhs: Array) -> Array:
     return sweep(uppers, sweep(lowers, _apply(pivots, rhs), False), True)
 
 
-@Need.TRUTH
+@Need.ACCURACY
 def _rates_without_jumps(guess: Array, steps: Vector, spans: Array) -> Array:
     """A root by Newton's method, or NaN. A step moves no rate far past its reach.
 

@@ -3,16 +3,16 @@
 import math
 import numbers
 
+from quatjax._api.arguments import FREE_SCALAR, ArrayLike, require_length
+from quatjax._api.layout import join, split
 from quatjax._backends import Array, xp
 from quatjax._backends.vector import Vector
-from quatjax._ground.inputs import FREE_SCALAR, ArrayLike, require_length
-from quatjax._ground.layout import join, split
-from quatjax._ground.lengths import unit
-from quatjax._ground.polynomials import horner
-from quatjax._maps.geodesics import unwrapped
-from quatjax._maps.group import Group
-from quatjax._maps.groups import GROUPS, GroupName, on_any_group
-from quatjax._maps.so3 import SO3
+from quatjax._geometry.group import Group
+from quatjax._geometry.registry import GROUPS, GroupName, on_any_group
+from quatjax._geometry.so3 import SO3
+from quatjax._geometry.so3.geodesics import unwrapped
+from quatjax._numerics.lengths import unit
+from quatjax._numerics.polynomials import horner
 
 
 def take(sequence: Vector, index: Array) -> Vector:
@@ -28,7 +28,7 @@ def points_and_steps(sequence: ArrayLike, group: Group = SO3) -> tuple[Vector, V
     """The points, unit and without sign jumps, and the step from each to the next."""
     points = split(sequence)
     steps = group.step_between(points.map(lambda x: x[:-1]), points.map(lambda x: x[1:]))
-    has_two_signs = group.turn == 4
+    has_two_signs = group.rotation_size == 4
     return group.with_turn(
         lambda q: unit(unwrapped(q) if has_two_signs else q), points
     ), steps

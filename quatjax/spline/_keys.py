@@ -5,9 +5,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from quatjax._backends import Array, xp
-from quatjax._backends.vector import Vector
-from quatjax._ground.inputs import (
+from quatjax._api.arguments import (
     FREE_SCALAR,
     QUATERNION_SEQUENCE,
     Argument,
@@ -15,10 +13,12 @@ from quatjax._ground.inputs import (
     as_array,
     require_length,
 )
-from quatjax._ground.layout import join
-from quatjax._ground.public import array_function
-from quatjax._maps.differentials import exp_step_inverse
-from quatjax._maps.geodesics import sphere_slerp, stepped
+from quatjax._api.array_function import array_function
+from quatjax._api.layout import join
+from quatjax._backends import Array, xp
+from quatjax._backends.vector import Vector
+from quatjax._geometry.so3.differentials import exp_step_inverse
+from quatjax._geometry.so3.geodesics import sphere_slerp, stepped
 from quatjax.spline._cubic import smooth_rates, with_end_rates
 from quatjax.spline._cumulative import over_batch, points_and_steps, take
 

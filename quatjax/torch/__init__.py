@@ -14,7 +14,7 @@ if importlib.util.find_spec("torch") is None:
         'run pip install ".[torch]" in a clone'
     )
 
-from quatjax._ground.exports import publish as _publish
+from quatjax._api.pickle_paths import publish as _publish
 from quatjax.torch import (
     check,
     distributions,

@@ -14,10 +14,10 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from quatjax import Alignment, Fit
-from quatjax._fitting.arguments import RowLoss
-from quatjax._ground.inputs import Frame, Shape
-from quatjax._maps.frames import Layout
-from quatjax._maps.groups import GroupName
+from quatjax._api.arguments import Frame, Shape
+from quatjax._geometry.frames import Layout
+from quatjax._geometry.registry import GroupName
+from quatjax._solver.dense.arguments import RowLoss
 from quatjax.torch import (
     check,
     distributions,

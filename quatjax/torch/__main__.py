@@ -14,8 +14,8 @@ import torch
 from torch import Tensor
 
 import quatjax.torch as qt
-from quatjax._backends.fusion import cuda
-from quatjax._backends.fusion.targets import TARGETS
+from quatjax._backends.torch.fusion import cuda
+from quatjax._backends.torch.fusion.targets import TARGETS
 from quatjax.check._hard_inputs import Kind, hard_inputs
 
 # In epsilons of max(1, an element's largest number). Each path may be off by 16, and

@@ -23,8 +23,9 @@ from quatjax import (
     stats,
     symmetry_group,
 )
-from quatjax._backends import call_on, on_torch
-from quatjax._ground.inputs import as_array
+from quatjax._api.arguments import as_array
+from quatjax._backends import call_on
+from quatjax._backends.torch import eager as on_torch
 from quatjax.distributions import fisher, igso3
 from quatjax.spline._keys import interpolated
 from quatjax.torch._calls import in_graphs, named_as, outside_graphs

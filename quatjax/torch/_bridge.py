@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.fx.experimental.proxy_tensor import get_proxy_mode
 
-from quatjax._backends.jax_modes import InMode
+from quatjax._backends.jax.precision import InMode
 from quatjax.torch._transfer import require_reachable, require_unforked, to_jax, to_tensors
 
 Mask = tuple[bool, ...]

@@ -9,8 +9,10 @@ from typing import Any
 
 import torch
 
-from quatjax._backends import call_on, on_inductor, on_torch
-from quatjax._backends.torch_private import TracerWarning, is_jit_tracing
+from quatjax._backends import call_on
+from quatjax._backends.torch import eager as on_torch
+from quatjax._backends.torch import inductor as on_inductor
+from quatjax._backends.torch.private import TracerWarning, is_jit_tracing
 
 
 def _backend() -> ModuleType:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import torch
 
-from quatjax._backends.fusion.settings import enabled_here
+from quatjax._backends.torch.fusion.settings import enabled_here
 
 
 @contextlib.contextmanager

@@ -6,14 +6,14 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
-from quatjax._backends.torch_private import (
+from quatjax._api.arguments import Argument, checked_batch
+from quatjax._api.masked_product import masked_product
+from quatjax._backends.torch.private import (
     are_seen_to_be_finite,
     is_eager,
     is_intercepted,
     keeps_only_operators,
 )
-from quatjax._ground.inputs import Argument, checked_batch
-from quatjax._ground.products import masked_product
 
 _CHUNK = 1 << 18  # numbers that are widened at once: 2 MiB, which stay in the cache
 

@@ -5,16 +5,17 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import torch
 from torch import Tensor
 
-from quatjax._backends import Array, call_on, on_torch, xp
-from quatjax._ground.inputs import Argument, ArrayLike, as_array, checked_batch
-from quatjax._ground.layout import join, split
-from quatjax._ground.lengths import direction
-from quatjax._ground.public import array_function
-from quatjax._maps.group import Group
-from quatjax._maps.se2 import SE2
-from quatjax._maps.se3 import SE3
-from quatjax._maps.sim3 import SIM3
-from quatjax._maps.so3 import SO3
+from quatjax._api.arguments import Argument, ArrayLike, as_array, checked_batch
+from quatjax._api.array_function import array_function
+from quatjax._api.layout import join, split
+from quatjax._backends import Array, call_on, xp
+from quatjax._backends.torch import eager as on_torch
+from quatjax._geometry.group import Group
+from quatjax._geometry.se2 import SE2
+from quatjax._geometry.se3 import SE3
+from quatjax._geometry.sim3 import SIM3
+from quatjax._geometry.so3 import SO3
+from quatjax._numerics.lengths import direction
 from quatjax.torch._calls import in_graphs
 from quatjax.torch._types import TensorLike
 
@@ -43,10 +44,16 @@ class _Parameter(torch.nn.Module):
         start = call_on(on_torch, as_array, label, name, value)
         checked_batch(label, name, start, group.element, {})
         with torch.no_grad():
-            self.raw = torch.nn.Parameter(_converted(value, group.turn, group.shift, True))
+            self.raw = torch.nn.Parameter(
+                _converted(value, group.rotation_size, group.translation_size, True)
+            )
         if not (self.raw.is_meta or self.raw.isfinite().all()):
-            needs = "no zero quaternion" if group.turn == 4 else "no zero (cos, sin)"
-            needs += " and a positive scale" * (start.shape[-1] > group.turn + group.shift)
+            needs = (
+                "no zero quaternion" if group.rotation_size == 4 else "no zero (cos, sin)"
+            )
+            needs += " and a positive scale" * (
+                start.shape[-1] > group.rotation_size + group.translation_size
+            )
             raise ValueError(f"{label}: `{name}` must be finite, with {needs}")
 
     if TYPE_CHECKING:  # PyTorch declares a module's result as Any
@@ -58,7 +65,9 @@ class _Parameter(torch.nn.Module):
 
     def forward(self) -> Tensor:
         """The current value, with its rotation at unit length."""
-        value: Tensor = _converted(self.raw, self._group.turn, self._group.shift, False)
+        value: Tensor = _converted(
+            self.raw, self._group.rotation_size, self._group.translation_size, False
+        )
         return value
 
 

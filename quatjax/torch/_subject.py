@@ -11,9 +11,9 @@ from torch import Tensor
 from torch.autograd import forward_ad
 from torch.overrides import TorchFunctionMode
 
-from quatjax._backends.on_torch import tensors_in, with_float64
-from quatjax._backends.torch_private import pytree
-from quatjax._ground.host import Floats
+from quatjax._api.host import Floats
+from quatjax._backends.torch.eager import tensors_in, with_float64
+from quatjax._backends.torch.private import pytree
 from quatjax.check._subject import Block, Subject, UnfitError
 
 _CHUNK = 256  # points in one call: those of a small function's quick reference

@@ -10,7 +10,7 @@ from typing import Any, Literal
 
 from torch import Tensor
 
-from quatjax._ground.inputs import Frame
+from quatjax._api.arguments import Frame
 from quatjax.kinematics import Preintegration
 from quatjax.torch._types import TensorLike
 

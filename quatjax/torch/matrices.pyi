@@ -8,7 +8,7 @@ determinant of zero or less gives NaN. Angles are in full radians.
 
 from torch import Tensor
 
-from quatjax._maps.frames import Layout
+from quatjax._geometry.frames import Layout
 from quatjax.torch._types import TensorLike
 
 __all__ = [

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from quatjax._ground.exports import publish
+from quatjax._api.pickle_paths import publish
 from quatjax._heads import fisher, representations
 from quatjax._heads.representations import RepresentationName, initial_parameters
 from quatjax.torch._calls import in_graphs

@@ -16,8 +16,8 @@ import torch
 from torch import Tensor
 
 import quatjax.torch as qt
-from quatjax._backends.torch_private import is_eager
-from quatjax._maps import pytorch3d as maps
+from quatjax._backends.torch.private import is_eager
+from quatjax._geometry import pytorch3d as maps
 from quatjax.torch._calls import in_graphs
 from quatjax.torch._types import Device
 

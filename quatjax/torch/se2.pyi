@@ -8,7 +8,7 @@ same. A twist is `(..., 3)`: `vx vy θ`, in full radians. Points are `(..., 2)`.
 import torch
 from torch import Tensor
 
-from quatjax._ground.inputs import Frame, Shape
+from quatjax._api.arguments import Frame, Shape
 from quatjax.torch._types import Device, TensorLike
 
 __all__ = [

@@ -10,7 +10,7 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from quatjax._ground.inputs import Frame, Shape
+from quatjax._api.arguments import Frame, Shape
 from quatjax.torch._types import Device, TensorLike
 
 __all__ = [

@@ -9,7 +9,7 @@ radians, and σ = ln s.
 import torch
 from torch import Tensor
 
-from quatjax._ground.inputs import Frame, Shape
+from quatjax._api.arguments import Frame, Shape
 from quatjax.torch._types import Device, TensorLike
 
 __all__ = [

@@ -11,7 +11,7 @@ from typing import Literal
 
 from torch import Tensor
 
-from quatjax._maps.groups import GroupName
+from quatjax._geometry.registry import GroupName
 from quatjax.torch._types import TensorLike
 
 __all__ = ["bezier", "bspline", "interpolate"]

@@ -8,8 +8,8 @@ weight zero is absent, whatever it holds.
 
 from torch import Tensor
 
-from quatjax._ground.inputs import Shape
-from quatjax._maps.groups import GroupName
+from quatjax._api.arguments import Shape
+from quatjax._geometry.registry import GroupName
 from quatjax.stats import PrincipalGeodesics
 from quatjax.torch._types import Key, TensorLike
 

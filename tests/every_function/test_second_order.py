@@ -7,8 +7,9 @@ import numpy as np
 import pytest
 
 import quatjax as qj
-from quatjax._backends import Ruled, on_jax
-from quatjax._ground.spiral import spiral_family
+from quatjax._backends import CustomJvp
+from quatjax._backends.jax import backend as on_jax
+from quatjax._numerics.spiral import spiral_family
 
 from assertions import close, difference_quotient
 from catalogue import CASES
@@ -63,7 +64,7 @@ CALLS = {
 RULES = {
     f"{x.__module__.removeprefix('quatjax.')}.{x.__name__}": x
     for x in gc.get_objects()
-    if type(x) is Ruled and x.__module__.startswith("quatjax.")
+    if type(x) is CustomJvp and x.__module__.startswith("quatjax.")
 }
 
 

@@ -2,12 +2,16 @@ import pytest
 
 from quatjax import io
 
+SUFFIXES = {b"\x1f\x8b": ".gz", b"BZ": ".bz2"}
+
 
 @pytest.fixture
 def file(tmp_path):
     def write(content):
-        path = tmp_path / "data.txt"
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        """Compressed content gets the name that says so."""
+        data = content.encode() if isinstance(content, str) else content
+        path = tmp_path / f"data.txt{SUFFIXES.get(data[:2], '')}"
+        path.write_bytes(data)
         return path
 
     return write

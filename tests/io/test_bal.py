@@ -36,11 +36,6 @@ NUMBERS = [
 TEXT = "2 1 2\n0 0     -3.5e+02 2.6e+02\n1 0 1.5 -2\n" + "\n".join(NUMBERS) + "\n"
 
 
-def read(tmp_path, content):
-    (tmp_path / "in").write_bytes(content.encode() if isinstance(content, str) else content)
-    return qj.io.read_bal(tmp_path / "in")
-
-
 @pytest.mark.parametrize(
     "content",
     [
@@ -51,8 +46,8 @@ def read(tmp_path, content):
     ],
     ids=["plain", "bzip2", "windows", "spreadsheet"],
 )
-def test_fields(tmp_path, content):
-    cameras, *rest = read(tmp_path, content)
+def test_fields(file, content):
+    cameras, *rest = qj.io.read_bal(file(content))
     turns = wxyz(Rotation.from_rotvec([[0.1, -0.2, 0.3], [0, 0, 0]]))
     close(cameras, np.c_[turns, [[1, 2, 3], [4, 5, 6]]], 1e-15)
     wanted = (
@@ -78,14 +73,12 @@ def test_fields(tmp_path, content):
         (TEXT.replace("1 0 1.5", "0.5 0 1.5"), "3: a row number must be"),
         (TEXT.replace("500", "nan"), "10: .* finite number"),
         (TEXT + "1\n", "25: there are more numbers"),
-        (bz2.compress(TEXT.encode())[:-9], "1: broken bzip2"),
-        (b"BZh9" + bytes(99), "1: broken bzip2"),
     ],
     ids=lambda x: "",
 )
-def test_errors_name_the_line(tmp_path, content, message):
-    with pytest.raises(qj.io.FormatError, match=f"in:{message}"):
-        read(tmp_path, content)
+def test_errors_name_the_line(file, content, message):
+    with pytest.raises(qj.io.FormatError, match=f"data.txt:{message}"):
+        qj.io.read_bal(file(content))
 
 
 @pytest.mark.parametrize(("name", "count"), [("a.txt", 30_000), ("a.bz2", 5), ("a.gz", 0)])
@@ -101,8 +94,8 @@ def test_round_trip(tmp_path, rng, name, count):
     assert (tmp_path / name).read_bytes().startswith(b"BZh") == name.endswith(".bz2")
 
 
-def test_a_bundle_that_could_not_be_read_is_not_written(tmp_path):
-    bundle = read(tmp_path, TEXT)
+def test_a_bundle_that_could_not_be_read_is_not_written(tmp_path, file):
+    bundle = qj.io.read_bal(file(TEXT))
     for field in bundle._fields:
         wrong = getattr(bundle, field) * (2 if field == "observations" else np.nan)
         with pytest.raises(ValueError, match=f"io.write_bal: `{field}`"):
@@ -114,10 +107,10 @@ def test_a_bundle_that_could_not_be_read_is_not_written(tmp_path):
 def test_a_decimal_comma_alone_on_its_line(tmp_path, form):
     numbers = [form.format(x.replace(".", ",")) for x in NUMBERS]
     text = "2 1 2\n0 0 -3,5e+02 2,6e+02\n1 0 1,5 -2\n" + "\n".join(numbers)
-    close(tuple(read(tmp_path, text)), tuple(read(tmp_path, TEXT)), 0)
+    close(tuple(qj.io.read_bal(file(text))), tuple(qj.io.read_bal(file(TEXT))), 0)
 
 
 @pytest.mark.parametrize("line", ["1 500", "1,500"])
 def test_two_numbers_or_thousands_are_no_decimal(tmp_path, line):
     with pytest.raises(qj.io.FormatError, match=":10: "):
-        read(tmp_path, TEXT.replace("500", line))
+        qj.io.read_bal(file(TEXT.replace("500", line)))

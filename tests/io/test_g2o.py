@@ -1,5 +1,4 @@
 import dataclasses
-import gzip
 
 import jax
 import numpy as np
@@ -71,7 +70,6 @@ def test_planar_graph_without_vertices_solves_in_the_plane(file):
         (G2O[1:], 1, "not supported"),
         (G2O.replace(" ", ",").replace("1.5", ""), 1, "finite number, got ''"),
         (G2O + "\0", 5, "binary"),
-        (gzip.compress(G2O.encode(), mtime=0)[:-9], 1, "gzip"),
         pytest.param(G2O + "#" * 70_000 + "\n", 5, "limit of 65,536", id="long line"),
     ],
 )

@@ -1,3 +1,4 @@
+import bz2
 import contextlib
 import dataclasses
 import gzip
@@ -17,6 +18,29 @@ from files import COLMAP, EUROC, EUROC_HEADER, FORMS, G2O, KITTI, POSES, REDWOOD
 damage = st.sampled_from(
     [b"", b"\n", b",", b";", b"#", b"e999", b"-", b"9" * 5000, b"e-99999999999999999999"]
 )
+
+
+@pytest.mark.parametrize(
+    ("name", "data", "advice"),
+    [
+        ("run.txt", gzip.compress(TUM.encode()), "end its name in .gz or .bz2"),
+        ("run", bz2.compress(TUM.encode()), "end its name in .gz or .bz2"),
+        ("run.txt", TUM.encode("utf-16-le"), "save it with a byte-order mark"),
+        ("run.txt", TUM.encode("utf-16-be"), "save it with a byte-order mark"),
+        ("run.gz", gzip.compress(TUM.encode())[:-9], "ends in .gz, but it cannot be"),
+        ("run.gz", TUM.encode(), "ends in .gz, but .*Not a gzipped file"),
+        ("run.bz2", bz2.compress(TUM.encode())[:-9], "ends in .bz2, but it cannot be"),
+        ("run.bz2", b"BZh9" + bytes(99), "ends in .bz2, but it cannot be"),
+    ],
+    ids=range(8),
+)
+@pytest.mark.parametrize(
+    "read", [io.read_trajectory, io.read_g2o, io.read_bal, io.read_colmap]
+)
+def test_bytes_that_cannot_become_text_get_advice(read, name, data, advice, tmp_path):
+    (tmp_path / name).write_bytes(data)
+    with pytest.raises(io.FormatError, match=rf"{name}:\d+: .*{advice}"):
+        read(tmp_path / name)
 
 
 def test_limits_hold_after_decompression(file, monkeypatch):

@@ -40,11 +40,13 @@ def test_other_groups_are_solved_per_step_of_retract(marker, rng):
         [("x", [0] * 9)],
         (points, group.apply(truth, points)),
     )
-    result = solve([term], {"x": marker(group.retract(truth, np.full(group.steps, 0.3)))})
+    result = solve(
+        [term], {"x": marker(group.retract(truth, np.full(group.tangent_size, 0.3)))}
+    )
     assert result.converged
     close(result.variables["x"].apply(points), term.data[1])
     j = jax.jacfwd(lambda x: group.apply(group.retract(truth, x), points).ravel())(
-        np.zeros(group.steps)
+        np.zeros(group.tangent_size)
     )
     close(covariance([term], result.variables, "x")[0], np.linalg.inv(j.T @ j))
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from quatjax._backends import jax_host
+from quatjax._backends.jax import host
 from quatjax.least_squares import Term, _routes, solve
 
 from assertions import close
@@ -33,7 +33,7 @@ def test_float64_and_numpy_constants_in_32_bit_mode(jax_defaults):
 
 
 def test_the_hosts_kernels_stay_there_whatever_the_default_device(monkeypatch):
-    devices, compiled = set(), jax_host._compiled
+    devices, compiled = set(), host._compiled
 
     def watched(*description):
         def run(*arrays):
@@ -47,7 +47,7 @@ def test_the_hosts_kernels_stay_there_whatever_the_default_device(monkeypatch):
         term = Term(lambda x, y: 2 * x - y, [("x", [0])], (y[None],))
         return solve([term], {"x": [[0.0]]}).variables["x"][0, 0]
 
-    monkeypatch.setattr(jax_host, "_compiled", watched)
+    monkeypatch.setattr(host, "_compiled", watched)
     with jax.default_device(jax.devices()[1]):
         close(jax.jit(jax.grad(solved))(3.0), 0.5)
     assert devices == {jax.devices()[0]}

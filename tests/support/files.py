@@ -50,7 +50,7 @@ FORMS = {
     "cr": lambda s: s.replace("\n", "\r").encode(),
     "bom": lambda s: s.encode("utf-8-sig"),
     "utf-16": lambda s: s.encode("utf-16"),
-    "utf-16 without a mark": lambda s: s.encode("utf-16-be"),
+    "utf-16, big-endian": lambda s: ("\ufeff" + s).encode("utf-16-be"),
     "code page": lambda s: ("# Größe … 5°\n" + s).encode("cp1252"),
     "tabs": lambda s: s.replace(" ", "\t").encode(),
     "commas": lambda s: s.replace(" ", ",").replace("\n", ",\n").encode(),

@@ -10,7 +10,10 @@ from quatjax.torch.__main__ import main
 # A process of its own, for loops are kept. The interpreter would be slow on a large batch.
 START = """
 import os, sys, numpy as np
-from quatjax._backends.fusion import cuda, derivative, targets, triton_printer
+from quatjax._backends.torch.fusion import cuda
+from quatjax._compiler import derivatives
+from quatjax._backends.torch.fusion import targets
+from quatjax._compiler.cuda import printer
 from quatjax.torch import __main__ as program
 program._TIMED_SIZES = (4,)
 def on_triton():
@@ -41,13 +44,13 @@ def test_the_cpu_passes(capsys):
     [
         ("on_triton()", 0, "calls agree"),
         (
-            "on_triton(); triton_printer._BY_ITEMSIZE[4]['div'] += ' * 1.0001'",
+            "on_triton(); printer._BY_ITEMSIZE[4]['div'] += ' * 1.0001'",
             1,
             "MISMATCH",
         ),
-        ("derivative._TANGENTS['sin'] = lambda _, a, da: da", 1, "MISMATCH"),
+        ("derivatives._TANGENTS['sin'] = lambda _, a, da: da", 1, "MISMATCH"),
         (
-            "on_triton(); triton_printer._EXPRESSIONS['mul'] = 'tl.no({}, {})'",
+            "on_triton(); printer._EXPRESSIONS['mul'] = 'tl.no({}, {})'",
             0,
             "not possible",
         ),

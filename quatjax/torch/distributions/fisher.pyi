@@ -8,7 +8,7 @@ axis has a variance of about 1 / (s₂ + s₃), and so on.
 
 from torch import Tensor
 
-from quatjax._ground.inputs import Shape
+from quatjax._api.arguments import Shape
 from quatjax.torch._types import Key, TensorLike
 
 __all__ = [

@@ -8,7 +8,7 @@ many papers is σ² / 2.
 
 from torch import Tensor
 
-from quatjax._ground.inputs import Shape
+from quatjax._api.arguments import Shape
 from quatjax.torch._types import Key, TensorLike
 
 __all__ = ["log_prob", "sample", "score"]

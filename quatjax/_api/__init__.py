@@ -1,0 +1,1 @@
+"""What every public array function shares: its decorator, checks, masking and pickles."""

@@ -1,0 +1,4 @@
+"""From arithmetic on one element to a loop over many, and to the loop of its gradient.
+
+It imports no framework and knows no geometry. `docs/architecture.md` follows a call.
+"""

@@ -1,0 +1,1 @@
+"""Listings as kernels for CUDA, through Triton."""

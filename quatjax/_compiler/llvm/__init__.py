@@ -1,0 +1,1 @@
+"""Listings as vectorised loops for the CPU, through LLVM."""

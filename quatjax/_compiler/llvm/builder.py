@@ -1,0 +1,125 @@
+"""The text of one LLVM function on vectors of floats, written line by line."""
+
+import contextlib
+import dataclasses
+import itertools
+import struct
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+Value = str | int
+
+
+@dataclasses.dataclass
+class Loop:
+    index: str
+    carried: list[str]
+    """In the body, this round's values; after it, the last."""
+    step: Value
+    following: Sequence[str] = ()
+    """The next round's values, which the body must set. It may set `step` too."""
+
+
+class Builder:
+    """Integers are i64, and `float` and `vector` name the other two types."""
+
+    def __init__(self, itemsize: int, lanes: int) -> None:
+        self.itemsize, self.lanes = itemsize, lanes
+        self.float = "float" if itemsize == 4 else "double"
+        self.vector, self.booleans = f"<{lanes} x {self.float}>", f"<{lanes} x i1>"
+        self.globals: dict[str, str] = {}
+        self._lines: list[str] = []
+        self._names, self._label = itertools.count(), "entry"
+
+    def function(self, name: str, result: str, parameters: str) -> str:
+        head = f"define {result} @{name}({parameters}) nounwind {{\nentry:"
+        return "\n".join([head, *self._lines, "}", *self.globals.values()])
+
+    def do(self, instruction: str) -> None:
+        self._lines.append(instruction)
+
+    def let(self, instruction: str) -> str:
+        name = f"%v{next(self._names)}"
+        self._lines.append(f"{name} = {instruction}")
+        return name
+
+    def integer(self, operation: str, a: Value, b: Value) -> str:
+        return self.let(f"{operation} i64 {a}, {b}")
+
+    def least(self, a: Value, b: Value) -> str:
+        return self.let(f"select i1 {self.integer('icmp slt', a, b)}, i64 {a}, i64 {b}")
+
+    def word(self, pointer: str, index: Value) -> str:
+        return self.load("i64", self.let(f"getelementptr i64, ptr {pointer}, i64 {index}"))
+
+    def at(self, pointer: str, offset: Value) -> str:
+        """The address so many floats on."""
+        return self.let(f"getelementptr {self.float}, ptr {pointer}, i64 {offset}")
+
+    def load(self, kind: str, pointer: str) -> str:
+        return self.let(f"load {kind}, ptr {pointer}, align 1")
+
+    def store(self, kind: str, value: str, pointer: str) -> None:
+        self.do(f"store {kind} {value}, ptr {pointer}, align 1")
+
+    def number(self, x: float) -> str:
+        """LLVM takes the bits of a double, which must fit the type exactly."""
+        with np.errstate(over="ignore"):
+            rounded = np.array(x, f"f{self.itemsize}").item()
+        return f"{self.float} 0x{struct.pack('>d', rounded).hex()}"
+
+    def shuffle(self, kind: str, a: str, b: str, places: Sequence[int]) -> str:
+        mask = ", ".join(f"i32 {k}" for k in places)
+        return self.let(
+            f"shufflevector {kind} {a}, {kind} {b}, <{len(places)} x i32> <{mask}>"
+        )
+
+    def splat(self, scalar: str, x: str) -> str:
+        kind = f"<{self.lanes} x {scalar}>"
+        first = self.let(f"insertelement {kind} poison, {scalar} {x}, i32 0")
+        return self.shuffle(kind, first, "poison", [0] * self.lanes)
+
+    def intrinsic(self, name: str, *vectors: str) -> str:
+        symbol = f"{self.vector} @llvm.{name}.v{self.lanes}f{8 * self.itemsize}"
+        self.globals[symbol] = (
+            f"declare {symbol}({', '.join([self.vector] * len(vectors))})"
+        )
+        return self.let(
+            f"call {symbol}({', '.join(f'{self.vector} {x}' for x in vectors)})"
+        )
+
+    def _begin(self, label: str) -> None:
+        self._label = label
+        self.do(f"{label}:")
+
+    @contextlib.contextmanager
+    def loop(
+        self, start: Value, stop: Value, step: Value = 1, kind: str = "", *firsts: Value
+    ) -> Iterator[Loop]:
+        """Over `range(start, stop, step)`, carrying values of one `kind`."""
+        name, before = f"loop{next(self._names)}", self._label
+        loop = Loop(f"%{name}.i", [f"%{name}.{k}" for k in range(len(firsts))], step)
+        self.do(f"br label %{name}")
+        self._begin(name)
+        kinds = ["i64", *[kind] * len(firsts)]
+        for x, its, first in zip(
+            [loop.index, *loop.carried], kinds, [start, *firsts], strict=True
+        ):
+            self.do(f"{x} = phi {its} [{first}, %{before}], [{x}.next, %{name}.again]")
+        is_left = self.integer("icmp slt", loop.index, stop)
+        self.do(f"br i1 {is_left}, label %{name}.body, label %{name}.end")
+        self._begin(f"{name}.body")
+        yield loop
+        self.do(f"br label %{name}.again")
+        self._begin(f"{name}.again")
+        self.do(f"{loop.index}.next = add i64 {loop.index}, {loop.step}")
+        for x, following in zip(loop.carried, loop.following, strict=True):
+            self.do(f"{x}.next = bitcast {kind} {following} to {kind}")  # only a new name
+        self.do(f"br label %{name}")
+        self._begin(f"{name}.end")
+
+
+def address(number: int) -> str:
+    """Of a function that has been compiled already."""
+    return f"inttoptr (i64 {number} to ptr)"

@@ -1,0 +1,142 @@
+"""The recorder's array. NumPy arranges its cells, and arithmetic on them goes on a tape."""
+
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from quatjax._compiler.derivatives import Dual, detached, pushed_forward
+from quatjax._compiler.ir import BOOLEAN_OPERATIONS, Tape, UnfusableError
+
+
+class Complex(NamedTuple):
+    """A cell that can be made, added and taken apart, which is all that the maps do."""
+
+    real: Dual
+    imag: Dual
+
+
+def _on_cells(operation: str, *cells: Any) -> Dual | Complex:
+    if Complex not in map(type, cells):
+        return pushed_forward(operation, *cells)
+    if operation not in ("add", "sub", "neg") or Dual in map(type, cells):
+        raise UnfusableError(f"it applies `{operation}` to complex numbers")
+    return Complex(*(pushed_forward(operation, *x) for x in zip(*cells, strict=True)))
+
+
+def _operator(operation: str, order: int = 1) -> Callable[..., "Symbolic"]:
+    return lambda *operands: elementwise(operation, *operands[::order])
+
+
+class Symbolic:
+    """One element of a batch, or a part of one."""
+
+    __array_ufunc__ = None  # a NumPy number on the left defers to the operators here
+
+    def __init__(self, tape: Tape, cells: Any, dtype: Any = None) -> None:
+        """`cells` is an array of objects, or one cell. By default they are floats."""
+        if not isinstance(cells, np.ndarray):
+            cells, cell = np.empty((), object), cells
+            cells[()] = cell
+        self.tape, self.cells = tape, cells
+        self.dtype = np.dtype(f"f{tape.itemsize}" if dtype is None else dtype)
+        self.shape: tuple[int, ...] = cells.shape
+        self.ndim: int = cells.ndim
+
+    @classmethod
+    def of(cls, tape: Tape, cells: list[Any], shape: Any, dtype: Any = None) -> Self:
+        return cls(tape, np.fromiter(cells, object, len(cells)).reshape(shape), dtype)
+
+    def like(self, cells: Any) -> "Symbolic":
+        return Symbolic(self.tape, cells, self.dtype)
+
+    def map(self, function: Callable[[Any], Any], dtype: Any) -> "Symbolic":
+        return self.of(self.tape, list(map(function, self.cells.flat)), self.shape, dtype)
+
+    def reduced(self, operation: str, axis: Any, keepdims: bool = False) -> "Symbolic":
+        terms = list(self.like(np.moveaxis(self.cells, axis, 0)))
+        while len(terms) > 1:  # by pairs, which rounds least
+            pairs = zip(terms[::2], terms[1::2], strict=False)
+            terms = [elementwise(operation, *x) for x in pairs] + terms[len(terms) & ~1 :]
+        return self.like(np.expand_dims(terms[0].cells, axis)) if keepdims else terms[0]
+
+    def sum(self, axis: int, keepdims: bool = False) -> "Symbolic":
+        return self.reduced("add", axis, keepdims)
+
+    def argmax(self, axis: int) -> "Symbolic":
+        top, index = self.reduced("maximum", axis), constant(self.tape, 0)
+        for k, x in reversed(list(enumerate(self.like(np.moveaxis(self.cells, axis, 0))))):
+            index = elementwise("select", x == top, k, index)
+        return Symbolic(self.tape, index.cells, np.int64)
+
+    def reshape(self, *shape: Any) -> "Symbolic":
+        return self.like(self.cells.reshape(*shape))
+
+    @property
+    def mT(self) -> "Symbolic":
+        return self.like(self.cells.mT)
+
+    @property
+    def real(self) -> "Symbolic":
+        return self.map(lambda z: z.real, None)
+
+    @property
+    def imag(self) -> "Symbolic":
+        return self.map(lambda z: z.imag, None)
+
+    def conj(self) -> "Symbolic":
+        if self.dtype.kind != "c":
+            return self
+        return self.map(
+            lambda z: Complex(z.real, pushed_forward("neg", z.imag)), self.dtype
+        )
+
+    def __getitem__(self, index: Any) -> "Symbolic":
+        return self.like(self.cells[index])
+
+    def __iter__(self) -> Iterator["Symbolic"]:
+        return map(self.like, self.cells)
+
+    def __bool__(self) -> bool:
+        raise UnfusableError("it branches on a value")
+
+    __add__, __radd__ = _operator("add"), _operator("add", -1)
+    __sub__, __rsub__ = _operator("sub"), _operator("sub", -1)
+    __mul__, __rmul__ = _operator("mul"), _operator("mul", -1)
+    __truediv__, __rtruediv__ = _operator("div"), _operator("div", -1)
+    __neg__, __abs__ = _operator("neg"), _operator("abs")
+    __lt__, __gt__ = _operator("lt"), _operator("lt", -1)
+    __le__, __ge__ = _operator("le"), _operator("le", -1)
+    __eq__, __ne__ = _operator("eq"), _operator("ne")  # type: ignore[assignment]
+    __and__, __or__, __invert__ = _operator("and"), _operator("or"), _operator("not")
+
+
+def constant(tape: Tape, values: Any) -> Symbolic:
+    if isinstance(values, int | float):
+        return Symbolic(tape, detached(tape.constant(values)))
+    numbers = np.asarray(values)
+    if numbers.dtype.kind == "c":
+        raise UnfusableError("it has complex constants")
+    return Symbolic.of(
+        tape, [detached(tape.constant(x)) for x in numbers.flat], numbers.shape
+    )
+
+
+def elementwise(operation: str, *operands: Any) -> Symbolic:
+    """An operation of the tape, on arrays and numbers that broadcast."""
+    tape = next(x.tape for x in operands if type(x) is Symbolic)
+    arrays = [x if type(x) is Symbolic else constant(tape, x) for x in operands]
+    dtype = bool if operation in BOOLEAN_OPERATIONS else arrays[-1].dtype
+    if not any(x.ndim for x in arrays):
+        return Symbolic(tape, _on_cells(operation, *(x.cells[()] for x in arrays)), dtype)
+    together = np.broadcast_arrays(*(x.cells for x in arrays))
+    cells = map(functools.partial(_on_cells, operation), *(x.flat for x in together))
+    return Symbolic.of(tape, list(cells), together[0].shape, dtype)
+
+
+def broadcast_arrays(*arrays: Symbolic) -> list[Symbolic]:
+    if all(x.shape == arrays[0].shape for x in arrays):
+        return list(arrays)
+    together = np.broadcast_arrays(*(x.cells for x in arrays))
+    return [x.like(cells) for x, cells in zip(arrays, together, strict=True)]

@@ -1,1 +1,0 @@
-"""The ground layer: input checking, components, lengths and smooth scalars."""

@@ -1,1 +1,0 @@
-"""Alignment of sets, and symmetry groups. `quatjax` exports their functions."""

@@ -1,0 +1,1 @@
+"""Numerics on short vectors: lengths, the smooth scalars and small linear algebra."""

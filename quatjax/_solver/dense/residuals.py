@@ -1,0 +1,71 @@
+"""A batch of problems: its arrays, and the function of them with its derivatives."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+from quatjax._backends import Array, xp
+from quatjax._backends.expansion import Expansion
+from quatjax._solver.dense.unknowns import Unknowns
+from quatjax._solver.robust_losses import Loss, robust, weight_slope
+
+
+class Inputs(NamedTuple):
+    """All in which a solution is differentiable."""
+
+    data: tuple[Array, ...]
+    scale: Array
+    """The loss's, `(B, 1)`."""
+    bounds: tuple[Array, Array] | None = None
+    """Shaped as the values. A group's numbers have infinite ones."""
+    weights: Array | None = None
+    """`(B, M)` factors of the rows' squared lengths."""
+    shared: Any = ()
+    """What the function closes over. It alone has no batch axis."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Residuals:
+    """They are `(B, M, k)`: M rows, on whose lengths the loss acts."""
+
+    unknowns: Unknowns
+    loss: Loss
+    function: Any = None
+
+    @property
+    def may_have_plateaus(self) -> bool:
+        """As a rate or a scale has, and a rigid motion has not."""
+        return not all(
+            x.group and x.shape[-1] == x.group.rotation_size + x.group.translation_size
+            for x in self.unknowns
+        )
+
+    def rows(self, given: Inputs, values: Array) -> Array:
+        found = self.function(given.shared, *self.unknowns.parts(values), *given.data)
+        rows: Array = xp.astype(found, values.dtype)
+        return rows.reshape(*rows.shape, *[1] * (3 - rows.ndim))
+
+    def expanded(self, given: Inputs, values: Array) -> Expansion:
+        return xp.solving().expanded(
+            lambda step: self.rows(given, self.unknowns.moved(values, step)),
+            self.unknowns.zero_step(values),
+        )
+
+    def _squares(self, given: Inputs, rows: Array) -> Array:
+        squares = (rows * rows).sum(-1)
+        return squares if given.weights is None else given.weights * squares
+
+    def cost_of(self, given: Inputs, rows: Array) -> Array:
+        values = robust(self._squares(given, rows), self.loss, given.scale, xp)[0]
+        cost: Array = 0.5 * values.sum(-1)
+        return cost
+
+    def weights_of(self, given: Inputs, rows: Array) -> tuple[Array, Array]:
+        """The first two derivatives of twice a row's cost in its squared length."""
+        arguments = self._squares(given, rows), self.loss, given.scale, xp
+        first, second = robust(*arguments)[1], weight_slope(*arguments)
+        if given.weights is None:
+            return first, second
+        return first * given.weights, second * given.weights * given.weights
+
+    def cost(self, given: Inputs, values: Array) -> Array:
+        return self.cost_of(given, self.rows(given, values))

@@ -1,0 +1,84 @@
+"""A problem's unknowns lie in one `(B, size)` array, and its steps in one `(B, n)`."""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Iterable, Sequence
+
+from quatjax._backends import Array, xp
+from quatjax._geometry.group import Group
+
+
+@dataclasses.dataclass(frozen=True)
+class Unknown:
+    """Plain numbers, or elements of a group. `shape` is for one problem."""
+
+    group: Group | None
+    shape: tuple[int, ...]
+
+    @property
+    def step_shape(self) -> tuple[int, ...]:
+        return (*self.shape[:-1], self.group.tangent_size) if self.group else self.shape
+
+    def reach(self, x: Array) -> Array:
+        """Rounding moves it by about epsilon times this step."""
+        reach: Array = self.group.reach(x, xp) if self.group else abs(x)
+        return reach
+
+    def at_least_noise(self, diagonal: Array, share: float) -> Array:
+        """With each turn's entry raised to a `share` of the largest of the element's."""
+        if not self.group:
+            return diagonal
+        start = self.group.translation_size
+        stop = (
+            start + self.group.rotation_size - 1
+        )  # a quaternion has three, and (cos, sin) one
+        turns = diagonal[..., start:stop]
+        turns = xp.maximum(turns, share * xp.amax(turns, -1, keepdims=True))
+        return xp.concatenate([diagonal[..., :start], turns, diagonal[..., stop:]], -1)
+
+
+def packed(parts: Iterable[Array]) -> Array:
+    flat = [x.reshape(len(x), math.prod(x.shape[1:])) for x in parts]
+    return xp.concatenate(flat, 1) if len(flat) > 1 else flat[0]
+
+
+def _unpacked(x: Array, shapes: Sequence[tuple[int, ...]]) -> list[Array]:
+    ends = itertools.pairwise(itertools.accumulate(map(math.prod, shapes), initial=0))
+    return [
+        x[:, start:stop].reshape(len(x), *shape)
+        for shape, (start, stop) in zip(shapes, ends, strict=True)
+    ]
+
+
+class Unknowns(tuple[Unknown, ...]):
+    @property
+    def steps(self) -> int:
+        return sum(math.prod(x.step_shape) for x in self)
+
+    def parts(self, values: Array) -> list[Array]:
+        return _unpacked(values, [x.shape for x in self])
+
+    def step_parts(self, step: Array) -> list[Array]:
+        return _unpacked(step, [x.step_shape for x in self])
+
+    def moved(self, values: Array, step: Array) -> Array:
+        rows = zip(self, self.parts(values), self.step_parts(step), strict=True)
+        return packed(k.group.nudge(x, s) if k.group else x + s for k, x, s in rows)
+
+    def zero_step(self, values: Array) -> Array:
+        return xp.broadcast_to(xp.zeros_like(values[:, :1]), (len(values), self.steps))
+
+    def as_steps(self, gaps: Array, otherwise: float) -> Array:
+        """The entries of the plain numbers in a step's places; `otherwise` in a group's."""
+        return packed(
+            xp.full_like(x[..., : kind.group.tangent_size], otherwise) if kind.group else x
+            for kind, x in zip(self, self.parts(gaps), strict=True)
+        )
+
+    def reach(self, values: Array) -> Array:
+        return packed(map(Unknown.reach, self, self.parts(values)))
+
+    def at_least_noise(self, diagonal: Array, share: float) -> Array:
+        pairs = zip(self, self.step_parts(diagonal), strict=True)
+        return packed(kind.at_least_noise(x, share) for kind, x in pairs)

@@ -1,0 +1,1 @@
+"""The derivatives of a sparse solution, by the implicit function theorem."""

@@ -1,0 +1,1 @@
+"""What the two sparse solvers share: the problem, and the iterations around the loop."""

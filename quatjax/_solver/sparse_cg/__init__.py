@@ -1,0 +1,1 @@
+"""The `"cg"` solver: conjugate gradients, wholly in JAX."""

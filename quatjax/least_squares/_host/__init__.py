@@ -1,1 +1,0 @@
-"""The linear algebra on the host: sparse normal equations, in NumPy and SciPy."""

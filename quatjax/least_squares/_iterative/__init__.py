@@ -1,1 +1,0 @@
-"""The `"cg"` route, wholly in JAX."""

@@ -1,1 +1,0 @@
-"""The iterations. Each is written once, and runs in Python or in a JAX loop."""

@@ -1,0 +1,45 @@
+import numpy as np
+
+from quatjax._solver.levenberg import stopping
+from quatjax._solver.levenberg.damping import Damping
+
+EPS = float(np.finfo(float).eps)
+
+
+def test_a_small_step_shows_a_minimum_only_if_damping_is_not_why(array):
+    # The damping, whether it has been probed, the gain ratio, the prediction; the verdict.
+    table = [
+        (1e-14, 0, 1, 1e-8, True),
+        (1e-3, 0, 0.5, 1e-8, False),
+        (1e-8, 0, 0.5, 1e-8, True),
+        (1e-8, 0, 1, 1e-8, False),
+        (1e-3, 1, 0.5, 1e-8, True),
+        (1e-3, 1, -1, 1e-8, False),
+        (1e-3, 1, -1, 1e-16, True),
+        (1e4, 1, -1, 1e-16, False),
+    ]
+    factor, probed, gain, predicted, _ = map(array, zip(*table, strict=True))
+    found = stopping.shows_a_minimum(
+        predicted, gain, Damping(factor, 2, probed > 0), 1e-15, EPS
+    )
+    assert found.tolist() == [row[-1] for row in table]
+
+
+def test_polishing_goes_on_while_it_is_quick_and_visible(xp, array):
+    limits = stopping.thresholds(array([1]), array([0]), 1e-6, 1e-12, EPS, xp)
+    found = stopping.is_worth_polishing(array([1e-8, 9e-8, 1e-13]), 1e-7, limits)
+    assert found.tolist() == [True, False, False]
+
+
+def test_a_wild_start_makes_no_fit_exact(xp, array):
+    cost, rounding, highest = (
+        array([1e-30, 1e8, 1e-20]),
+        array([1e-31, 1e9, 1e-31]),
+        array([1, 1e40, 1]),
+    )
+    assert stopping.is_exact_fit(cost, rounding, highest, EPS, xp).tolist() == [
+        True,
+        False,
+        False,
+    ]
+    assert stopping.is_rounding(cost, highest, EPS, xp).tolist() == [True, False, False]
