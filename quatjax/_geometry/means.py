@@ -83,18 +83,15 @@ def _mean_offset(group: Group, centre: Vector, x: Vector, w: Array) -> Vector:
     A logarithm's translation part is linear in the translation, so one call gives its value
     and its matrix: on the samples, and on them with each unit vector in place of theirs.
     """
-    turns, rest = x.cut(group.rotation_size)
-    shifts, scales = (
-        rest.parts[: group.translation_size],
-        rest.parts[group.translation_size :],
-    )
+    (turns, rest), size = x.cut(group.rotation_size), group.translation_size
+    shifts, scales = rest.parts[:size], rest.parts[size:]
     trials = zip(shifts, *basis(Vector(shifts)), strict=True)
     stacked = [*(part[None] for part in turns), *(xp.stack(parts, 0) for parts in trials)]
     elements = Vector([*stacked, *(part[None] for part in scales)])
     steps = group.step_between(centre.map(lambda part: part[None, None]), elements)
-    sums = weighted_sum(steps.cut(group.translation_size)[0], w[None], 1)
+    sums = weighted_sum(steps.cut(size)[0], w[None], 1)
     pull, *columns = transposed([Vector.unstacked(part) for part in sums])
-    if group.translation_size == 2:  # the matrix is a complex number
+    if size == 2:  # the matrix is a complex number
         return conjugate_product(columns[0], pull) / dot(columns[0], columns[0])
     return times(inverted(transposed(columns)), pull)
 
@@ -103,11 +100,8 @@ def group_mean(group: Group, x: Vector, w: Array) -> Vector:
     """The rotation and the scale do not depend on the translations, and are found first."""
     if not group.translation_size:
         return karcher_mean(x, w)
-    turns, rest = x.cut(group.rotation_size)
-    shifts, scales = (
-        Vector(rest.parts[: group.translation_size]),
-        rest.parts[group.translation_size :],
-    )
+    (turns, rest), size = x.cut(group.rotation_size), group.translation_size
+    shifts, scales = Vector(rest.parts[:size]), rest.parts[size:]
     turn = (karcher_mean if group.rotation_size == 4 else _planar_mean)(turns, w)
     scale = [xp.exp((xp.log(s) * w).sum(0)) for s in scales]
     # About their plain mean, so that far translations lose no digits.

@@ -43,17 +43,12 @@ class _Parameter(torch.nn.Module):
         label, group = f"nn.{type(self).__name__}", self._group
         start = call_on(on_torch, as_array, label, name, value)
         checked_batch(label, name, start, group.element, {})
+        turn, shift = group.rotation_size, group.translation_size
         with torch.no_grad():
-            self.raw = torch.nn.Parameter(
-                _converted(value, group.rotation_size, group.translation_size, True)
-            )
+            self.raw = torch.nn.Parameter(_converted(value, turn, shift, True))
         if not (self.raw.is_meta or self.raw.isfinite().all()):
-            needs = (
-                "no zero quaternion" if group.rotation_size == 4 else "no zero (cos, sin)"
-            )
-            needs += " and a positive scale" * (
-                start.shape[-1] > group.rotation_size + group.translation_size
-            )
+            needs = "no zero quaternion" if turn == 4 else "no zero (cos, sin)"
+            needs += " and a positive scale" * (start.shape[-1] > turn + shift)
             raise ValueError(f"{label}: `{name}` must be finite, with {needs}")
 
     if TYPE_CHECKING:  # PyTorch declares a module's result as Any

@@ -1,5 +1,6 @@
 """PyTorch modules: the output layers of `quatjax.nn`, and learnt rotations and poses."""
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import torch
@@ -28,13 +29,14 @@ __all__ = [
     "SimilarityParameter",
 ]
 
-_decode = in_graphs(representations.decode)
-_rotation_loss = in_graphs(representations.rotation_loss)
-_pose_loss = in_graphs(representations.pose_loss)
-_fisher_mode = in_graphs(fisher.head_mode)
-_fisher_matrix = in_graphs(fisher.head_matrix)
-_fisher_loss = in_graphs(fisher.head_loss)
-_layer = in_graphs(linear)
+_ToTensor = Callable[..., Tensor]
+_decode: _ToTensor = in_graphs(representations.decode)
+_rotation_loss: _ToTensor = in_graphs(representations.rotation_loss)
+_pose_loss: _ToTensor = in_graphs(representations.pose_loss)
+_fisher_mode: _ToTensor = in_graphs(fisher.head_mode)
+_fisher_matrix: _ToTensor = in_graphs(fisher.head_matrix)
+_fisher_loss: _ToTensor = in_graphs(fisher.head_loss)
+_layer: _ToTensor = in_graphs(linear)
 
 
 class _Linear(torch.nn.Module):
@@ -74,8 +76,7 @@ class _Linear(torch.nn.Module):
 
         Neither autocast nor TF32 narrows it: bfloat16 holds a rotation to half a degree.
         """
-        raw: Tensor = _layer(self._name, features, self.weight, self.bias)
-        return raw
+        return _layer(self._name, features, self.weight, self.bias)
 
 
 class _Head(_Linear):
@@ -108,8 +109,7 @@ class _Head(_Linear):
 
     def forward(self, features: Tensor) -> Tensor:
         """The prediction for `(..., in_features)`."""
-        prediction: Tensor = _decode(self.raw(features), self.representation)
-        return prediction
+        return _decode(self.raw(features), self.representation)
 
 
 class RotationHead(_Head):
@@ -125,10 +125,7 @@ class RotationHead(_Head):
         self, features: Tensor, target: TensorLike, *, group: str | TensorLike | None = None
     ) -> Tensor:
         """The training loss `(...)` against `(..., 4)` targets, for a symmetry `group`."""
-        loss: Tensor = _rotation_loss(
-            self.raw(features), target, self.representation, group
-        )
-        return loss
+        return _rotation_loss(self.raw(features), target, self.representation, group)
 
 
 class PoseHead(_Head):
@@ -148,10 +145,9 @@ class PoseHead(_Head):
         translation_weight: TensorLike = 1.0,
     ) -> Tensor:
         """`RotationHead.loss`, plus the weighted distance between the translations."""
-        loss: Tensor = _pose_loss(
+        return _pose_loss(
             self.raw(features), target, translation_weight, self.representation, group
         )
-        return loss
 
 
 class FisherHead(_Linear):
@@ -174,20 +170,17 @@ class FisherHead(_Linear):
 
     def forward(self, features: Tensor) -> Tensor:
         """The most likely quaternion for `(..., in_features)`."""
-        mode: Tensor = _fisher_mode(self.raw(features))
-        return mode
+        return _fisher_mode(self.raw(features))
 
     def matrix(self, features: Tensor) -> Tensor:
         """The `(..., 3, 3)` parameter for the functions of `distributions.fisher`."""
-        matrix: Tensor = _fisher_matrix(self.raw(features))
-        return matrix
+        return _fisher_matrix(self.raw(features))
 
     def loss(
         self, features: Tensor, target: TensorLike, *, group: str | TensorLike | None = None
     ) -> Tensor:
         """The negative log-likelihood `(...)`; with a `group`, of the mixture over it."""
-        loss: Tensor = _fisher_loss(self.raw(features), target, group)
-        return loss
+        return _fisher_loss(self.raw(features), target, group)
 
 
 publish(__name__)

@@ -99,18 +99,18 @@ def test_a_bundle_that_could_not_be_read_is_not_written(tmp_path, file):
     for field in bundle._fields:
         wrong = getattr(bundle, field) * (2 if field == "observations" else np.nan)
         with pytest.raises(ValueError, match=f"io.write_bal: `{field}`"):
-            qj.io.write_bal(tmp_path / "in", bundle._replace(**{field: wrong}))
-    assert (tmp_path / "in").read_text("utf-8") == TEXT
+            qj.io.write_bal(tmp_path / "data.txt", bundle._replace(**{field: wrong}))
+    assert (tmp_path / "data.txt").read_text("utf-8") == TEXT
 
 
 @pytest.mark.parametrize("form", ["{}", '"{}"', "{} # f"])
-def test_a_decimal_comma_alone_on_its_line(tmp_path, form):
+def test_a_decimal_comma_alone_on_its_line(file, form):
     numbers = [form.format(x.replace(".", ",")) for x in NUMBERS]
     text = "2 1 2\n0 0 -3,5e+02 2,6e+02\n1 0 1,5 -2\n" + "\n".join(numbers)
     close(tuple(qj.io.read_bal(file(text))), tuple(qj.io.read_bal(file(TEXT))), 0)
 
 
 @pytest.mark.parametrize("line", ["1 500", "1,500"])
-def test_two_numbers_or_thousands_are_no_decimal(tmp_path, line):
+def test_two_numbers_or_thousands_are_no_decimal(file, line):
     with pytest.raises(qj.io.FormatError, match=":10: "):
         qj.io.read_bal(file(TEXT.replace("500", line)))

@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from quatjax._backends.expansion import ForwardExpansion
 from quatjax._backends.jax.jaxprs import Program
 from quatjax._backends.jax.roots import root as root
+from quatjax._backends.solving import ForwardExpansion
 
 _UNROLLED = 8  # unknowns; it is several times as quick to run, and slower to compile
 
-numpy, tree_map, grad, cond, map = jnp, jax.tree.map, jax.grad, lax.cond, lax.map
+numpy, grad, cond, map = jnp, jax.grad, lax.cond, lax.map
 
 
 def expanded(function: Any, zero: Array) -> ForwardExpansion:

@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from quatjax._backends import active, call_on, xp
-from quatjax._backends.expansion import Expansion, ForwardExpansion
+from quatjax._backends.solving import Expansion, ForwardExpansion
 from quatjax._backends.torch.expansion import ReverseExpansion
 from quatjax._backends.torch.private import forward_mode_enabled, is_transformed, primal_of
-from quatjax._backends.trees import tree_map as tree_map
+from quatjax._backends.trees import tree_map
 
 numpy, grad = torch, torch.func.grad
 

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from quatjax._backends import Array, xp
+from quatjax._backends.trees import tree_map
 
 
 def chosen_by_problem(condition: Array, chosen: Any, otherwise: Any) -> Any:
@@ -13,7 +14,7 @@ def chosen_by_problem(condition: Array, chosen: Any, otherwise: Any) -> Any:
         rank = max(getattr(a, "ndim", 1), getattr(b, "ndim", 1), 1)
         return xp.where(condition.reshape(len(condition), *[1] * (rank - 1)), a, b)
 
-    return xp.solving().tree_map(choose, chosen, otherwise)
+    return tree_map(choose, chosen, otherwise)
 
 
 class BatchFlow:

@@ -5,7 +5,7 @@ import math
 from typing import NamedTuple
 
 from quatjax._backends import Array, xp
-from quatjax._backends.expansion import Expansion
+from quatjax._backends.solving import Expansion
 from quatjax._solver.dense.batch_flow import BatchFlow
 from quatjax._solver.dense.normal_equations import (
     BoxedStep,

@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 from quatjax._backends import Array, xp
-from quatjax._backends.expansion import identity_matrix
+from quatjax._backends.solving import identity_matrix
 from quatjax._solver.levenberg.control_flow import ControlFlow
 
 

@@ -14,6 +14,7 @@ from quatjax._api.arguments import (
 )
 from quatjax._api.coordinates import warn_if_narrowed
 from quatjax._backends import Array, xp
+from quatjax._backends.trees import tree_map
 from quatjax._geometry.so3.action import rotate
 from quatjax._geometry.so3.algebra import canonical, conjugate, normalize
 from quatjax._solver.dense import arguments
@@ -84,13 +85,13 @@ def _best_of(
 
     The first is also tried where it is, if it has only a few points behind.
     """
-    count, solving = starts.shape[1] + 1, xp.solving()
+    count = starts.shape[1] + 1
 
     def repeated(x: Array) -> Array:
         copies = xp.broadcast_to(x[:, None], (len(x), count, *x.shape[1:]))
         return copies.reshape(len(x) * count, *x.shape[1:])
 
-    many, radius = solving.tree_map(repeated, (given._replace(shared=()), radius))
+    many, radius = tree_map(repeated, (given._replace(shared=()), radius))
     raw = xp.concatenate([starts, starts[:, :1]], 1).reshape(-1, 7)
     is_last = xp.constant((0,) * (count - 1) + (1,), raw) > 0
     stays = spread(is_last, (len(starts), count)).reshape(-1)

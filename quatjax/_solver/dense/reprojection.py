@@ -10,7 +10,7 @@ import math
 
 from quatjax._api.layout import join, split
 from quatjax._backends import Array, xp
-from quatjax._backends.expansion import Expansion, identity_matrix
+from quatjax._backends.solving import Expansion, identity_matrix
 from quatjax._backends.vector import Vector
 from quatjax._geometry.so3 import SO3
 from quatjax._geometry.so3.action import rotate

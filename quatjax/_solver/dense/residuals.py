@@ -4,7 +4,7 @@ import dataclasses
 from typing import Any, NamedTuple
 
 from quatjax._backends import Array, xp
-from quatjax._backends.expansion import Expansion
+from quatjax._backends.solving import Expansion
 from quatjax._solver.dense.unknowns import Unknowns
 from quatjax._solver.robust_losses import Loss, robust, weight_slope
 

@@ -5,6 +5,7 @@ import math
 from typing import Any, Generic, NamedTuple, TypeVar
 
 from quatjax._backends import RESULTS, Array, xp
+from quatjax._backends.trees import tree_map
 from quatjax._solver.dense.batch_flow import chosen_by_problem
 from quatjax._solver.dense.dense_model import DenseModel
 from quatjax._solver.dense.normal_equations import diagonal_of, solved
@@ -128,9 +129,8 @@ def _newton_step(_times_hessian: Any, rhs: Array, _given: Any, at: Any) -> Array
 
 def _with_stand_ins(is_good: Array, tree: Any) -> Any:
     """Each bad problem becomes a constant copy of a good one, whose zeros are not NaN."""
-    solving = xp.solving()
-    donor = solving.numpy.argmax(xp.astype(is_good, xp.int32))[None]
-    copies = solving.tree_map(lambda x: xp.stop_gradient(xp.take(x, donor)), tree)
+    donor = xp.solving().numpy.argmax(xp.astype(is_good, xp.int32))[None]
+    copies = tree_map(lambda x: xp.stop_gradient(xp.take(x, donor)), tree)
     return chosen_by_problem(is_good, tree, copies)
 
 
