@@ -25,9 +25,9 @@ nav:
       - reference/rotations.md
       - reference/modules.md
       - reference/tools.md
+  - architecture.md
   - contributing.md
   - changelog.md
-  - upgrading.md
 plugins:
   - search
   - mkdocstrings:
