@@ -15,10 +15,11 @@ from hypothesis import HealthCheck, settings
 import quatjax
 
 from frameworks import Library
+from marks import long, slow
+from scenes import Scene
 
 # Nearly all of the suite's time is compilation, which these settings make much quicker.
-# The Makefile runs the tests marked `rounding`, and the slow ones marked `trains`, without
-# them.
+# The Makefile runs the tests marked `default_compiler` without them.
 if not os.environ.get("QUATJAX_DEFAULT_COMPILER"):
     flags = [os.environ.get("XLA_FLAGS", ""), "--xla_cpu_parallel_codegen_split_count=1"]
     if jax.__version_info__ < (0, 11):
@@ -96,12 +97,27 @@ def _release_compiled_programs():
 
 
 @pytest.fixture(
-    params=itertools.product(("jax", "torch", "plain torch"), ("float32", "float64")),
+    params=[
+        slow(("jax", "float32")),
+        long(("jax", "float64")),
+        *itertools.product(("torch", "plain torch"), ("float32", "float64")),
+    ],
     ids=" ".join,
 )
 def on(request):
+    """The library on each path. JAX takes the longest to compile the same mathematics."""
     framework, dtype = request.param
     library = Library(framework.removeprefix("plain "), dtype)
     is_plain = framework == "plain torch"
     with quatjax.torch.fusion(False) if is_plain else contextlib.nullcontext():
         yield library
+
+
+@pytest.fixture(scope="session")
+def scene():
+    return Scene()
+
+
+@pytest.fixture(scope="session")
+def jacobian(scene):
+    return jax.jit(jax.jacfwd(scene.residuals))

@@ -67,13 +67,13 @@ def two_derivatives(function, inputs, directions, transforms, asarray):
 
 
 @pytest.mark.slow
-@pytest.mark.rounding
+@pytest.mark.default_compiler
 @pytest.mark.parametrize("name", exact_matrices.EXACT)
 @pytest.mark.parametrize(
     ("framework", "dtype"),
     [
         ("jax", "float32"),
-        pytest.param("jax", "float64", marks=pytest.mark.release),
+        pytest.param("jax", "float64", marks=pytest.mark.long),
         ("torch", "float32"),
         ("torch", "float64"),
     ],

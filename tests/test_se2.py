@@ -41,7 +41,7 @@ def test_a_half_turn_is_plus_pi_with_that_branchs_derivative(dtype):
     close(se2.log(np.array([-1, -1e-30, 0, 0], dtype))[2], -np.pi, 8 * eps)
 
 
-@pytest.mark.rounding
+@pytest.mark.default_compiler
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_no_angle_leaves_its_range_and_opposites_differ_by_plus_pi(dtype, rng):
     gaps, pi = np.logspace(-20, -3, 500) * rng.choice([-1, 1], 500), np.array(np.pi, dtype)

@@ -63,7 +63,7 @@ def test_a_matrix_in_bfloat16_is_still_a_similarity(rng):
     assert np.isfinite(np.asarray(sim3.from_matrix(matrices), float)).all()
 
 
-@pytest.mark.rounding
+@pytest.mark.default_compiler
 def test_extreme_scales_keep_their_digits(rng):
     twists = np.float32(
         np.c_[0.7 * rng.uniform(-2, 2, (8, 6)), [-80, -35, -12, -6, 6, 12, 35, 80]]

@@ -5,7 +5,7 @@ from assertions import all_finite, close
 from frameworks import Library
 
 
-@pytest.mark.rounding
+@pytest.mark.default_compiler
 @pytest.mark.parametrize(
     ("name", "sizes", "options"),
     [

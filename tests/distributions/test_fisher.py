@@ -54,7 +54,7 @@ class TestFisher:
         wanted = [mean, *((chances * (x - mean[:, None]) ** k).sum(1) for k in (2, 3))]
         close(jax.jit(lambda h: tuple(f(h) for f in orders[1:]))(0.0), wanted, 1e-11)
 
-    @pytest.mark.rounding
+    @pytest.mark.default_compiler
     @pytest.mark.parametrize("dtype", ["float32", "float64"])
     @pytest.mark.slow
     def test_nothing_cancels_where_it_is_sharp(self, dtype):

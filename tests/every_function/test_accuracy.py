@@ -7,7 +7,7 @@ import quatjax as qj
 import exact
 import exact_densities
 from assertions import close
-from marks import in_both_precisions
+from marks import in_both_precisions, long, slow, sweep
 
 
 def torch_derivatives(function, inputs, directions):
@@ -25,7 +25,7 @@ def torch_derivatives(function, inputs, directions):
 
 
 @in_both_precisions
-@pytest.mark.parametrize("name", exact.EXACT)
+@sweep("name", exact.EXACT, ["from_rotvec", "to_rotvec", "se3.exp"], slow)
 def test_forward_to_third_order_and_reverse(name, dtype):
     function = exact.quatjax_maps()[name]
     _, inputs, directions, wanted = exact.samples(name, dtype)
@@ -40,8 +40,8 @@ def test_forward_to_third_order_and_reverse(name, dtype):
 
 
 @pytest.mark.slow
-@pytest.mark.rounding
-@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.default_compiler
+@pytest.mark.parametrize("dtype", ["float32", long("float64")])
 def test_densities_against_mpmath_in_both_frameworks(dtype):
     sigmas, sizes = (1e-3, 0.3, 1.19, 1.21, 10), (1, 1e6)
     close(exact_densities.igso3_errors(dtype, sigmas=sigmas), 0, 4)

@@ -1,13 +1,13 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pytest
 
 import quatjax as qj
 from quatjax import se3
 
 from assertions import close
 from definitions import adjoint, conjugate, exp, log, product, unit
+from marks import sweep
 from samples import ONE, ZERO, Q, X, Y
 
 
@@ -45,7 +45,7 @@ RULES = {
 }
 
 
-@pytest.mark.parametrize("name", RULES)
+@sweep("name", RULES, ["exp", "log"])
 def test_custom_rules_match_differentiating_the_definition(name):
     function, definition, x = RULES[name]
     assert "custom_jvp" in str(jax.make_jaxpr(function)(x))

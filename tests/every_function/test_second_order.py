@@ -7,12 +7,13 @@ import numpy as np
 import pytest
 
 import quatjax as qj
-from quatjax._backends import CustomJvp
+from quatjax._backends import CustomJvp, Need
 from quatjax._backends.jax import backend as on_jax
 from quatjax._numerics.spiral import spiral_family
 
 from assertions import close, difference_quotient
 from catalogue import CASES
+from marks import sweep
 
 
 def of_case(name, **options):
@@ -26,30 +27,30 @@ def quantile_of(sigma):
 
 # For each kernel with a rule, a call whose first derivative comes from that rule.
 CALLS = {
-    "_ground.arc.arc_ratio": of_case("log_jacobian"),
-    "_ground.lengths.length": of_case("norm"),
-    "_ground.lengths.unit_and_gain": of_case("inverse"),
-    "_ground.sinc.sinc_family": of_case("exp_jacobian"),
-    "_ground.spiral.spiral_family": (
+    "_numerics.arc.arc_ratio": of_case("log_jacobian"),
+    "_numerics.lengths.length": of_case("norm"),
+    "_numerics.lengths.unit_and_gain": of_case("inverse"),
+    "_numerics.sinc.sinc_family": of_case("exp_jacobian"),
+    "_numerics.spiral.spiral_family": (
         lambda x: list(spiral_family(x[0], x[1], 0).values()),
         [np.array([[0.4, -2.5], [1.1, 3.0]])],
     ),
-    "_maps.action.rotated": of_case("rotate"),
-    "_maps.action.rotation_matrix": of_case("to_matrix"),
-    "_maps.charts.gnomonic_point": of_case("gnomonic"),
-    "_maps.eigen.top_eigenvector": of_case("nearest_rotation"),
-    "_maps.exponential.exponential": of_case("exp"),
-    "_maps.exponential.logarithm": of_case("log"),
-    "_maps.geodesics.shortest_slerp": of_case("slerp"),
-    "_maps.geodesics.squared_arc_length": of_case("losses.squared_geodesic"),
-    "_maps.matrices.matrix_quaternion": of_case("from_matrix"),
-    "_maps.roots.square_root": of_case("sqrt"),
-    "_maps.se2._exponential": of_case("se2.exp"),
-    "_maps.se2._logarithm": of_case("se2.log"),
-    "_maps.se3.screw_exponential": of_case("se3.exp"),
-    "_maps.se3.screw_logarithm": of_case("se3.log"),
-    "_maps.sim3._exponential": of_case("sim3.exp"),
-    "_maps.sim3._logarithm": of_case("sim3.log"),
+    "_geometry.so3.action.rotated": of_case("rotate"),
+    "_geometry.so3.action.rotation_matrix": of_case("to_matrix"),
+    "_geometry.so3.charts.gnomonic_point": of_case("gnomonic"),
+    "_geometry.so3.eigen.top_eigenvector": of_case("nearest_rotation"),
+    "_geometry.so3.exponential.exponential": of_case("exp"),
+    "_geometry.so3.exponential.logarithm": of_case("log"),
+    "_geometry.so3.geodesics.shortest_slerp": of_case("slerp"),
+    "_geometry.so3.geodesics.squared_arc_length": of_case("losses.squared_geodesic"),
+    "_geometry.so3.matrices.matrix_quaternion": of_case("from_matrix"),
+    "_geometry.so3.roots.square_root": of_case("sqrt"),
+    "_geometry.se2._exponential": of_case("se2.exp"),
+    "_geometry.se2._logarithm": of_case("se2.log"),
+    "_geometry.se3.screw_exponential": of_case("se3.exp"),
+    "_geometry.se3.screw_logarithm": of_case("se3.log"),
+    "_geometry.sim3._exponential": of_case("sim3.exp"),
+    "_geometry.sim3._logarithm": of_case("sim3.log"),
     "distributions._bingham.form_with_moments": of_case("distributions.fisher.fit"),
     "distributions._bingham.log_integral": of_case("distributions.fisher.log_normalizer"),
     "distributions._bingham.moments": of_case("distributions.fisher.mean_matrix"),
@@ -58,7 +59,7 @@ CALLS = {
     "kinematics._rates.running_product": of_case("kinematics.integrate"),
     "kinematics._trees._path_products": of_case("kinematics.forward"),
     "spline._cubic._rates_without_jumps": of_case("spline.interpolate", method="cubic"),
-    "_methods.means.karcher_mean": of_case("stats.mean"),
+    "_geometry.means.karcher_mean": of_case("stats.mean"),
     "stats._principal_axes": of_case("stats.principal_geodesics"),
 }
 RULES = {
@@ -89,14 +90,17 @@ def test_every_rule_is_listed():
     assert set(RULES) == set(CALLS)
 
 
+# The other rules are in PyTorch's Hessians of the catalogue, which has no sampler.
+ONLY_HERE = [name for name, rule in RULES.items() if rule.need is Need.SPEED]
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("name", CALLS)
+@sweep("name", CALLS, [*ONLY_HERE, "distributions._quantiles.scaled_angle"])
 def test_the_second_derivative_in_jax(name):
     require_right_second_derivative(*CALLS[name])
 
 
-@pytest.mark.release
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("name", CALLS)
 def test_a_rule_that_holds_its_primals_still_is_caught(name, monkeypatch, request):
     rule = RULES[name].rule

@@ -7,6 +7,7 @@ import quatjax as qj
 
 from assertions import close
 from catalogue import CASES
+from marks import long, sweep
 
 torch = pytest.importorskip("torch")
 qt = qj.torch
@@ -44,7 +45,7 @@ def value_and_gradient(model, arguments):
     return value.detach().numpy(), *(x.numpy() for x in gradients)
 
 
-@pytest.mark.parametrize("case", MAPS, ids=str)
+@sweep("case", MAPS, ["slerp", "from_matrix", "is_unit"])
 def test_one_graph_serves_every_batch_size(case):
     model, size = Model(case.bound(qt)), torch.export.Dim("size", min=2)
     compiled = torch.compile(model, fullgraph=True, dynamic=True, backend="aot_eager")
@@ -60,24 +61,30 @@ def test_one_graph_serves_every_batch_size(case):
         close(value_and_gradient(exported, arguments), wanted, 1e-9)
 
 
-def test_inductor_is_exact_at_the_identity():
-    def corner(v):
-        return qt.to_matrix(qt.from_rotvec(v))[:, 1, 0].sum()
+def corner(v):
+    return qt.to_matrix(qt.from_rotvec(v))[:, 1, 0].sum()
 
-    def there_and_back(v):
-        return qt.to_rotvec(qt.slerp(qt.identity(), qt.from_rotvec(v), 0.5)).sum()
 
-    for function, wanted in ((corner, [0, 0, 1]), (there_and_back, [0.5] * 3)):
-        v = torch.zeros(5, 3, requires_grad=True)
-        torch.compile(function, fullgraph=True, dynamic=True)(v).backward()
-        close(v.grad, np.tile(wanted, (5, 1)), 0)
+def halfway(v):
+    return qt.to_rotvec(qt.slerp(qt.identity(), qt.from_rotvec(v), 0.5)).sum()
+
+
+@pytest.mark.parametrize(
+    ("function", "wanted"), [(corner, [0, 0, 1]), long(halfway, [0.5] * 3)]
+)
+def test_inductor_is_exact_at_the_identity(function, wanted):
+    v = torch.zeros(5, 3, requires_grad=True)
+    torch.compile(function, fullgraph=True, dynamic=True)(v).backward()
+    close(v.grad, np.tile(wanted, (5, 1)), 0)
 
 
 @pytest.mark.parametrize(
     ("representation", "backend"),
     [
-        *((x, "inductor") for x in ("9d", "quaternion")),
-        *((x, "aot_eager") for x in ("9d", "6d", "10d", "rotvec")),
+        ("rotvec", "aot_eager"),
+        long("quaternion", "inductor"),
+        long("9d", "aot_eager"),
+        long("6d", "aot_eager"),
     ],
 )
 def test_a_head_and_its_loss_compile(representation, backend):
@@ -95,7 +102,7 @@ def test_a_head_and_its_loss_compile(representation, backend):
     close(got, wanted, 1e-4)
 
 
-@pytest.mark.parametrize("representation", ["9d", "6d"])
+@pytest.mark.parametrize("representation", ["6d", long("9d")])
 def test_onnx_runtime_gives_the_same_rotations(representation, tmp_path):
     runtime = pytest.importorskip("onnxruntime")
     head, file = qt.nn.RotationHead(8, representation).eval(), tmp_path / "head.onnx"

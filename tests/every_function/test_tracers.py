@@ -11,6 +11,7 @@ import quatjax as qj
 
 from assertions import close
 from catalogue import CASES
+from marks import long, sweep
 
 # Those that iterate read a flag, and so have no one graph.
 GRAPHS = [
@@ -46,7 +47,7 @@ def value_and_gradient(torch, function, arguments):
     return value.detach().numpy(), *(x.numpy() for x in gradients)
 
 
-@pytest.mark.parametrize("case", GRAPHS, ids=str)
+@sweep("case", GRAPHS, ["slerp", "from_matrix", "to_su2", "nearest_rotation"])
 @pytest.mark.parametrize("tracer", ["make_fx", "jit"])
 def test_a_traced_graph_has_the_first_derivative(torch, tracer, case):
     function = first_result(torch, case)
@@ -82,8 +83,10 @@ def through_onnx(torch, module, example, arguments):
     return session.run(None, dict(zip(names, arguments, strict=True)))[0]
 
 
-@pytest.mark.parametrize(
-    "case", [x for x in GRAPHS if x.is_fused and "su2" not in x.name], ids=str
+@sweep(
+    "case",
+    [x for x in GRAPHS if x.is_fused and "su2" not in x.name],
+    ["slerp", "from_matrix", "to_matrix"],
 )
 def test_the_older_onnx_exporter(torch, case):
     class Module(torch.nn.Module):
@@ -95,7 +98,9 @@ def test_the_older_onnx_exporter(torch, case):
     close(got, wanted, 2e-5 * max(1, np.abs(wanted).max()))
 
 
-@pytest.mark.parametrize("representation", ["9d", "6d", "10d", "quaternion", "rotvec"])
+@pytest.mark.parametrize(
+    "representation", ["6d", "rotvec", *map(long, ["9d", "10d", "quaternion"])]
+)
 def test_a_head_is_traced_and_exported(torch, representation):
     torch.manual_seed(0)
     head, features = qj.torch.nn.PoseHead(4, representation), torch.randn(2, 5, 4)
@@ -105,8 +110,10 @@ def test_a_head_is_traced_and_exported(torch, representation):
     close(through_onnx(torch, head, (features[0],), [features[1].numpy()]), wanted, 1e-4)
 
 
-@pytest.mark.parametrize(
-    "case", [x for x in GRAPHS if x.is_fused and not x.name.startswith("is_")], ids=str
+@sweep(
+    "case",
+    [x for x in GRAPHS if x.is_fused and not x.is_predicate],
+    ["multiply", "from_rotvec", "to_su2"],
 )
 def test_jet_gives_the_taylor_series(case, rng):
     def function(*arguments):

@@ -21,7 +21,7 @@ import inertial
 import inertial_fusion
 from assertions import close
 
-pytestmark = pytest.mark.trains
+pytestmark = pytest.mark.default_compiler
 matplotlib.use("Agg")
 
 
@@ -121,7 +121,7 @@ def test_a_fisher_head_is_unsure_about_the_axis_of_a_vase(run, tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("steps", "most"), [(200, 12), pytest.param(5000, 2, marks=pytest.mark.release)]
+    ("steps", "most"), [(200, 12), pytest.param(5000, 2, marks=pytest.mark.long)]
 )
 def test_a_continuous_symmetry_finds_the_axis_of_a_vase(run, steps, most):
     output = run("object_pose", "--shape", "vase", "--symmetry", "Cinf", "--steps", steps)

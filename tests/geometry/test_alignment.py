@@ -10,7 +10,7 @@ from procrustes import by_svd
 from samples import ONE
 
 
-@pytest.mark.rounding
+@pytest.mark.default_compiler
 @pytest.mark.slow
 def test_a_set_with_no_extent(on, rng):
     points = np.r_[[[0.1, 0.2, 0.3]], rng.normal(size=(19, 3)) * 10][:, None]
@@ -25,7 +25,7 @@ def test_a_set_with_no_extent(on, rng):
     close(pose, np.c_[np.tile(ONE, (20, 1)), points[:, 0]], 64 * on.eps)
 
 
-@pytest.mark.rounding
+@pytest.mark.default_compiler
 @pytest.mark.parametrize(
     "count", [50, *(pytest.param(n, marks=pytest.mark.slow) for n in (2, 5000))]
 )
@@ -40,7 +40,7 @@ def test_collinear_sets_give_the_smallest_turn(on, count, rng):
     same_rotation(on("align_vectors", along * u, along * v), wanted, tolerance)
 
 
-@pytest.mark.rounding
+@pytest.mark.default_compiler
 @pytest.mark.slow
 def test_a_thin_set_is_no_tie(on, rng):
     q = units(rng, 100, 1, 4)
@@ -49,7 +49,7 @@ def test_a_thin_set_is_no_tie(on, rng):
     same_rotation(on("align_vectors", source, qj.rotate(q, source)), q[:, 0], 2e-3)
 
 
-@pytest.mark.rounding
+@pytest.mark.default_compiler
 @pytest.mark.slow
 def test_sensitivity_is_scipys(on, rng):
     source, weights = rng.normal(size=(5, 3)) * 7, np.r_[0, rng.uniform(0.5, 9, 4)]

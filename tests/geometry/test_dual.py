@@ -14,7 +14,7 @@ from strategies import points, rotations
 poses = st.tuples(rotations, points).map(np.concatenate)
 
 
-@pytest.mark.rounding
+@pytest.mark.default_compiler
 def test_a_tied_blend_is_the_smaller_turn(on):
     turns = np.asarray(
         qj.from_euler([[[90], [-90]], [[-90], [90]], [[60], [240]]], "z", degrees=True)

@@ -79,7 +79,7 @@ def test_jacobians_at_every_angle(group, frame, rng):
 
 
 @for_each_group
-@pytest.mark.rounding
+@pytest.mark.default_compiler
 def test_an_element_differs_from_itself_by_nothing(group, rng):
     a = group.exp(rng.normal(size=(200, group.size)).astype("float32"))
     close(group.difference(a, a), 0, 0)

@@ -10,7 +10,7 @@ from assertions import close, same_rotation, scipy_of, units, wxyz
 from samples import ONE, ROTATIONS
 
 
-@pytest.mark.rounding
+@pytest.mark.default_compiler
 @pytest.mark.parametrize(
     ("left", "right"), [("C3", "D2"), ("T", None), (None, "O"), (None, None)]
 )
@@ -39,7 +39,7 @@ def test_reduce_on_both_sides_is_scipys(left, right, rng):
     )
 
 
-@pytest.mark.rounding
+@pytest.mark.default_compiler
 def test_every_rotation_finds_its_nearest_copy(on, rng):
     """The search compares each gap with the least, so both must round alike."""
     a, b = units(rng, 2, 1000, 4)

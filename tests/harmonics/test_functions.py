@@ -38,7 +38,7 @@ def by_definition(q, degree, convention):
 
 
 @pytest.mark.slow
-@pytest.mark.rounding
+@pytest.mark.default_compiler
 def test_degree_ten_holds_to_100_epsilons(on, rng):
     directions = np.r_[rng.normal(size=(200, 3)), POLES].astype(on.dtype)
     got = on("harmonics.evaluate", directions, degree=10)

@@ -1,4 +1,4 @@
-"""`tests/` mirrors the package: `_maps/euler.py` has `maps/test_euler.py`."""
+"""`tests/` mirrors the package: `_numerics/arc.py` has `numerics/test_arc.py`."""
 
 import re
 from pathlib import Path
@@ -24,12 +24,11 @@ def test_each_file_of_tests_is_named_for_a_module():
 
 def test_each_package_and_public_module_has_tests():
     for package in PACKAGE.glob("*/__init__.py"):
-        assert any(place_of_tests(package).parent.glob("test_*.py")), package
+        assert any(place_of_tests(package).parent.rglob("test_*.py")), package
     for module in PACKAGE.rglob("[!_]*.py"):
         is_private = any(x.startswith("_") for x in module.relative_to(PACKAGE).parts)
-        if not (
-            is_private or module.with_suffix(".pyi").exists()
-        ):  # the catalogue has those
+        is_mirrored = module.with_suffix(".pyi").exists()  # the catalogue tests those
+        if not (is_private or is_mirrored):
             assert place_of_tests(module).exists(), module
 
 

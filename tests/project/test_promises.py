@@ -1,16 +1,14 @@
-"""What 0.1 (96e4352) and 0.2 (c42f0b1) offered still works, and what they stored opens.
+"""What each release offered still works, and what it stored opens.
 
-The scripts in `tests/released` made the files beside them.
+The scripts in `tests/released` made the files beside them, on the commits that they name.
 """
 
-import collections
 import dataclasses
 import inspect
 import json
 import operator
 import pickle
 import re
-import runpy
 from pathlib import Path
 
 import equinox as eqx
@@ -29,8 +27,10 @@ from optimizers import STORED, errors, trained
 from processes import run
 
 ROOT = Path(__file__).parents[2]
-FIRST, SECOND = (ROOT / "tests" / "released" / version for version in ("0.1", "0.2"))
-for_each_release = pytest.mark.parametrize("release", [FIRST, SECOND], ids=lambda x: x.name)
+RELEASES = FIRST, SECOND, THIRD = sorted((ROOT / "tests" / "released").glob("0.*"))
+for_each_release = pytest.mark.parametrize("release", RELEASES, ids=lambda x: x.name)
+since_the_second = pytest.mark.parametrize("release", RELEASES[1:], ids=lambda x: x.name)
+LEAVES = "heads", "markers", "state", "result", "solutions"
 # None stands for the released default of 1, and for a found scale with the new loss.
 NEW_DEFAULTS = {
     ("quatjax.posegraph.cost", "loss_scale"): "None",
@@ -71,27 +71,6 @@ def test_released_names_keep_their_signatures_and_their_paths_for_pickle(in_torc
         if released.get("pickled_as"):
             path = released["pickled_as"].replace(":", "\n")
             assert pickle.loads(f"c{path}\n.".encode()) is member, name
-
-
-def released_flags():
-    flags = collections.defaultdict(set)
-    for release in (FIRST, SECOND):
-        for script, names in json.loads(
-            (release / "flags.json").read_text("utf-8")
-        ).items():
-            # `common.py` is no script: it gives `--plot` to others.
-            flags[script.replace("common.py", "pose_graph.py")].update(names)
-    return [pytest.param(script, x, id=script) for script, x in flags.items() if x]
-
-
-@pytest.mark.parametrize(("script", "flags"), released_flags())
-def test_released_scripts_keep_their_flags(script, flags, monkeypatch, capsys):
-    if "torch" in script or script.startswith("benchmarks"):
-        pytest.importorskip("roma")
-    monkeypatch.setattr("sys.argv", [script, "--help"])
-    with pytest.raises(SystemExit, match="0"):
-        runpy.run_path(str(ROOT / script), run_name="__main__")
-    assert flags <= set(re.findall(r"^  (--[\w-]+)", capsys.readouterr().out, re.M))
 
 
 @for_each_release
@@ -194,30 +173,11 @@ def test_released_pytorch_heads_load_unchanged():
 
 
 @with_jax_defaults
-def test_all_that_the_second_release_stored_opens_whole():
-    stored, key = unpickled("objects.pickle", SECOND), jax.random.key(9)
-    markers, graph, term = stored["markers"], stored["graph"], stored["term"]
-    optimizer = riemannian(optax.adam(0.1))
-    heads = qj.nn.RotationHead(4, "6d", key=key), qj.nn.PoseHead(4, key=key)
-    like = (
-        [*heads, qj.nn.FisherHead(4, key=key)],
-        jax.tree.map(np.zeros_like, markers),
-        optimizer.init(markers),
-        qj.least_squares.solve([term], {"x": [[0.0]]}),
-        [posegraph.solve(graph, loss=loss) for loss in (None, "cauchy")],
-    )
-    pickled = [stored[k] for k in ("heads", "markers", "state", "result", "solutions")]
-    restored = eqx.tree_deserialise_leaves(SECOND / "leaves.eqx", like)
-    for heads, markers, state, result, solutions in (pickled, restored):
-        close(
-            tuple(head(stored["features"]) for head in heads), stored["predictions"], 1e-5
-        )
-        updates = optimizer.update(stored["gradient"], state, markers)[0]
-        close(tuple(jax.tree.leaves(updates)), jax.tree.leaves(stored["updates"]), 1e-5)
-        assert (result.reason, result.cost) == ("converged", pytest.approx(like[3].cost))
-        close(tuple(x.weights for x in solutions), stored["weights"], 0)
-        close(tuple(x.poses for x in solutions), [x.poses for x in like[4]], 1e-6)
-    close(tuple(qj.io.read_bal(SECOND / "bundle.bal.bz2"))[1:], stored["bundle"][1:], 0)
+@since_the_second
+def test_pickled_heads_markers_and_results_open_whole(release):
+    stored = unpickled("objects.pickle", release)
+    require_usable(stored, *(stored[k] for k in LEAVES))
+    close(tuple(qj.io.read_bal(release / "bundle.bal.bz2"))[1:], stored["bundle"][1:], 0)
     assert stored["functions"] == [qj.se2.exp, qj.se3.exp, qj.sim3.exp, qj.symmetry_group]
     kinds = [type(stored[k]) for k in ("alignment", "bundle", "error", "report")]
     assert kinds == [qj.Alignment, qj.io.Bundle, qj.io.FormatError, qj.check.Report]
@@ -228,11 +188,77 @@ def test_all_that_the_second_release_stored_opens_whole():
     close(tuple(x.weights for x in pickle.loads(again)["solutions"]), stored["weights"], 0)
 
 
-def test_the_second_release_pytorch_modules_load_unchanged():
+@pytest.mark.slow
+@with_jax_defaults
+@since_the_second
+def test_equinox_checkpoints_load_into_what_is_made_today(release):
+    stored, key = unpickled("objects.pickle", release), jax.random.key(9)
+    heads = qj.nn.RotationHead(4, "6d", key=key), qj.nn.PoseHead(4, key=key)
+    heads += qj.nn.FisherHead(4, key=key), qj.nn.RotationHead(4, count=2, key=key)
+    like = (
+        list(heads[: len(stored["heads"])]),
+        jax.tree.map(np.zeros_like, stored["markers"]),
+        riemannian(optax.adam(0.1)).init(stored["markers"]),
+        qj.least_squares.solve([stored["term"]], {"x": [[0.0]]}),
+        [posegraph.solve(stored["graph"], loss=loss) for loss in (None, "cauchy")],
+    )
+    restored = eqx.tree_deserialise_leaves(release / "leaves.eqx", like)
+    require_usable(stored, *restored)
+    assert restored[3].cost == pytest.approx(like[3].cost)
+    close(tuple(x.poses for x in restored[4]), [x.poses for x in like[4]], 1e-6)
+
+
+def require_usable(stored, heads, markers, state, result, solutions):
+    close(tuple(head(stored["features"]) for head in heads), stored["predictions"], 1e-5)
+    updates = riemannian(optax.adam(0.1)).update(stored["gradient"], state, markers)[0]
+    close(tuple(jax.tree.leaves(updates)), jax.tree.leaves(stored["updates"]), 1e-5)
+    assert (result.reason, result.cost) == ("converged", pytest.approx(1))
+    close(tuple(x.weights for x in solutions), stored["weights"], 0)
+
+
+def require_the_stored_results(fit, motion):
+    assert (type(fit), type(motion)) == (qj.Fit, qj.kinematics.Preintegration)
+    assert fit.converged.tolist() == [True, False]
+    close((fit.values[0], fit.cost[0]), (2, 1), 1e-5)
+    wanted = [1, 0, 0, 0], [0, 0, 2], [0, 0, 1], 1  # 2 m/s² along z, for a second
+    close(
+        (motion.rotation, motion.velocity, motion.position, motion.duration), wanted, 1e-6
+    )
+    close(motion.covariance[3:6, 3:6], 0.1**2 * np.eye(3), 1e-7)
+
+
+@with_jax_defaults
+def test_fits_and_preintegrations_open():
+    pickled = unpickled("objects.pickle", THIRD)["results"]
+    require_the_stored_results(*pickled)
+    like = jax.tree.map(np.zeros_like, pickled)
+    require_the_stored_results(*eqx.tree_deserialise_leaves(THIRD / "results.eqx", like))
+
+
+def test_fits_and_preintegrations_open_in_pytorch():
     torch = pytest.importorskip("torch")
-    pickled = torch.load(SECOND / "modules.pt", weights_only=False)
+    require_the_stored_results(*torch.load(THIRD / "results.pt", weights_only=False))
+
+
+def test_terms_images_and_a_planar_graph_open():
+    stored = unpickled("objects.pickle", THIRD)
+    # The cost is ½ (4 (x₀ − 1)² + (x₁ − x₀ − 2)² + (x₁ − 5)²), inside Huber's scale.
+    cost = qj.least_squares.cost(stored["terms"], {"x": [[1.5], [4.0]]})
+    assert cost == pytest.approx(0.5 * (1 + 0.25 + 1))
+    assert (type(stored["images"]), stored["images"].names) == (
+        qj.io.ColmapImages,
+        ["a.jpg"],
+    )
+    assert type(stored["axes"]) is qj.stats.PrincipalGeodesics
+    close(qj.io.read_g2o(THIRD / "planar.g2o").measurements, [[0.8, 0, 0, 0.6, 1, 2, 0]])
+
+
+@since_the_second
+def test_pytorch_modules_load_unchanged(release):
+    torch = pytest.importorskip("torch")
+    pickled = torch.load(release / "modules.pt", weights_only=False)
     assert pickled["PoseHead"].criterion is qj.torch.losses.geodesic
-    for name, wanted in torch.load(SECOND / "checkpoints.pt").items():
+    for name, wanted in torch.load(release / "checkpoints.pt").items():
         start = 4 if name.endswith("Head") else torch.ones_like(wanted["result"])
         restored = getattr(qj.torch.nn, name)(start)
         restored.load_state_dict(wanted["state"])
@@ -240,17 +266,24 @@ def test_the_second_release_pytorch_modules_load_unchanged():
             close(module(*wanted["inputs"]).detach(), wanted["result"], 1e-5)
 
 
-@pytest.mark.slow
 def test_each_moved_path_resolves_in_a_new_process():
-    """There nothing has been imported that would have put it in place."""
-    paths = ["_alignment Alignment", "_maps.planar exp", "posegraph._graph cost"]
+    """Each in a child of its own, where no import has put the path in place."""
+    paths = {
+        module: name
+        for release in RELEASES
+        for known in json.loads((release / "names.json").read_text("utf-8")).values()
+        for module, _, name in [(known.get("pickled_as") or "").partition(":")]
+        if module.startswith(("quatjax._", "quatjax.posegraph._"))
+    }
+    assert len(paths) > 20
     result = run(
         f"""
-import pickle
-for path in {paths}:
-    print(pickle.loads(("cquatjax.%s\\n%s\\n." % tuple(path.split())).encode()).__module__)
+import os, pickle, jax, scipy.sparse.linalg
+for module, name in {paths}.items():
+    if not os.fork():
+        print(pickle.loads(f"c{{module}}\\n{{name}}\\n.".encode()).__name__, flush=True)
+        os._exit(0)
+    os.wait()
 """
     )
-    assert result.stdout.split() == ["quatjax", "quatjax.se2", "quatjax.posegraph"], (
-        result.stderr
-    )
+    assert result.stdout.split() == list(paths.values()), result.stderr

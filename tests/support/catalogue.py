@@ -114,7 +114,7 @@ NOT_FUSED = {
 }
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Case:
     name: str
     kinds: tuple
@@ -137,6 +137,10 @@ class Case:
     def is_fused(self):
         """Whether PyTorch's value and gradient are compiled loops, as the manual lists."""
         return self.per_element and self.axis == 0 and self.name not in NOT_FUSED
+
+    @property
+    def is_predicate(self):
+        return self.name.startswith("is_")
 
     def bound(self, library=qj):
         function = self.adapted(operator.attrgetter(self.name)(library))
@@ -373,12 +377,20 @@ CASES = [
     ),
 ]
 
+DIFFERENTIABLE = [case for case in CASES if not case.is_predicate]
+PREDICATES = [case for case in CASES if case.is_predicate]
+
+# What all functions share is tested on one of each kind of signature: one argument,
+# several, a matrix, an option, a complex result, one with no batch, a sequence and a set.
+SIGNATURES = (
+    *("from_rotvec", "slerp", "from_matrix", "to_euler-ZYX", "to_su2", "losses.symmetric"),
+    *("kinematics.integrate", "se3.blend"),
+)
+
 # These take a key, a shape, a name or a function, and have tests of their own.
 NOT_ON_ARRAYS = {
-    *(
-        "fit",
-        "pnp",
-    ),  # they mark a bad problem in place of NaN; `tests/fitting` has their rules
+    "fit",
+    "pnp",
     "grid",
     "identity",
     "random",

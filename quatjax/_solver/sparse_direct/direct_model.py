@@ -103,10 +103,11 @@ class DirectModel:
         return self.linearized(values).cost
 
     def quadratic(self, values: Values) -> Quadratic:
-        here, numbers = self.linearized(values), range(len(self.problem.terms))
+        here: Any = self.linearized(values)  # the loop's types are JAX's, and these NumPy's
+        numbers = range(len(self.problem.terms))
         gram = here.dense([here.blocks(k)(slice(None), slice(None)) for k in numbers])
         hessian = here.dense(list(map(Hessian(here).whole, numbers)))
-        return Quadratic._make((here.cost, here.gradient, gram, hessian))
+        return Quadratic(here.cost, here.gradient, gram, hessian)
 
     def _attempt(
         self, here: Linearization, damping: float, max_diagonal: Floats | None

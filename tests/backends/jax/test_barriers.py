@@ -14,7 +14,7 @@ from quatjax._backends.jax import barriers
 import workloads
 from assertions import close, units
 
-pytestmark = [pytest.mark.rounding, pytest.mark.usefixtures("jax_defaults")]
+pytestmark = [pytest.mark.default_compiler, pytest.mark.usefixtures("jax_defaults")]
 POSES = jax.ShapeDtypeStruct((64, 7), jnp.float32)
 QUATERNIONS = jax.ShapeDtypeStruct((64, 4), jnp.float32)
 

@@ -31,7 +31,7 @@ def matrix_families(rng):
         yield with_singular_values(rng, values + gaps)
 
 
-@pytest.mark.rounding
+@pytest.mark.default_compiler
 @pytest.mark.slow
 def test_ties_in_matrices_and_means(on, rng):
     u, v = units(rng, 2, 500, 3)
@@ -50,7 +50,7 @@ def test_ties_in_matrices_and_means(on, rng):
     close(on("nearest_rotation", mirrors)[:, 0], np.sqrt(1 - a[:, 0] ** 2), 300 * on.eps)
 
 
-@pytest.mark.rounding
+@pytest.mark.default_compiler
 def test_a_tie_just_short_of_a_half_turn(on):
     u, v = np.eye(3)[0], np.array([-np.cos(0.01), 0.6 * np.sin(0.01), 0.8 * np.sin(0.01)])
     same_rotation(on("nearest_rotation", np.outer(v, u)), qj.between(u, v), 1000 * on.eps)
@@ -86,7 +86,7 @@ def test_ties_in_rounding_are_decided_alike_for_all_components(rng):
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
-@pytest.mark.rounding
+@pytest.mark.default_compiler
 @pytest.mark.slow
 def test_nearest_rotation_is_as_good_as_its_conditioning(dtype, rng):
     eps = np.finfo(dtype).eps

@@ -27,7 +27,7 @@ def test_many_turns(dtype):
     assert np.abs(qj.norm(huge) - 1).max() <= 4 * np.finfo(dtype).eps
 
 
-@pytest.mark.rounding
+@pytest.mark.default_compiler
 def test_huge_vectors_still_give_rotations(on, rng):
     axes = units(rng, 60, 3)
     sizes = np.geomspace(1e6, np.finfo(on.dtype).max.item() / 2, 60)[:, None]

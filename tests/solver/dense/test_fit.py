@@ -156,7 +156,7 @@ def test_a_published_minimum_with_a_singular_jacobian():
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
-    ["MGH09", *(pytest.param(x, marks=pytest.mark.release) for x in ("Bennett5", "MGH17"))],
+    ["MGH09", *(pytest.param(x, marks=pytest.mark.long) for x in ("Bennett5", "MGH17"))],
 )
 def test_certified_fits(name, data):
     for run in hard_problems.nist_runs(data / "nist" / f"{name}.dat"):

@@ -127,7 +127,7 @@ def test_weights_multiply_the_squares(qt, rng):
 
 
 @pytest.mark.slow
-@pytest.mark.trains
+@pytest.mark.default_compiler
 def test_each_camera_of_an_adjusted_bundle(qt, data):
     bundle = qj.io.read_bal(data / "bal" / "problem-49-7776-pre.txt")
     found = qj.least_squares.solve(*bundle_adjustment.problem_of(bundle)).variables

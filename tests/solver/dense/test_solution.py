@@ -82,9 +82,7 @@ SAMPLED = ("jit", "grad", "vmap", "jvp"), ("jit", "vmap", "jvp", "grad")
 @pytest.mark.parametrize(
     "order",
     [
-        pytest.param(
-            x, marks=[] if x in SAMPLED else pytest.mark.release, id=" of ".join(x)
-        )
+        pytest.param(x, marks=[] if x in SAMPLED else pytest.mark.long, id=" of ".join(x))
         for x in (*itertools.permutations(TRANSFORMS), ("grad", "grad"), ("jvp", "jvp"))
     ],
 )

@@ -63,7 +63,7 @@ def every_case(*sample):
     return pytest.mark.parametrize(
         ("residual", "solver"),
         [
-            pytest.param(*x, marks=pytest.mark.slow if x in sample else pytest.mark.release)
+            pytest.param(*x, marks=pytest.mark.slow if x in sample else pytest.mark.long)
             for x in cases
         ],
     )

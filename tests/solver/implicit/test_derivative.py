@@ -91,7 +91,7 @@ def nestings():
             is_sampled = route == "cholesky" and size == 2 and "vmap" in order
             is_sampled |= order == ("jit", "grad", "vmap", "jvp")[:size] and route == "cg"
             is_sampled |= order == ("grad", "vmap")
-            mark = pytest.mark.slow if is_sampled else pytest.mark.release
+            mark = pytest.mark.slow if is_sampled else pytest.mark.long
             yield pytest.param(route, order, marks=mark, id=f"{route} {' of '.join(order)}")
 
 

@@ -42,7 +42,7 @@ def test_a_start_on_a_saddle(solver):
 
 
 @pytest.mark.slow
-@pytest.mark.trains
+@pytest.mark.default_compiler
 def test_nists_certified_fits(data):
     runs = [
         x for path in (data / "nist").glob("*.dat") for x in hard_problems.nist_runs(path)

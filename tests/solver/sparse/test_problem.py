@@ -83,9 +83,7 @@ def test_covariances_with_fixed_components_are_conditional(count, rng):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "solver", ["cholesky", pytest.param("cg", marks=pytest.mark.release)]
-)
+@pytest.mark.parametrize("solver", ["cholesky", pytest.param("cg", marks=pytest.mark.long)])
 def test_derivatives_with_fixed_components(solver, rng):
     at = [np.array(qj.se3.exp(0.5 * rng.normal(size=(1, 6)))) for _ in range(2)]
     at.append(rng.normal(size=(5, 3)))

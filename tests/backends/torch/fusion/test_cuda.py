@@ -26,7 +26,7 @@ SAMPLE = {
     "distributions.fisher.log_normalizer-float32",
 }
 SWEEP = [
-    pytest.param(case, dtype, id=name, marks=[] if name in SAMPLE else pytest.mark.release)
+    pytest.param(case, dtype, id=name, marks=[] if name in SAMPLE else pytest.mark.long)
     for case in CASES
     for dtype in ("float32", "float64")
     if case.is_fused and (name := f"{case}-{dtype}")
