@@ -6,54 +6,43 @@ VENV ?= .venv$(if $(FLOORS),-floors)
 # The PyTorch that the tests use. Set TORCH= to skip it, with its tests.
 TORCH ?= torch==2.13.0
 WORKERS ?= 2
+# Files, folders or other arguments for pytest, to run a part of a tier.
+ONLY ?=
 
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/pip install --quiet $(if $(FLOORS),--constraint $(VENV)/floors.txt)
 # The workers fill the cores. A numerical library's own threads would only wait for them.
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -q -n $(WORKERS) --dist worksteal
-# For the tests that need the code which users get, and not the quickest to compile.
-AS_FOR_USERS := QUATJAX_DEFAULT_COMPILER=1
-COMPILING := -m "slow and not (rounding or trains or release)"
 TESTING := $(VENV)/has-test $(if $(TORCH),$(VENV)/has-peers)
 SLOW_TESTING := $(TESTING) $(if $(TORCH),$(VENV)/has-test-cuda)
+
+# XLA reads its flags once, so the tests that need its default compiler get a process of
+# their own. A part of a tier may have none of them, for which pytest's status is 5.
+define run_tier
+$(PYTEST) -m "$(1) and not default_compiler" $(ONLY)
+QUATJAX_DEFAULT_COMPILER=1 $(PYTEST) -m "$(1) and default_compiler" $(ONLY) || [ $$? = 5 ]
+endef
+
 # A Python, and what to do if it is too old.
 require_python = $(1) -c 'import sys; sys.version_info >= (3, 11) or sys.exit( \
 	"quatjax needs Python 3.11 or later, and $(1) is %d.%d. $(2)" % sys.version_info[:2])'
 
-.PHONY: demo environment test-environment test test-slow test-slow-running \
-	test-slow-compiling test-slow-catalogue test-release test-floors lint stubs docs \
-	notebooks package
+.PHONY: demo test-environment test test-slow test-long lint stubs docs notebooks package
 
 demo: $(VENV)/has-examples
 	$(BIN)/python examples/pose_graph.py
 	$(BIN)/python examples/rotation_regression.py
 
-environment: test-environment $(addprefix $(VENV)/has-,lint docs)
-
 test-environment: $(SLOW_TESTING)
 
 test: $(TESTING)
-	$(AS_FOR_USERS) $(PYTEST) -m "rounding and not (slow or release)"
-	$(PYTEST) -m "not (rounding or slow or release or docs)"
+	$(call run_tier,not (slow or long or docs))
 
-# Training, the longest solves and checks, lowering for accelerators, PyTorch's compilers.
-test-slow: test-slow-running test-slow-compiling test-slow-catalogue
+test-slow: $(SLOW_TESTING)
+	$(call run_tier,slow and not (long or docs))
 
-test-slow-running: $(SLOW_TESTING)
-	$(AS_FOR_USERS) $(PYTEST) -m "slow and (rounding or trains) and not release"
-
-test-slow-compiling: $(SLOW_TESTING)
-	$(PYTEST) $(COMPILING) --ignore tests/every_function
-
-test-slow-catalogue: $(SLOW_TESTING)
-	$(PYTEST) $(COMPILING) tests/every_function
-
-# The rest of the long sweeps, of which `test-slow` runs a sample.
-test-release: $(SLOW_TESTING)
-	$(PYTEST) -m release
-
-test-floors:
-	$(MAKE) test FLOORS=1
+test-long: $(SLOW_TESTING) $(VENV)/has-docs $(if $(ONLY),,package)
+	$(call run_tier,long)
 
 lint: $(VENV)/has-lint $(VENV)/has-test $(VENV)/has-peers
 	$(BIN)/ruff check .
@@ -67,10 +56,10 @@ lint: $(VENV)/has-lint $(VENV)/has-test $(VENV)/has-peers
 stubs: $(VENV)/has-lint $(VENV)/has-peers
 	$(BIN)/python tools/write_stubs.py
 
-# Builds the manual, and runs the notebooks and every code block.
+# Builds the manual, and runs every code block.
 docs: $(VENV)/has-docs $(VENV)/has-test $(VENV)/has-peers
 	$(BIN)/mkdocs build --strict
-	$(PYTEST) -m docs
+	$(PYTEST) -m "docs and not long"
 
 # Refreshes the outputs stored in the notebooks.
 notebooks: $(VENV)/has-docs $(VENV)/has-test

@@ -28,6 +28,7 @@ if not os.environ.get("QUATJAX_DEFAULT_COMPILER"):
         flags.append("--xla_cpu_use_new_xtile_lowering=false")
     os.environ["XLA_FLAGS"] = " ".join(flags).strip()
     jax.config.update("jax_disable_most_optimizations", True)
+jax.config.update("jax_traceback_in_locations_limit", 0)
 
 # Compiled programs are kept, for the other workers and for the next run.
 jax.config.update(
@@ -70,8 +71,9 @@ def jax_defaults():
 
 
 @pytest.fixture
-def data():
+def data(request):
     """The folder of third-party recordings, which the project may not ship."""
+    assert request.node.get_closest_marker("long"), "real data belongs in the long tier"
     if not os.environ.get("QUATJAX_DATA"):
         pytest.skip("QUATJAX_DATA names no folder of third-party recordings")
     return Path(os.environ["QUATJAX_DATA"])

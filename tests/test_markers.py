@@ -43,7 +43,7 @@ class TestMarkers:
         close(trace, slope, 1e-4)
         close(moved, group.retract(at, -0.01 * slope), 1e-5)
 
-    @pytest.mark.slow
+    @pytest.mark.long
     @pytest.mark.parametrize("method", ["adamw", "lbfgs", "schedule_free"])
     def test_optimizers_converge_from_the_identity(self, group, method, rng):
         target, loss = self.problem(group, rng)
@@ -67,7 +67,7 @@ class TestMarkers:
         (params, _), _ = jax.lax.scan(step, (params, optimizer.init(params)), length=steps)
         close(group.difference(*jax.tree.leaves(params), target), 0, 2e-3)
 
-    @pytest.mark.slow
+    @pytest.mark.long
     def test_the_checker_moves_along_the_group(self, group, rng):
         twist = group.twist(rng, 2.0)
         _, loss = self.problem(group, rng)

@@ -8,7 +8,7 @@ import quatjax as qj
 import exact
 import exact_matrices
 from assertions import close, scipy_of, units
-from marks import hard_case, on_each_path
+from marks import hard_case, long, on_each_path
 
 
 @on_each_path("float64")
@@ -69,15 +69,8 @@ def two_derivatives(function, inputs, directions, transforms, asarray):
 @pytest.mark.slow
 @pytest.mark.default_compiler
 @pytest.mark.parametrize("name", exact_matrices.EXACT)
-@pytest.mark.parametrize(
-    ("framework", "dtype"),
-    [
-        ("jax", "float32"),
-        pytest.param("jax", "float64", marks=pytest.mark.long),
-        ("torch", "float32"),
-        ("torch", "float64"),
-    ],
-)
+@pytest.mark.parametrize("framework", [long("jax"), "torch"])
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_two_derivatives_against_mpmath(name, framework, dtype):
     inputs, directions, wanted = exact_matrices.samples(name, dtype)
     library, tools = qj, (jax, np.asarray)

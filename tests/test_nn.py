@@ -8,10 +8,12 @@ import pytest
 import quatjax as qj
 
 from assertions import all_finite, close, difference_quotient, units
+from marks import long, sweep
 
 REPRESENTATIONS = ["9d", "6d", "10d", "quaternion", "rotvec"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("representation", REPRESENTATIONS)
 def test_any_finite_output_gives_a_rotation_and_a_finite_gradient(
     representation, rng, jax_defaults
@@ -36,7 +38,7 @@ def test_any_finite_output_gives_a_rotation_and_a_finite_gradient(
     all_finite(pull_back(jnp.ones_like(q)))
 
 
-@pytest.mark.parametrize("representation", REPRESENTATIONS)
+@sweep("representation", REPRESENTATIONS, ["9d", "6d"])
 @pytest.mark.slow
 def test_a_fresh_head_starts_near_the_identity_and_learns(
     representation, rng, jax_defaults
@@ -71,7 +73,8 @@ def test_a_head_with_a_count_is_that_many_heads(rng):
         qj.nn.RotationHead(8, count=0, key=jax.random.key(0))
 
 
-@pytest.mark.parametrize("representation", ["9d", "quaternion"])
+@pytest.mark.slow
+@pytest.mark.parametrize("representation", [long("9d"), "quaternion"])
 def test_head_loss_with_a_continuous_symmetry(representation, rng):
     head = qj.nn.RotationHead(8, representation, key=jax.random.key(0))
     features, step = 20 * rng.normal(size=(2, 6, 8))

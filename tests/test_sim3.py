@@ -19,6 +19,7 @@ def test_at_scale_one_it_is_se3(rng):
     close(sim3.log(np.c_[poses, np.ones(20)]), np.c_[se3.log(poses), np.zeros(20)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", [x for x in CASES if SIMILARITY in x.kinds], ids=str)
 def test_a_scale_of_zero_or_less_gives_nan(case):
     arguments = case.batch(4)
@@ -63,6 +64,7 @@ def test_a_matrix_in_bfloat16_is_still_a_similarity(rng):
     assert np.isfinite(np.asarray(sim3.from_matrix(matrices), float)).all()
 
 
+@pytest.mark.slow
 @pytest.mark.default_compiler
 def test_extreme_scales_keep_their_digits(rng):
     twists = np.float32(

@@ -35,7 +35,7 @@ def test_karcher_mean_is_stationary_and_covariance_is_about_it(spread, rng):
     assert (np.diff(variances) <= 0).all()
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_second_derivative_of_the_mean(rng):
     q, direction = units(rng, 1, 4) + 0.3 * rng.normal(size=(4, 4)), rng.normal(size=(4, 4))
 
@@ -81,6 +81,7 @@ def test_samples_have_the_given_moments(rng):
     assert np.isnan(samples[:, 3]).all()
 
 
+@pytest.mark.slow
 def test_samples_are_differentiable():
     def sample(h):
         return stats.sample_normal(

@@ -11,7 +11,7 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 import quatjax as qj
 
 from assertions import all_finite, close, units
-from marks import on_each_path
+from marks import long, on_each_path, slow
 
 W = np.array([0.1, 0.2, 0.3])
 LABELS = np.stack([np.eye(3), np.zeros((3, 3)), np.full((3, 3), np.nan), np.eye(3)])
@@ -37,7 +37,7 @@ def scanned(lib, w, labels):
     return jax.lax.map(jax.checkpoint(lambda label: losses(lib, w, label)), labels)
 
 
-@pytest.mark.parametrize("each", [losses, mapped, scanned])
+@pytest.mark.parametrize("each", [losses, slow(mapped), slow(scanned)])
 def test_a_shared_gradient_in_jax(each):
     gradient = jax.jit(jax.grad(total), static_argnums=1)
     close(gradient(W, each, MASK), GRADIENT)
@@ -45,9 +45,8 @@ def test_a_shared_gradient_in_jax(each):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("outer", "inner"), list(itertools.product([jax.jacfwd, jax.jacrev], repeat=2))
-)
+@pytest.mark.parametrize("outer", [jax.jacfwd, long(jax.jacrev)])
+@pytest.mark.parametrize("inner", [jax.jacfwd, jax.jacrev])
 def test_second_derivatives_in_jax(outer, inner):
     hessian = jax.jit(lambda mask: outer(inner(lambda w: total(w, mask=mask)))(W))
     close(hessian(MASK), HESSIAN)
@@ -180,7 +179,7 @@ def head_gradients(path, kind, *options):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("head", HEADS, ids=" ".join)
-@pytest.mark.parametrize("path", ["jax", "fused", "plain", "dual"])
+@pytest.mark.parametrize("path", [long("jax"), "fused", "plain", "dual"])
 def test_a_head_on_padded_features_and_targets(path, head, rng):
     gradients = head_gradients(path, *head)
     x, target = rng.normal(size=(4, 5)), units(rng, 4, 7 if head[0] == "PoseHead" else 4)

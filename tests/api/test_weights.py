@@ -3,6 +3,7 @@ import pytest
 
 from assertions import all_finite, close
 from frameworks import Library
+from marks import long
 
 
 @pytest.mark.default_compiler
@@ -16,7 +17,7 @@ from frameworks import Library
         ("se3.blend", (7,), {}),
     ],
 )
-@pytest.mark.parametrize("framework", ["jax", "torch"])
+@pytest.mark.parametrize("framework", [long("jax"), "torch"])
 @pytest.mark.slow
 def test_a_masked_value_is_absent(framework, name, sizes, options, rng):
     on = Library(framework, "float32")

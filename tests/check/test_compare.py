@@ -35,6 +35,7 @@ def test_a_rule_that_is_wrong_only_at_second_order():
     assert {x.order for x in check.gradients(function, V).failures} == {2}
 
 
+@pytest.mark.slow
 def test_the_noise_beside_a_zero_slope_is_not_measured_as_an_error():
     def squared_angle(v):
         return qj.losses.squared_geodesic(qj.from_rotvec(v), qj.identity())

@@ -5,6 +5,7 @@ import pytest
 from quatjax import check
 
 from faults import V, sine_with_rule
+from marks import long
 
 pytestmark = pytest.mark.usefixtures("jax_defaults")
 
@@ -20,24 +21,24 @@ def by_float32_scan(x):
 @pytest.mark.parametrize(
     ("function", "x"),
     [
-        (lambda x: jnp.sin(1e6 * x), V),
-        (lambda x: jnp.tanh(1e9 * x), 0 * V),
+        long(lambda x: jnp.sin(1e6 * x), V),
+        long(lambda x: jnp.tanh(1e9 * x), 0 * V),
         (lambda x: jnp.exp(50 * x), V),
-        (lambda x: x * jnp.exp(-((1e6 * x) ** 2)), 0 * V),
-        (lambda x: x + 1e-9 * jnp.sin(1e6 * x), V),
+        long(lambda x: x * jnp.exp(-((1e6 * x) ** 2)), 0 * V),
+        long(lambda x: x + 1e-9 * jnp.sin(1e6 * x), V),
         (lambda x: jnp.sqrt(x * x + 1e-14), 1e-7 * V),
         (lambda x: 1e-30 * jnp.sin(x), V),
         (lambda x: 1e30 * jnp.sin(x), V),
         (lambda x: 1e12 + jnp.sin(x), V),
         (lambda x: (x + 1e6) - 1e6, V),
-        (lambda x: jnp.linalg.norm(x / jnp.linalg.norm(x)) - 1, V),
+        long(lambda x: jnp.linalg.norm(x / jnp.linalg.norm(x)) - 1, V),
         (lambda x: 1 / x, 1e-9 * V),
-        (lambda x: jnp.log(x * x), 1e12 * V),
+        long(lambda x: jnp.log(x * x), 1e12 * V),
         (jnp.sin, 1e6 * V),
         (lambda x: jnp.sin(x.astype("float32")).astype(x.dtype), V),
         (jax.nn.relu, 1e-3 * V),
         (lambda x: x - jnp.clip(x, -1e-5, 1e-5), 0 * V),
-        (by_python_branch, V),
+        long(by_python_branch, V),
         (by_float32_scan, V),
     ],
 )

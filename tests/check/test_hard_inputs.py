@@ -4,6 +4,8 @@ import pytest
 import quatjax as qj
 from quatjax import check
 
+from marks import long
+
 pytestmark = pytest.mark.usefixtures("jax_defaults")
 
 
@@ -46,7 +48,7 @@ def test_small_angle_branches():
         assert all(x.angle < 2e-4 for x in report.measurements if x.where in failed)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_twist_whose_small_angle_branch_turns_the_shift_twice_as_far():
     def function(twist):
         rough = qj.rotate(qj.from_rotvec(twist[3:]), twist[:3])
@@ -57,7 +59,7 @@ def test_a_twist_whose_small_angle_branch_turns_the_shift_twice_as_far():
     assert "factor of 2" in first.cause
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_faults_of_planar_and_scaled_motions_are_found():
     def chord(twist):
         small = abs(twist[2]) < 1e-6
@@ -84,22 +86,26 @@ def test_faults_of_planar_and_scaled_motions_are_found():
 @pytest.mark.parametrize(
     ("function", "kind", "order", "noted"),
     [
-        (qj.from_rotvec, "rotvec", 2, None),
-        (qj.to_rotvec, "quaternion", 2, "a half turn about x"),
+        long(qj.from_rotvec, "rotvec", 2, None),
+        long(qj.to_rotvec, "quaternion", 2, "a half turn about x"),
         (qj.angle, "quaternion", 1, "zero rotation"),
-        (qj.gnomonic, "quaternion", 1, "a half turn about x"),
-        (qj.sqrt, "quaternion", 1, "zero rotation, negated"),
-        (lambda q: qj.to_euler(q, "xyz"), "quaternion", 1, "gimbal lock of xyz at 90°"),
-        (lambda q: qj.swing_twist(q, [0, 0, 1]), "quaternion", 1, "a half turn about x"),
-        (lambda v: qj.rotvec_jacobian(v, inverse=True), "rotvec", 1, "a turn of 6.28 rad"),
+        long(qj.gnomonic, "quaternion", 1, "a half turn about x"),
+        long(qj.sqrt, "quaternion", 1, "zero rotation, negated"),
+        long(lambda q: qj.to_euler(q, "xyz"), "quaternion", 1, "gimbal lock of xyz at 90°"),
+        long(
+            lambda q: qj.swing_twist(q, [0, 0, 1]), "quaternion", 1, "a half turn about x"
+        ),
+        long(
+            lambda v: qj.rotvec_jacobian(v, inverse=True), "rotvec", 1, "a turn of 6.28 rad"
+        ),
         (qj.from_matrix, "matrix", 1, "the zero matrix"),
-        (qj.nearest_rotation, "matrix", 1, "diag(2, 1, -1)"),
-        (qj.se3.exp, "twist", 1, None),
-        (qj.se3.log, "pose", 1, "a half turn about z"),
-        (qj.se2.exp, "planar_twist", 2, None),
-        (qj.se2.log, "planar_pose", 2, "a half turn, clockwise"),
-        (qj.sim3.exp, "similarity_twist", 1, None),
-        (qj.sim3.log, "similarity", 1, "a half turn about z, log scale 0.3"),
+        long(qj.nearest_rotation, "matrix", 1, "diag(2, 1, -1)"),
+        long(qj.se3.exp, "twist", 1, None),
+        long(qj.se3.log, "pose", 1, "a half turn about z"),
+        long(qj.se2.exp, "planar_twist", 2, None),
+        long(qj.se2.log, "planar_pose", 2, "a half turn, clockwise"),
+        long(qj.sim3.exp, "similarity_twist", 1, None),
+        long(qj.sim3.log, "similarity", 1, "a half turn about z, log scale 0.3"),
     ],
 )
 @pytest.mark.slow

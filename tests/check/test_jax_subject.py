@@ -10,7 +10,7 @@ from marks import with_jax_defaults
 
 
 @with_jax_defaults
-@pytest.mark.slow
+@pytest.mark.long
 def test_pytrees_with_groups_and_static_parts():
     def function(params, count):
         moved = params["pose"].apply(params["turn"].apply(V))

@@ -6,6 +6,8 @@ import pytest
 
 import quatjax as qj
 
+from marks import long
+
 
 @pytest.fixture(params=["jax", "torch"])
 def library(request):
@@ -16,9 +18,8 @@ def library(request):
     return qj.torch.check, torch.detach
 
 
-@pytest.mark.parametrize(
-    "framework", ["torch", pytest.param("jax", marks=pytest.mark.slow)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("framework", ["torch", long("jax")])
 def test_a_function_that_raises(framework):
     def function(v):
         if not 1e-70 < v @ v < 2.81**2:
@@ -36,7 +37,7 @@ def test_a_function_that_raises(framework):
     assert "a turn of 2.8 rad" in {x.where for x in report.measurements} - failed
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_tolerances_and_the_size_of_a_failure(library):
     check, held = library
 
@@ -58,6 +59,7 @@ def test_tolerances_and_the_size_of_a_failure(library):
             check.sweep(faint, "rotvec", atol=bad)
 
 
+@pytest.mark.slow
 def test_progress_is_shown_on_request(library, capsys):
     library[0].sweep(lambda v: v * v, "rotvec", order=1)
     assert not capsys.readouterr().err

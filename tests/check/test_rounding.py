@@ -49,6 +49,7 @@ def test_wrong_derivatives_fail(dtype, error):
     assert report.failures[0].error == pytest.approx(error, rel=0.1)
 
 
+@pytest.mark.slow
 def test_a_matrix_that_is_filled_in_float32():
     torch, qt = pytest.importorskip("torch"), qj.torch
 

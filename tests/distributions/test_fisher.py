@@ -40,6 +40,7 @@ class TestFisher:
         means = np.einsum("kn,nij->kij", np.exp(logs) * shares, rotations)
         close(fisher.mean_matrix(matrices), means)
 
+    @pytest.mark.slow
     def test_three_derivatives_are_the_cumulants(self, rng):
         (q, shares), matrices = quadrature(), skewed(VALUES)
         direction = units(rng, 9).reshape(3, 3)
@@ -99,6 +100,7 @@ class TestFisher:
         for column in (steps * np.sqrt(values.sum() - values)).T:
             assert stats.kstest(column, "norm").pvalue > 1e-3
 
+    @pytest.mark.slow
     def test_a_bad_row_ends_the_loop_and_spoils_no_other(self):
         matrices = skewed([(3, 2, 1)] * 3)
         matrices[1, 0, 0], matrices[2, 1, 1] = np.nan, np.inf
@@ -108,13 +110,14 @@ class TestFisher:
         close(samples[0], fisher.sample(keys[0], matrices[0]))
         close(jax.grad(lambda m: fisher.sample(KEY, m).sum())(matrices[0]), 0)
 
+    @pytest.mark.slow
     def test_fit_recovers_the_matrix_that_weights_a_grid(self):
         (q, shares), matrices = quadrature(), skewed(VALUES)
         energies = np.einsum("kij,nij->nk", matrices, scipy_of(q).as_matrix())
         close(fisher.fit(q, np.exp(energies) * shares[:, None]), matrices, 1e-9)
 
     @pytest.mark.parametrize("dtype", ["float32", "float64"])
-    @pytest.mark.slow
+    @pytest.mark.long
     def test_fit_recovers_the_matrix_of_samples(self, dtype):
         matrices = skewed([(30, 20, -10), (1e5, 7e4, 5e4)]).astype(dtype)
         found = fisher.fit(fisher.sample(KEY, matrices, (DRAWS,)))
@@ -131,7 +134,7 @@ class TestFisher:
         assert np.isnan(found[:3]).all()
         close(fisher.mean_matrix(found[3]), scipy_of(q[:, 3]).as_matrix().mean(0), 1e-11)
 
-    @pytest.mark.slow
+    @pytest.mark.long
     def test_second_derivative_of_fit(self, rng):
         q, direction = rng.normal(size=(2, 9, 4))
         slope = jax.jit(

@@ -62,6 +62,7 @@ class TestIGSO3:
         assert np.isnan(samples[1]).all()
         close(np.linalg.norm(samples[2:], axis=1), 1)
 
+    @pytest.mark.slow
     @pytest.mark.parametrize("dtype", ["float32", "float64"])
     def test_samples_have_the_distribution(self, dtype, rng):
         mean, sigmas = units(rng, 4).astype(dtype), self.SIGMAS.astype(dtype)
@@ -77,6 +78,7 @@ class TestIGSO3:
             for x in (np.interp(angles, grid, below), *(steps.T / angles + 1) / 2):
                 assert stats.kstest(x, "uniform").pvalue > 1e-4
 
+    @pytest.mark.slow
     def test_samples_have_gradients_at_a_fixed_key(self, rng):
         mean, direction = rng.normal(size=(2, 4))
         sigmas = np.r_[1e-3, self.SIGMAS]

@@ -32,6 +32,7 @@ Frame Time: .01
 pytestmark = pytest.mark.usefixtures("jax_defaults")
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "data",
     [

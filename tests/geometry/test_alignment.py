@@ -6,6 +6,7 @@ from scipy.spatial.transform import Rotation
 import quatjax as qj
 
 from assertions import close, same_rotation, scipy_of, units, wxyz
+from marks import long
 from procrustes import by_svd
 from samples import ONE
 
@@ -26,9 +27,7 @@ def test_a_set_with_no_extent(on, rng):
 
 
 @pytest.mark.default_compiler
-@pytest.mark.parametrize(
-    "count", [50, *(pytest.param(n, marks=pytest.mark.slow) for n in (2, 5000))]
-)
+@pytest.mark.parametrize("count", [50, long(2), long(5000)])
 @pytest.mark.slow
 def test_collinear_sets_give_the_smallest_turn(on, count, rng):
     u, v = units(rng, 2, 200, 1, 3)
@@ -85,7 +84,7 @@ def test_points_far_from_the_origin_lose_nothing(rng):
     close(far[:4], near[:4], 1e-15)
 
 
-@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("dtype", ["float32", long("float64")])
 @pytest.mark.slow
 def test_degenerate_sets_align_with_modest_gradients(dtype, rng):
     square = np.array([[1, 0, 0], [0, 1, 0], [-1, 0, 0], [0, -1, 0]])

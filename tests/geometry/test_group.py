@@ -6,6 +6,7 @@ from scipy.linalg import expm, expm_frechet
 
 from assertions import close
 from groups import for_each_group
+from marks import slow
 
 
 def drawn(draw, group):
@@ -39,6 +40,7 @@ def test_elements_act_as_their_matrices(group, data):
     close(marked.apply(point), np.linalg.solve(first, second @ np.r_[point, 1])[:-1], 1e-9)
 
 
+@pytest.mark.slow
 @for_each_group
 @given(st.data())
 def test_round_trips(group, data):
@@ -66,7 +68,7 @@ def test_steps_are_matrix_exponentials(group, data, t):
 
 
 @for_each_group
-@pytest.mark.parametrize("frame", ["body", "spatial"])
+@pytest.mark.parametrize("frame", ["body", slow("spatial")])
 def test_jacobians_at_every_angle(group, frame, rng):
     angles = [0, 1e-9, 1e-4, 0.1, 1, 1.99, 2.01, 3, np.pi, 5, 9, 40]
     sigmas = [0, 1e-7, -0.3, 1.99, -2.01, 3]

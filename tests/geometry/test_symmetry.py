@@ -7,12 +7,13 @@ from scipy.spatial.transform import Rotation
 import quatjax as qj
 
 from assertions import close, same_rotation, scipy_of, units, wxyz
+from marks import long
 from samples import ONE, ROTATIONS
 
 
 @pytest.mark.default_compiler
 @pytest.mark.parametrize(
-    ("left", "right"), [("C3", "D2"), ("T", None), (None, "O"), (None, None)]
+    ("left", "right"), [("C3", "D2"), long("T", None), long(None, "O"), long(None, None)]
 )
 @pytest.mark.slow
 def test_reduce_on_both_sides_is_scipys(left, right, rng):

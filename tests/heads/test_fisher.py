@@ -39,6 +39,7 @@ def test_mode_and_loss_are_those_of_its_distribution(head, rng):
     close(pickle.loads(pickle.dumps(head)).matrix(features), matrix, 0)
 
 
+@pytest.mark.slow
 def test_wild_features_give_a_finite_loss_and_gradient(head, rng, jax_defaults):
     features = rng.normal(size=(4, 6)) * np.array([0, 1e-20, 1e3, 1e9])[:, None]
     gradient = jax.jit(jax.value_and_grad(lambda x: head.loss(x, [1, 2, 3, 4]).sum()))
@@ -46,7 +47,7 @@ def test_wild_features_give_a_finite_loss_and_gradient(head, rng, jax_defaults):
 
 
 @pytest.mark.parametrize("rate", [1e-3, 1e-2])
-@pytest.mark.slow
+@pytest.mark.long
 def test_training_finds_a_sharp_distribution(rate, jax_defaults):
     matrix = qj.to_matrix([1, 2, 3, 4]) * np.array([3000, 2000, 500], "float32")
     targets, features = fisher.sample(KEY, matrix, (500,)), np.full(64, 0.5)
@@ -64,6 +65,7 @@ def test_training_finds_a_sharp_distribution(rate, jax_defaults):
     close(head.loss(features, targets).mean(), best, 0.1)
 
 
+@pytest.mark.slow
 def test_the_pytorch_head_is_the_same(head, rng):
     torch = pytest.importorskip("torch")
     twin = qj.torch.nn.FisherHead(6, dtype=torch.float64)

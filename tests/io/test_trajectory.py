@@ -22,6 +22,7 @@ def test_trajectories_in_every_form(text, form, file):
     )
 
 
+@pytest.mark.long
 def test_real_stamps_that_do_not_increase_are_kept(data):
     times, _ = io.read_trajectory(data / "trajectories" / "V102.txt")
     assert (len(times), (np.diff(times) <= 0).sum()) == (807, 4)

@@ -13,7 +13,7 @@ import exact_inertial
 import inertial
 import inertial_fusion
 from assertions import close, difference_quotient, same_rotation, scipy_of
-from marks import in_both_precisions
+from marks import in_both_precisions, long
 
 NOISES = {"gyro_noise": 0.02, "accel_noise": 0.1}
 
@@ -51,7 +51,7 @@ def test_a_window_is_the_product_of_its_steps_exponentials(on, window):
     close(motion.covariance, np.zeros((9, 9)), 0)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @in_both_precisions
 def test_one_step_and_two_derivatives_against_mpmath(dtype):
     assert (exact_inertial.worst_errors(dtype) <= exact_inertial.LIMITS).all()
@@ -106,6 +106,7 @@ def test_the_covariance_carries_each_readings_own_variance(window, rng):
     close(motion.covariance, motion.covariance.T, 0)
 
 
+@pytest.mark.slow
 def test_the_covariance_against_a_simulation(window, rng):
     gyro, accel, dt = window
     motion = preintegrate(*window, **NOISES)
@@ -120,16 +121,14 @@ def test_the_covariance_against_a_simulation(window, rng):
     close((spread - motion.covariance) / np.outer(roots, roots), 0, 0.04)  # four sigmas
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_covariance_against_gtsam_on_a_real_flight(data):
     pytest.importorskip("gtsam")
     flight = inertial_fusion.recorded(data / "imu" / "imu0.csv", data / "imu" / "gt0.csv")
     assert inertial.covariance_gap(flight) < 0.01
 
 
-@pytest.mark.parametrize(
-    "path", [pytest.param("jax", marks=pytest.mark.slow), "fused", "plain"]
-)
+@pytest.mark.parametrize("path", [long("jax"), "fused", "plain"])
 def test_a_step_of_length_zero_is_absent_from_values_and_gradients(path, window):
     def total(library, gyro, accel, dt, noise):
         motion = library.kinematics.preintegrate(
@@ -165,6 +164,7 @@ def test_an_empty_window_is_no_motion(on):
     close(motion, (np.eye(4)[[0, 0]], 0, 0, 0, np.zeros((2, 9, 9))), 0)
 
 
+@pytest.mark.long
 def test_the_program_does_not_grow_with_the_readings():
     def size(count):
         gradient = jax.grad(

@@ -7,11 +7,11 @@ import quatjax as qj
 from quatjax import kinematics
 
 from assertions import close, scipy_of, units, wxyz
-from marks import hard_case
+from marks import hard_case, slow
 from samples import ONE32
 
 
-@pytest.mark.parametrize("frame", ["body", "spatial"])
+@pytest.mark.parametrize("frame", ["body", slow("spatial")])
 def test_integration_and_its_inverse(frame, rng):
     q0, omega, dt = units(rng, 4), rng.normal(size=(30, 3)), rng.uniform(0.1, 0.5, 30)
     steps = {

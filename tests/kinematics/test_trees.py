@@ -97,6 +97,7 @@ def test_quaternions_alone_are_the_poses_rotations(rng):
     close(relative(3 * world, parents), local[:, :4])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [4, 7])
 def test_second_derivatives_in_the_rest_pose_and_away_from_it(size, rng):
     parents = shuffled(chain(5), rng)
@@ -108,6 +109,7 @@ def test_second_derivatives_in_the_rest_pose_and_away_from_it(size, rng):
         close(curvature(at), wanted, 1e-8)
 
 
+@pytest.mark.slow
 def test_a_long_chain_far_from_the_origin_keeps_its_digits(rng):
     local = poses(rng, 500).astype("float32")
     local[0, 4:] = 1e5

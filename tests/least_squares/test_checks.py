@@ -7,7 +7,7 @@ import quatjax as qj
 from quatjax.least_squares import Term, cost, solve
 
 from assertions import close
-from scenes import BOTH_SOLVERS, SOLVERS, offset
+from scenes import BOTH_IN_THE_LONG_TIER, BOTH_SOLVERS, SOLVERS, offset
 
 
 def test_bad_input_is_named(scene):
@@ -41,7 +41,7 @@ def test_bad_input_is_named(scene):
         np.testing.assert_allclose(result.variables["x"].ravel(), [2, np.nan, np.nan])
 
 
-@pytest.mark.parametrize("solver", BOTH_SOLVERS)
+@pytest.mark.parametrize("solver", BOTH_IN_THE_LONG_TIER)
 def test_a_row_that_no_term_reads_comes_back_as_given(solver):
     def run(y):
         variables = {"x": [[0.0]], "turns": qj.Rotation([[0, 0, 0, 0], [0, 2, 0, 0]])}

@@ -9,7 +9,8 @@ import quatjax as qj
 from quatjax.least_squares import Term, covariance, solve
 
 from assertions import close
-from scenes import BOTH_SOLVERS, FIRST, ZERO, offset
+from marks import long
+from scenes import BOTH_IN_THE_LONG_TIER, BOTH_SOLVERS, FIRST, ZERO, offset
 
 
 @pytest.mark.parametrize("solver", BOTH_SOLVERS)
@@ -29,7 +30,7 @@ def test_a_mixed_problem_has_scipys_minimum(scene, jacobian, solver):
     close(pickle.loads(pickle.dumps(result)).variables["gain"], result.variables["gain"], 0)
 
 
-@pytest.mark.parametrize("marker", [qj.Rotation, qj.PlanarPose, qj.Similarity])
+@pytest.mark.parametrize("marker", [qj.Rotation, qj.PlanarPose, long(qj.Similarity)])
 @pytest.mark.slow
 def test_other_groups_are_solved_per_step_of_retract(marker, rng):
     group = marker._group
@@ -51,7 +52,7 @@ def test_other_groups_are_solved_per_step_of_retract(marker, rng):
     close(covariance([term], result.variables, "x")[0], np.linalg.inv(j.T @ j))
 
 
-@pytest.mark.parametrize("solver", BOTH_SOLVERS)
+@pytest.mark.parametrize("solver", BOTH_IN_THE_LONG_TIER)
 def test_nothing_to_solve(solver):
     empty, one = (Term(offset, [("x", [0] * n)], (np.ones((n, 2)),)) for n in (0, 1))
     for terms, fixed in (([], None), ([empty], None), ([empty, one], {"x": [True]})):

@@ -3,10 +3,10 @@ import numpy as np
 import pytest
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
-from quatjax.least_squares import cost, prior, solve
+from quatjax.least_squares import Term, cost, prior, solve
 
 from assertions import close
-from scenes import FIRST
+from scenes import FIRST, offset
 
 
 @pytest.fixture(params=[AxisType.Auto, AxisType.Explicit], ids=str)
@@ -15,7 +15,7 @@ def sharding(request):
     return NamedSharding(mesh, PartitionSpec("terms"))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_sharded_terms_give_the_same_result_with_no_callback(scene, sharding):
     terms = scene.terms(loss="huber", loss_scale=0.1)
     wanted = solve(terms, scene.start, fixed=FIRST)
@@ -41,6 +41,19 @@ def test_sharded_terms_give_the_same_result_with_no_callback(scene, sharding):
         assert result.converged
         close(result.variables["points"], wanted.variables["points"], 1e-3)
         assert result.cost == pytest.approx(wanted.cost, rel=1e-6)
+
+
+@pytest.mark.slow
+def test_a_sharded_mean_is_reduced_on_the_devices(rng, sharding):
+    y = rng.normal(size=(8, 2))
+
+    def mean(rows, y):
+        return solve([Term(offset, [("x", rows)], (y,))], {"x": [[0.0, 0]]}).variables["x"]
+
+    placed = jax.device_put((np.zeros(8, int), y), sharding)
+    program = jax.jit(mean).lower(*placed).compile()
+    assert "callback" not in program.as_text().replace("no_callback", "")
+    close(program(*placed), y.mean(0, keepdims=True), 1e-6)
 
 
 def test_sharded_information_is_checked_inside_a_trace(rng, sharding):

@@ -9,7 +9,7 @@ from scipy.optimize import minimize
 from quatjax.least_squares import Term, cost, covariance, solve, with_derivatives
 
 from assertions import close, difference_quotient
-from scenes import BOTH_SOLVERS, offset
+from scenes import BOTH_IN_THE_LONG_TIER, BOTH_SOLVERS, offset
 
 ROWS, START = [("x", np.zeros(40, int))], {"x": np.zeros((1, 2))}
 
@@ -132,7 +132,7 @@ def one_offset(information=None, solver="cholesky", **options):
     return solve([term], START, linear_solver=solver)
 
 
-@pytest.mark.parametrize("solver", BOTH_SOLVERS)
+@pytest.mark.parametrize("solver", BOTH_IN_THE_LONG_TIER)
 def test_traced_information_may_be_singular_or_rounded_but_not_wrong(solver):
     matrices = [
         [[1, 1], [1, 1]],

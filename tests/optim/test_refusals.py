@@ -8,6 +8,7 @@ import quatjax as qj
 from quatjax.optim import riemannian
 
 from assertions import close
+from marks import sweep
 from optimizers import (
     OPTIMIZERS,
     SEARCH,
@@ -43,7 +44,6 @@ BUILT = {
     "sm3": lambda f: f(0.3),
 } | dict.fromkeys(["cocob", "dog", "dowg", "lbfgs", "momo", "polyak_sgd"], lambda f: f())
 REFUSED = {"adafactor", "fromage", "lookahead"}
-QUICK = {"prodigy"}
 
 
 def on_x(method, otherwise):
@@ -67,13 +67,7 @@ COMBINED = {
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
-@pytest.mark.parametrize(
-    "name",
-    [
-        pytest.param(x, marks=() if x in QUICK | REFUSED else pytest.mark.slow)
-        for x in OPTIMIZERS
-    ],
-)
+@sweep("name", OPTIMIZERS, [*REFUSED, "prodigy"])
 def test_every_optimizer_converges_or_is_refused(name):
     optimizer = riemannian(BUILT.get(name, lambda f: f(falling(0.03)))(OPTIMIZERS[name]))
     if name in REFUSED:
@@ -107,7 +101,7 @@ def test_refusals_see_through_wrappers_and_traces(method, name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", COMBINED)
+@sweep("name", COMBINED, ["opaque SAM"])
 def test_combinations_converge(name):
     method, needs = COMBINED[name]
     close(errors(trained(riemannian(method), needs=needs)[0]), 0, 5e-3)

@@ -108,6 +108,7 @@ def test_stays_on_the_group_while_it_wanders():
     close(np.linalg.norm(np.asarray(params.wxyz, float)), 1, 3e-7)
 
 
+@pytest.mark.slow
 def test_equinox_model_with_frozen_and_static_parts():
     class Model(eqx.Module):
         net: eqx.nn.MLP
@@ -129,6 +130,7 @@ def test_equinox_model_with_frozen_and_static_parts():
     assert state[0].mu.turn.wxyz.shape == (3,)  # checkpoints of the state depend on this
 
 
+@pytest.mark.slow
 def test_line_search_and_plain_lbfgs():
     def minimized(optimizer, objective, params):
         def step(state, _):

@@ -8,6 +8,7 @@ import quatjax as qj
 from quatjax.optim import riemannian
 
 from assertions import close
+from marks import long
 from optimizers import OPTIMIZERS, SEARCH, TURN, errors, falling, trained, value_and_grad
 
 pytestmark = pytest.mark.usefixtures("jax_defaults")
@@ -46,7 +47,7 @@ def test_about_one_axis_the_path_is_that_of_a_plain_angle(optimizer):
 @pytest.mark.parametrize(
     "method",
     [
-        optax.lbfgs(),
+        long(optax.lbfgs()),
         optax.chain(
             optax.sgd(0.7), optax.scale_by_backtracking_linesearch(9, store_grad=True)
         ),
@@ -86,6 +87,7 @@ def test_decay_does_not_pull_towards_the_start(name, rate):
     close(errors(trained(riemannian(method))[0]), 0, 5e-3)
 
 
+@pytest.mark.slow
 def test_a_state_may_come_back_with_mappings_for_markers():
     """As it does from Flax's `nnx.Optimizer`."""
     optimizer = riemannian(optax.adam(0.1))

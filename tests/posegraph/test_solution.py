@@ -2,6 +2,7 @@ import pickle
 
 import jax
 import numpy as np
+import pytest
 
 from quatjax import posegraph
 
@@ -9,6 +10,7 @@ from assertions import close
 from false_closures import with_edges
 
 
+@pytest.mark.slow
 def test_a_solution_keeps_its_weights_through_jit_and_pickle(spoilt):
     graph, is_true = spoilt
     eager = posegraph.solve(graph, loss="truncated")

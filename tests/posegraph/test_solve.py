@@ -10,10 +10,11 @@ import quatjax as qj
 from quatjax import posegraph, se3
 
 from assertions import close, difference_quotient
+from marks import slow
 from pose_graph import made_up_graph
 
 
-@pytest.mark.parametrize("loss", [None, "huber", "cauchy"])
+@pytest.mark.parametrize("loss", [None, slow("huber"), slow("cauchy")])
 def test_solution_is_stationary(graph, loss):
     options = {"loss": loss, "loss_scale": 0.3}
     solution = posegraph.solve(graph, **options, tolerance=1e-12)
@@ -100,7 +101,7 @@ def test_derivatives_through_the_solver(graph, rng):
         assert np.vdot(gradient, direction) == pytest.approx(wanted, rel=1e-4)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_forward_mode_under_vmap_in_32_bit_mode(graph, jax_defaults):
     def end(weight):
         scales = 1 + (weight - 1) * (np.arange(len(graph.edges)) % 2)[:, None, None]
@@ -122,7 +123,7 @@ def test_forward_mode_under_vmap_in_32_bit_mode(graph, jax_defaults):
         ("cubicle", 5405432.3, 1372.79),
     ],
 )
-@pytest.mark.slow
+@pytest.mark.long
 def test_benchmark_graphs_reach_the_best_known_cost(data, name, as_read, best):
     graph = qj.io.read_g2o(data / "g2o" / f"{name}.g2o")
     assert posegraph.cost(graph) == pytest.approx(as_read, rel=1e-7)

@@ -12,7 +12,7 @@ from false_closures import examined, true_edges, with_edges, with_false_closures
 
 
 @pytest.mark.parametrize("has_poses", [True, False])
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.default_compiler
 def test_false_loop_closures_do_not_fold_the_garage(data, has_poses, rng):
     graph = qj.io.read_g2o(data / "g2o" / "parking-garage.g2o")
@@ -67,7 +67,7 @@ def test_the_truncated_loss_finds_its_scale_and_the_false_edges(spoilt, gain):
         posegraph.cost(graph, loss="truncated")
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["kitti_00_alpha_0.00", "parking-garage"])
 @pytest.mark.default_compiler
 def test_the_truncated_loss_on_recorded_graphs(data, name):

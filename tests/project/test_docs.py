@@ -87,6 +87,7 @@ def test_every_public_function_has_an_example():
     ] == []
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda x: x.stem
 )

@@ -266,6 +266,7 @@ def test_pytorch_modules_load_unchanged(release):
             close(module(*wanted["inputs"]).detach(), wanted["result"], 1e-5)
 
 
+@pytest.mark.slow
 def test_each_moved_path_resolves_in_a_new_process():
     """Each in a child of its own, where no import has put the path in place."""
     paths = {

@@ -14,7 +14,7 @@ def test_cubic_converges_on_many_wild_sequences_in_float32(rng):
     all_finite(spline.interpolate(times, keys, times[:-1] + 0.01, method="cubic"))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_hundred_thousand_keys_and_queries(rng):
     times, t = np.cumsum(rng.uniform(0.5, 1.5, 100_000)), rng.uniform(2, 90_000, 100_000)
     keys = qj.from_axis_angle([1, 2, 2], 0.3 * times)

@@ -10,6 +10,7 @@ from quatjax import spline
 
 from assertions import close, scipy_of, units, wxyz
 from groups import GROUPS, for_each_group
+from marks import on_each_path
 from samples import X
 
 
@@ -71,9 +72,7 @@ def curve_by_matrices(group, controls, basis):
 
 @for_each_group
 @pytest.mark.parametrize("name", ["bspline", "bezier"])
-@pytest.mark.parametrize(
-    "on", [("jax", "float64"), ("torch", "float64")], indirect=True, ids=" ".join
-)
+@on_each_path("float64")
 def test_curves_on_each_group_against_matrix_exponentials(on, name, group, rng):
     controls = np.array(group.exp([group.twist(rng, 1.2, x) for x in rng.normal(size=5)]))
     controls[:, group.rotation] *= [[2], [-1 if group.turns > 1 else 1], [0.1], [1], [1]]
@@ -89,7 +88,7 @@ def test_curves_on_each_group_against_matrix_exponentials(on, name, group, rng):
     assert ((turns[1:] * turns[:-1]).sum(1) > 0.9).all()
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("angle", [0, 1e-9, 1.5])
 def test_a_curve_of_poses_has_exact_derivatives_in_time(angle):
     """Controls along one screw give that screw, at a constant rate."""

@@ -10,10 +10,12 @@ import quatjax as qj
 from quatjax import kinematics, spline
 
 from assertions import close, same_rotation, units, wxyz
-from marks import hard_case
+from marks import hard_case, long
 
 
-@pytest.mark.parametrize(("method", "order"), [("slerp", 0), ("squad", 1), ("cubic", 2)])
+@pytest.mark.parametrize(
+    ("method", "order"), [("slerp", 0), ("squad", 1), long("cubic", 2)]
+)
 @pytest.mark.slow
 def test_wild_keys_are_met_smoothly_and_held_outside(method, order, rng):
     times, keys = np.cumsum(10 ** rng.uniform(-1, 0.5, 40)), units(rng, 40, 4)

@@ -2,13 +2,16 @@
 
 import jax.numpy as jnp
 import numpy as np
-import pytest
 
 import quatjax as qj
 from quatjax.least_squares import Term
 
+from marks import long, slow
+
 SOLVERS = ["cholesky", "cg"]
-BOTH_SOLVERS = ["cholesky", pytest.param("cg", marks=pytest.mark.slow)]
+# `cg` compiles a whole solve for each residual. CI does so to test cg's own code.
+BOTH_SOLVERS = ["cholesky", slow("cg")]
+BOTH_IN_THE_LONG_TIER = ["cholesky", long("cg")]
 POSES, POINTS = 3, 88
 FIRST = {"poses": np.arange(POSES) == 0, "points": np.arange(POINTS) == 5}
 

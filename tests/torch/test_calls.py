@@ -8,6 +8,7 @@ import pytest
 import quatjax as qj
 
 from assertions import close
+from marks import long
 
 torch = pytest.importorskip("torch")
 qt = qj.torch
@@ -74,7 +75,7 @@ def test_in_place_changes_reach_neither_results_nor_gradients():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("start", ["fork", "spawn"])
+@pytest.mark.parametrize("start", ["fork", long("spawn")])
 def test_data_loader_workers(start):
     # In a process of its own, for JAX's threads in this one make forking unsafe.
     code = f"""

@@ -1,6 +1,7 @@
 import pytest
 
 from fused import torch
+from marks import long
 from processes import run
 
 pytest.importorskip("torch")
@@ -42,14 +43,14 @@ def test_the_cpu_passes(capsys):
 @pytest.mark.parametrize(
     ("setup", "status", "verdict"),
     [
-        ("on_triton()", 0, "calls agree"),
-        (
+        long("on_triton()", 0, "calls agree"),
+        long(
             "on_triton(); printer._BY_ITEMSIZE[4]['div'] += ' * 1.0001'",
             1,
             "MISMATCH",
         ),
         ("derivatives._TANGENTS['sin'] = lambda _, a, da: da", 1, "MISMATCH"),
-        (
+        long(
             "on_triton(); printer._EXPRESSIONS['mul'] = 'tl.no({}, {})'",
             0,
             "not possible",

@@ -11,6 +11,7 @@ qt = qj.torch
 pytestmark = pytest.mark.usefixtures("seeded_torch")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["RotationHead", "PoseHead"])
 @pytest.mark.parametrize(("count", "group"), [(None, "D2"), (3, "Cinf")])
 def test_heads_have_the_same_losses(name, count, group, rng):

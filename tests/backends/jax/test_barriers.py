@@ -13,6 +13,7 @@ from quatjax._backends.jax import barriers
 
 import workloads
 from assertions import close, units
+from marks import long, slow
 
 pytestmark = [pytest.mark.default_compiler, pytest.mark.usefixtures("jax_defaults")]
 POSES = jax.ShapeDtypeStruct((64, 7), jnp.float32)
@@ -97,16 +98,8 @@ def reaching(links):
     "program",
     [
         under_scan,
-        *(
-            pytest.param(x, marks=pytest.mark.slow)
-            for x in (
-                reaching,
-                under_vmap,
-                second_derivative,
-                inside_a_jitted_step,
-                through_matrices,
-            )
-        ),
+        *map(slow, [inside_a_jitted_step, through_matrices]),
+        *map(long, [reaching, under_vmap, second_derivative]),
     ],
 )
 def test_work_is_linear_in_the_length_of_a_chain(program):

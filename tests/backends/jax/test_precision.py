@@ -6,11 +6,14 @@ import pytest
 import quatjax as qj
 
 from assertions import close
+from marks import slow
 
 pytestmark = pytest.mark.usefixtures("jax_defaults")
 
 
-@pytest.mark.parametrize("use", ["fresh", "after jit", "jitted", "with a branch"])
+@pytest.mark.parametrize(
+    "use", ["fresh", slow("after jit"), slow("jitted"), slow("with a branch")]
+)
 def test_the_checker_takes_numpy_constants(use):
     weights, factor, order = np.array([1.1, 2, 3]), np.array(0.7), np.array([2, 0, 1])
 
@@ -28,6 +31,7 @@ def test_the_checker_takes_numpy_constants(use):
     )
 
 
+@pytest.mark.slow
 def test_the_checker_leaves_compiled_programs_alone_if_it_can():
     jax.clear_caches()
     traces = []

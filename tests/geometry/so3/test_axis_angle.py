@@ -19,6 +19,7 @@ def test_not_an_axis_over_the_full_sine_nor_a_transposed_turn_about_y():
     close(qj.rotate(qj.from_euler([90], "y", degrees=True), [0, 0, 1]), [1, 0, 0])
 
 
+@pytest.mark.slow
 @hard_case
 def test_open_axes_are_x_with_derivative_zero():
     close(qj.polar(ONE32), (0, [1, 0, 0]), 0)

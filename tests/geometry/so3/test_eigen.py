@@ -8,7 +8,7 @@ from scipy.spatial.transform import Rotation
 import quatjax as qj
 
 from assertions import all_finite, close, difference_quotient, same_rotation, units
-from marks import hard_case
+from marks import hard_case, long
 from procrustes import COUNT, by_svd
 from samples import ONE, ONE32
 
@@ -69,7 +69,7 @@ def test_nearest_rotation():
 
 
 @hard_case
-@pytest.mark.slow
+@pytest.mark.long
 def test_ties_in_rounding_are_decided_alike_for_all_components(rng):
     """At a rotation, all three curvatures tie and its columns' dot product is noise."""
     q, weights = (
@@ -85,7 +85,7 @@ def test_ties_in_rounding_are_decided_alike_for_all_components(rng):
         close(qj.angle_between(halfway(q, opposite, 0.5), opposite), np.pi / 2, 1e-5)
 
 
-@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("dtype", ["float32", long("float64")])
 @pytest.mark.default_compiler
 @pytest.mark.slow
 def test_nearest_rotation_is_as_good_as_its_conditioning(dtype, rng):
@@ -105,6 +105,7 @@ def test_nearest_rotation_is_as_good_as_its_conditioning(dtype, rng):
         assert ((got * m).sum((1, 2)) >= values.sum(1) - slack).all()
 
 
+@pytest.mark.slow
 def test_nearest_rotation_derivative_is_the_optimality_condition(rng):
     m, dm = rng.normal(size=(2, 3, 3))
     r = by_svd(m)[0]

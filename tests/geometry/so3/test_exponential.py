@@ -6,7 +6,7 @@ import quatjax as qj
 
 from assertions import close, units
 from definitions import product, unit
-from marks import hard_case, in_both_precisions
+from marks import hard_case, in_both_precisions, long, slow
 from samples import I32, J32, K32, ONE, ONE32, Q32, ZERO32, X, Y
 
 
@@ -66,8 +66,8 @@ def test_gradients_at_the_identity():
 
 
 @hard_case
-@pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
-@pytest.mark.parametrize("inner", [jax.jacfwd, jax.jacrev])
+@pytest.mark.parametrize("outer", [jax.jacfwd, long(jax.jacrev)])
+@pytest.mark.parametrize("inner", [slow(jax.jacfwd), jax.jacrev])
 def test_hessians_at_the_identity_in_every_nesting(outer, inner):
     def corner(v):
         return jax.lax.scan(lambda c, _: (c, qj.to_matrix(qj.from_rotvec(c))), v, length=1)[

@@ -6,7 +6,7 @@ import pytest
 import quatjax as qj
 
 from assertions import close, units
-from marks import hard_case
+from marks import hard_case, slow
 from samples import J32, ONE32, Q32, ZERO32
 
 
@@ -50,7 +50,7 @@ def test_angles_stay_in_range(rng):
 
 
 @hard_case
-@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize("sign", [1, slow(-1)])
 def test_slerp_between_equal_or_opposite_ends(sign):
     def step(first, second):
         return qj.difference(

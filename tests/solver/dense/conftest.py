@@ -5,6 +5,8 @@ import pytest
 
 import quatjax as qj
 
+from marks import slow
+
 
 class Framework:
     """What a user's residual and training step need, in JAX or in PyTorch."""
@@ -30,7 +32,7 @@ class Framework:
         return lambda *xs: jax.tree.map(np.asarray, call(*xs))
 
 
-@pytest.fixture(params=[pytest.param("jax", marks=pytest.mark.slow), "torch"])
+@pytest.fixture(params=[slow("jax"), "torch"])
 def either(request):
     """JAX takes seconds to compile each residual."""
     return Framework(request.param)

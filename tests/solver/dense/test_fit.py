@@ -153,17 +153,14 @@ def test_a_published_minimum_with_a_singular_jacobian():
     assert hard_problems.by_fit(run)[:2] == (pytest.approx(124.362 / 2, rel=1e-5), True)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    "name",
-    ["MGH09", *(pytest.param(x, marks=pytest.mark.long) for x in ("Bennett5", "MGH17"))],
-)
+@pytest.mark.long
+@pytest.mark.parametrize("name", ["MGH09", "Bennett5", "MGH17"])
 def test_certified_fits(name, data):
     for run in hard_problems.nist_runs(data / "nist" / f"{name}.dat"):
         assert hard_problems.by_fit(run)[:2] == (pytest.approx(run.least, rel=1e-6), True)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_an_arm_reaches_most_targets_within_its_limits(qt, rng):
     targets = hand_of(rng.uniform(LOWER, UPPER, (100, 7)), qt)
     starts = np.tile((LOWER + UPPER) / 2, (100, 1))

@@ -7,6 +7,7 @@ import quatjax as qj
 
 import bundle_adjustment
 from assertions import close, difference_quotient, same_rotation, scipy_of, units
+from marks import long
 from small_problems import views
 
 
@@ -75,6 +76,7 @@ def test_batches_broadcast(qt, rng):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("either", [long("jax"), "torch"], indirect=True)
 def test_gradients_with_absent_points_and_bad_problems(either, rng):
     points, pixels, _ = views(rng, 6, 9, noise=0.02)
     weights = rng.uniform(0.5, 2, (6, 9))
@@ -126,7 +128,7 @@ def test_weights_multiply_the_squares(qt, rng):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.default_compiler
 def test_each_camera_of_an_adjusted_bundle(qt, data):
     bundle = qj.io.read_bal(data / "bal" / "problem-49-7776-pre.txt")

@@ -10,6 +10,7 @@ import pytest
 import quatjax as qj
 
 from assertions import close, difference_quotient, units
+from marks import sweep
 
 
 @pytest.mark.slow
@@ -75,19 +76,17 @@ TRANSFORMS = {
     "grad": jax.grad,
     "jvp": lambda f: lambda y: jax.jvp(f, (y,), (jnp.ones_like(y),))[1],
 }
-SAMPLED = ("jit", "grad", "vmap", "jvp"), ("jit", "vmap", "jvp", "grad")
+ORDERS = [
+    *map(" of ".join, itertools.permutations(TRANSFORMS)),
+    "grad of grad",
+    "jvp of jvp",
+]
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "order",
-    [
-        pytest.param(x, marks=[] if x in SAMPLED else pytest.mark.long, id=" of ".join(x))
-        for x in (*itertools.permutations(TRANSFORMS), ("grad", "grad"), ("jvp", "jvp"))
-    ],
-)
+@sweep("order", ORDERS, ["jit of grad of vmap of jvp"])
 def test_every_order_of_transformations(order):
-    function = cube_root
+    function, order = cube_root, order.split(" of ")
     for name in reversed(order):
         function = TRANSFORMS[name](function)
     close(function(jnp.asarray(8.0)), -1 / 144, 1e-9)
@@ -115,6 +114,7 @@ class TestPyTorch:
         for transform in (func.grad, func.jacrev, func.jacfwd):
             close(transform(lambda y: cube_root(y, qt))(y), 1 / 12, 1e-9)
 
+    @pytest.mark.slow
     def test_a_second_derivative_is_refused(self, torch, qt):
         y, func = torch.tensor(8.0, dtype=torch.float64, requires_grad=True), torch.func
         for outer, inner in itertools.product((func.grad, func.jacfwd), repeat=2):

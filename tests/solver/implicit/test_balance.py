@@ -3,8 +3,6 @@
 Whether rounding spoils one depends on the data, so each test takes many sets.
 """
 
-import itertools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,7 +13,8 @@ import quatjax as qj
 from quatjax.least_squares import Term, solve
 
 from assertions import close, difference_quotient
-from scenes import BOTH_SOLVERS
+from marks import long
+from scenes import BOTH_IN_THE_LONG_TIER
 
 POINTS, PROBE = 12, np.array([0.3, -0.5, 0.8])
 NOISES = np.repeat([1e-3, 0.1, 0.5], 8)
@@ -58,28 +57,29 @@ def slope_errors(rng, residual, solver, tolerance):
     return (jacobians * change).sum((2, 3)) - np.array(wanted)
 
 
-def every_case(*sample):
-    cases = itertools.product([in_the_second_frame, in_the_world], ["cholesky", "cg"])
-    return pytest.mark.parametrize(
-        ("residual", "solver"),
-        [
-            pytest.param(*x, marks=pytest.mark.slow if x in sample else pytest.mark.long)
-            for x in cases
-        ],
-    )
+for_each_solver = pytest.mark.parametrize("solver", ["cholesky", long("cg")])
+for_each_frame = pytest.mark.parametrize(
+    "residual", [in_the_world, long(in_the_second_frame)]
+)
 
 
-@every_case((in_the_world, "cholesky"), (in_the_world, "cg"))
+@pytest.mark.slow
+@for_each_solver
+@for_each_frame
 def test_in_32_bits(residual, solver, rng, jax_defaults):
     close(slope_errors(rng, residual, solver, None), 0, 1e-3)
 
 
-@every_case((in_the_world, "cholesky"))
+@pytest.mark.long
+@for_each_solver
+@for_each_frame
 def test_in_64_bits(residual, solver, rng):
     close(slope_errors(rng, residual, solver, None), 0, 1e-5)
 
 
-@every_case((in_the_second_frame, "cholesky"))
+@pytest.mark.long
+@for_each_solver
+@for_each_frame
 def test_at_a_loose_tolerance(residual, solver, rng):
     close(slope_errors(rng, residual, solver, 1e-4), 0, 1e-2)
 
@@ -89,7 +89,7 @@ def never_zero(a, b, gap):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("solver", BOTH_SOLVERS)
+@pytest.mark.parametrize("solver", BOTH_IN_THE_LONG_TIER)
 def test_a_minimum_at_which_the_jacobian_vanishes(solver, jax_defaults):
     def found_gap(gap):
         term = Term(never_zero, [("x", [0]), ("x", [1])], (gap[None, None],))

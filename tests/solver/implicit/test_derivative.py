@@ -9,6 +9,7 @@ import quatjax as qj
 from quatjax.least_squares import Term, solve
 
 from assertions import close, difference_quotient, units
+from marks import long, sweep
 from scenes import BOTH_SOLVERS, FIRST, Scene, planar_edge
 
 
@@ -18,8 +19,8 @@ from scenes import BOTH_SOLVERS, FIRST, Scene, planar_edge
     [
         ("cholesky", "cauchy", FIRST),
         ("cholesky", None, None),
-        ("cg", "huber", FIRST),
-        ("cg", None, None),
+        long("cg", "huber", FIRST),
+        long("cg", None, None),
     ],
 )
 def test_gradients_with_large_residuals(solver, loss, fixed, rng):
@@ -84,20 +85,14 @@ TRANSFORMS = {
 }
 
 
-def nestings():
-    """CI runs a sample of them, and `make test-release` the others."""
-    for route, size in itertools.product(["cholesky", "cg", "posegraph"], [2, 4]):
-        for order in itertools.permutations(TRANSFORMS, size):
-            is_sampled = route == "cholesky" and size == 2 and "vmap" in order
-            is_sampled |= order == ("jit", "grad", "vmap", "jvp")[:size] and route == "cg"
-            is_sampled |= order == ("grad", "vmap")
-            mark = pytest.mark.slow if is_sampled else pytest.mark.long
-            yield pytest.param(route, order, marks=mark, id=f"{route} {' of '.join(order)}")
+ORDERS = [" of ".join(x) for n in (2, 4) for x in itertools.permutations(TRANSFORMS, n)]
 
 
-@pytest.mark.parametrize(("route", "order"), list(nestings()))
+@pytest.mark.slow
+@sweep("order", ORDERS, ["grad of vmap", "vmap of jvp", "jit of grad of vmap of jvp"])
+@pytest.mark.parametrize("route", ["cholesky", "cg", long("posegraph")])
 def test_every_order_of_transformations(route, order):
-    function = root_by(route)
+    function, order = root_by(route), order.split(" of ")
     for name in reversed(order):
         function = TRANSFORMS[name](function)
     wanted = (7 / 6, 1 / 12, 0) if route == "posegraph" else (2, 1 / 12, -1 / 144)
@@ -153,7 +148,7 @@ def test_a_long_chain_with_a_free_gauge():
     assert got == pytest.approx(wanted, rel=1e-5)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_in_32_bits_a_chain_is_right_until_rounding_would_spoil_it(jax_defaults):
     got, wanted = chain_gradient(1000, fixed=False)
     assert got == pytest.approx(wanted, rel=1e-4)

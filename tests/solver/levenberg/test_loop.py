@@ -7,14 +7,14 @@ import quatjax as qj
 from quatjax.least_squares import Term, solve
 
 from assertions import close
-from scenes import BOTH_SOLVERS
+from scenes import BOTH_IN_THE_LONG_TIER
 
 
 def steep(x):
     return jnp.r_[10 * (x[1] - x[0] ** 2), 1 - x[0]]
 
 
-@pytest.mark.parametrize("solver", BOTH_SOLVERS)
+@pytest.mark.parametrize("solver", BOTH_IN_THE_LONG_TIER)
 def test_it_says_why_it_stopped(solver, capsys):
     def run(residual, **options):
         return solve(
@@ -55,7 +55,7 @@ def above_zero(x):
 
 
 @pytest.mark.parametrize("copies", [1, 150], ids=["small", "large"])
-@pytest.mark.parametrize("solver", BOTH_SOLVERS)
+@pytest.mark.parametrize("solver", BOTH_IN_THE_LONG_TIER)
 def test_no_step_onto_a_plateau_and_a_minimum_where_the_jacobian_vanishes(solver, copies):
     rows, x = np.repeat(np.arange(copies), 12), np.tile(np.arange(1.0, 13), copies)
     term = Term(saturating, [("b", rows)], (x,))
@@ -96,7 +96,7 @@ def huge(x):
     return 1e9 + 0 * x
 
 
-@pytest.mark.parametrize("solver", BOTH_SOLVERS)
+@pytest.mark.parametrize("solver", BOTH_IN_THE_LONG_TIER)
 def test_a_residual_of_fixed_rows_hides_nothing(solver):
     terms = [Term(steep, [("x", [0])]), Term(huge, [("x", [1])])]
     start, fixed = {"x": [[-1.2, 1], [0, 0]]}, {"x": [False, True]}

@@ -9,7 +9,7 @@ from quatjax.least_squares import Term, solve
 
 import classics
 import hard_problems
-from scenes import BOTH_SOLVERS
+from scenes import BOTH_IN_THE_LONG_TIER, BOTH_SOLVERS
 
 # Half the sums of squares that Moré, Garbow and Hillstrom (1981) give.
 LEAST = {
@@ -41,7 +41,7 @@ def test_a_start_on_a_saddle(solver):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.default_compiler
 def test_nists_certified_fits(data):
     runs = [
@@ -78,7 +78,7 @@ by_numpy.defjvps(lambda dx, _, x: dx * on_the_host(lambda x: 4 * np.asarray(x) *
 
 
 @pytest.mark.parametrize("residual", [by_a_loop, by_numpy], ids=["loop", "callback"])
-@pytest.mark.parametrize("solver", BOTH_SOLVERS)
+@pytest.mark.parametrize("solver", BOTH_IN_THE_LONG_TIER)
 def test_a_residual_need_not_have_second_derivatives(solver, residual):
     terms = [Term(residual, [("x", [0])]), Term(lambda x: 1 + 0 * x, [("x", [0])])]
     result = solve(terms, {"x": jnp.array([[3.0]])}, linear_solver=solver)

@@ -7,7 +7,7 @@ import quatjax as qj
 from quatjax.least_squares import Term, between, cost, covariance, prior, solve
 
 from assertions import close, difference_quotient
-from scenes import BOTH_SOLVERS, POINTS, sighting
+from scenes import BOTH_IN_THE_LONG_TIER, BOTH_SOLVERS, POINTS, SOLVERS, sighting
 
 
 def range_error(pose, beacon, distance):
@@ -18,7 +18,7 @@ def point_error(pose, point, seen):
     return pose.apply(point) - seen
 
 
-@pytest.mark.parametrize("solver", BOTH_SOLVERS)
+@pytest.mark.parametrize("solver", BOTH_IN_THE_LONG_TIER)
 def test_ranges_find_the_place_and_leave_the_heading(solver, rng):
     start = qj.se2.from_parts(0.7, [[1, 1]])
     for size in (3, 3000):
@@ -82,8 +82,8 @@ def test_covariances_with_fixed_components_are_conditional(count, rng):
     close(traced(held), wanted[chosen][:, :, chosen])
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("solver", ["cholesky", pytest.param("cg", marks=pytest.mark.long)])
+@pytest.mark.long
+@pytest.mark.parametrize("solver", SOLVERS)
 def test_derivatives_with_fixed_components(solver, rng):
     at = [np.array(qj.se3.exp(0.5 * rng.normal(size=(1, 6)))) for _ in range(2)]
     at.append(rng.normal(size=(5, 3)))

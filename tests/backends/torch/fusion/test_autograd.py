@@ -86,7 +86,7 @@ def test_samples_that_carry_no_derivative_ask_for_none():
     assert not qt.distributions.fisher.sample(0, matrix, (4,)).requires_grad
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::UserWarning", "ignore::DeprecationWarning")
 @pytest.mark.parametrize("compiles_autograd", [False, True])
 def test_a_backward_pass_inside_a_compiled_function(compiles_autograd):

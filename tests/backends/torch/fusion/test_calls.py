@@ -5,6 +5,7 @@ import pytest
 
 from assertions import close
 from fused import qt, runs_arithmetic, torch
+from marks import long
 from processes import run
 
 Q = [[0.5, 0.1, -0.2, 0.7], [1, 0, 0, 0]]
@@ -83,7 +84,7 @@ def test_harmless_modes_keep_the_loop(mode):
     [
         ("os.environ['QUATJAX_FUSION'] = '0'", "False True"),
         ("sys.modules['llvmlite'] = None", "False False"),
-        ("os.environ['PATH'] = ''; sys.modules['jax'] = None", "True True"),
+        long("os.environ['PATH'] = ''; sys.modules['jax'] = None", "True True"),
     ],
 )
 def test_the_environment(setup, is_fused):

@@ -8,6 +8,7 @@ import pytest
 
 from catalogue import CASES
 from fused import agree, on_the_plain_path, qt, runs_arithmetic, torch, value_and_gradient
+from marks import long, sweep
 
 pytest.importorskip("torch")
 pytest.importorskip("triton")
@@ -19,18 +20,7 @@ from quatjax._compiler.cuda import printer
 
 pytestmark = pytest.mark.slow
 
-# Between them: every operation, a table, several results, truths and complex numbers.
-SAMPLE = {
-    *("slerp-float32", "to_euler-ZYX-float32", "from_euler-zyx-float64", "to_su2-float32"),
-    *("general_log-float64", "sim3.exp-float32", "polar-float64", "is_close-float32"),
-    "distributions.fisher.log_normalizer-float32",
-}
-SWEEP = [
-    pytest.param(case, dtype, id=name, marks=[] if name in SAMPLE else pytest.mark.long)
-    for case in CASES
-    for dtype in ("float32", "float64")
-    if case.is_fused and (name := f"{case}-{dtype}")
-]
+FUSED = [case for case in CASES if case.is_fused]
 
 
 @pytest.fixture
@@ -62,11 +52,13 @@ def ptx_for_sm_80(listing):
     return triton.compile(source, target, cuda.OPTIONS).asm["ptx"]
 
 
-def test_the_sample_is_in_the_sweep():
-    assert {x.id for x in SWEEP} >= SAMPLE
-
-
-@pytest.mark.parametrize(("case", "dtype"), SWEEP)
+# The sample has every operation, several results, booleans and complex numbers.
+@sweep(
+    "case",
+    FUSED,
+    ["slerp", "to_euler-ZYX", "to_su2", "general_log", "sim3.exp", "is_close"],
+)
+@pytest.mark.parametrize("dtype", ["float32", long("float64")])
 def test_kernels_are_right_and_compile_exactly(
     case, dtype, listings, monkeypatch, tmp_path
 ):

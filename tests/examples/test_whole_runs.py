@@ -1,6 +1,5 @@
-"""The examples, run as users run them. Those on real recordings meet published figures."""
+"""The examples, run to their end. Those on real recordings meet published figures."""
 
-import importlib
 import ipaddress
 import os
 import re
@@ -9,30 +8,16 @@ import subprocess
 import sys
 from pathlib import Path
 
-import matplotlib
-import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
 import quatjax as qj
 
-import euroc
 import inertial
 import inertial_fusion
 from assertions import close
 
-pytestmark = pytest.mark.default_compiler
-matplotlib.use("Agg")
-
-
-@pytest.fixture
-def run(capsys, jax_defaults):
-    def output(name, *arguments):
-        importlib.import_module(name).main([str(x) for x in arguments])
-        plt.close("all")
-        return capsys.readouterr().out
-
-    return output
+pytestmark = [pytest.mark.long, pytest.mark.default_compiler]
 
 
 def figures(output, label):
@@ -41,7 +26,6 @@ def figures(output, label):
     return [float(x) for x in re.findall(r"-?\d+\.\d+", line)]
 
 
-@pytest.mark.slow
 def test_adam_and_the_solver_agree_on_the_made_up_graph(run, tmp_path):
     solved = run(
         "pose_graph",
@@ -63,19 +47,10 @@ def test_adam_and_the_solver_agree_on_the_made_up_graph(run, tmp_path):
 @pytest.mark.parametrize(
     ("name", "most"), [("parking-garage", 0.66), ("smallGrid3D", 517.93)]
 )
-@pytest.mark.slow
 def test_adam_on_benchmark_graphs(run, data, name, most):
     assert figures(run("pose_graph", data / "g2o" / f"{name}.g2o"), "after")[0] <= most
 
 
-@pytest.mark.parametrize("name", ["pose_graph", "object_pose", "bundle_adjustment"])
-def test_a_malformed_file_gets_one_line(run, tmp_path, name):
-    (tmp_path / "bad.txt").write_text("# title\nv 1 2 x 4 5\n", "utf-8")
-    with pytest.raises(SystemExit, match=r"^error: .*bad\.txt:2: [^\n]*$"):
-        run(name, tmp_path / "bad.txt")
-
-
-@pytest.mark.slow
 def test_rotation_regression(run):
     output = run("rotation_regression", "--steps", 2000)
     mean, _, worst = figures(output, "6d")
@@ -84,7 +59,6 @@ def test_rotation_regression(run):
     assert figures(output, "quaternion")[2] > 90
 
 
-@pytest.mark.slow
 def test_torch_regression(run):
     pytest.importorskip("torch")
     mean, _, worst = figures(run("torch_regression", "--steps", 1500), "mean")
@@ -92,7 +66,6 @@ def test_torch_regression(run):
     assert worst <= 2
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("scan", [False, True])
 def test_torch_registration(run, scan, request):
     pytest.importorskip("torch")
@@ -102,12 +75,10 @@ def test_torch_registration(run, scan, request):
     assert figures(output, "translation")[0] < 0.002
 
 
-@pytest.mark.slow
 def test_object_pose_learns_the_made_up_shape(run):
     assert figures(run("object_pose", "--steps", 200), "mean")[0] < 20  # chance is 126°
 
 
-@pytest.mark.slow
 def test_a_fisher_head_is_unsure_about_the_axis_of_a_vase(run, tmp_path):
     options = "--shape", "vase", "--representation", "fisher", "--steps", 250
     output = run("object_pose", *options, "--plot", tmp_path / "out.png")
@@ -119,16 +90,11 @@ def test_a_fisher_head_is_unsure_about_the_axis_of_a_vase(run, tmp_path):
     assert (tmp_path / "out.png").stat().st_size > 10_000
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    ("steps", "most"), [(200, 12), pytest.param(5000, 2, marks=pytest.mark.long)]
-)
-def test_a_continuous_symmetry_finds_the_axis_of_a_vase(run, steps, most):
-    output = run("object_pose", "--shape", "vase", "--symmetry", "Cinf", "--steps", steps)
-    assert figures(output, "mean")[0] <= most  # chance is 90°
+def test_a_continuous_symmetry_finds_the_axis_of_a_vase(run):
+    output = run("object_pose", "--shape", "vase", "--symmetry", "Cinf")
+    assert figures(output, "mean")[0] <= 2  # chance is 90°
 
 
-@pytest.mark.slow
 def test_torch_body(run):
     pytest.importorskip("torch")
     output = run("torch_body", "--steps", 500)
@@ -137,21 +103,18 @@ def test_torch_body(run):
     ).all()
 
 
-@pytest.mark.slow
 def test_torch_correspondences(run, tmp_path):
     pytest.importorskip("torch")
     output = run("torch_correspondences", "--steps", 80, "--plot", tmp_path / "weights.png")
     assert figures(output, "learnt")[0] < figures(output, "uniform")[0] / 5
 
 
-@pytest.mark.slow
 def test_diffusion(run):
     output = run("diffusion")
     assert "24 of 24 modes" in output
     assert figures(output, "within 10°")[0] >= 95
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("recorded", [False, True])
 def test_inverse_kinematics(run, recorded, request, tmp_path):
     files = [request.getfixturevalue("data") / "mocap/131_01.bvh"] if recorded else []
@@ -161,7 +124,6 @@ def test_inverse_kinematics(run, recorded, request, tmp_path):
     assert (tmp_path / "out.png").stat().st_size > 10_000
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("recorded", [False, True])
 def test_bundle_adjustment(run, recorded, request, tmp_path):
     files = (
@@ -180,14 +142,12 @@ def test_bundle_adjustment(run, recorded, request, tmp_path):
     assert (tmp_path / "out.png").stat().st_size > 10_000
 
 
-@pytest.mark.slow
 def test_similarities_close_a_loop_that_poses_cannot(run):
     output = run("scale_drift")
     assert figures(output, "similarities")[0] < 0.6
     assert figures(output, "poses")[0] > 4
 
 
-@pytest.mark.slow
 def test_gyro_calibration_on_a_simulation(run):
     close(figures(run("gyro_calibration"), "bias: 0"), [0.01, -0.03, 0.05], 3e-4)
 
@@ -199,15 +159,6 @@ def test_gyro_calibration_on_a_real_flight(run, data):
     assert figures(output, "after")[0] <= 0.09
 
 
-@pytest.mark.parametrize(
-    "row", ["2e9,0.5,1,-2", "2e9;0,5;1;-2", "2e9\t0.5\t1\t-2", '"2e9","0.5","1","-2"']
-)
-def test_readings_as_a_spreadsheet_saves_them(row, tmp_path):
-    (path := tmp_path / "imu.csv").write_text(f"#t,x,y,z\n{row}\n,,,\n  \n", "utf-8")
-    close(euroc.imu_readings(path, 3), ([2], [[0.5, 1, -2]]), 0)
-
-
-@pytest.mark.slow
 def test_inertial_fusion_on_a_simulation(run, tmp_path):
     output = run("inertial_fusion", "--plot", tmp_path / "path.png")
     close(figures(output, "estimated"), [0.01, -0.03, 0.05], 1e-3)
@@ -217,7 +168,6 @@ def test_inertial_fusion_on_a_simulation(run, tmp_path):
     assert (tmp_path / "path.png").stat().st_size > 10_000
 
 
-@pytest.mark.slow
 def test_inertial_fusion_on_a_real_flight_agrees_with_gtsam(run, data):
     pytest.importorskip("gtsam")
     output = run("inertial_fusion", data / "imu")
@@ -234,7 +184,6 @@ def test_inertial_fusion_on_a_real_flight_agrees_with_gtsam(run, data):
         close(found.variables["poses"].wxyz_xyz[:, 4:], positions, metres)
 
 
-@pytest.mark.slow
 def test_keyframes(run):
     output = run("keyframes")
     assert (
@@ -242,14 +191,12 @@ def test_keyframes(run):
     ).all()
 
 
-@pytest.mark.slow
 def test_learn_edge_weights(run):
     output = run("learn_edge_weights")
     assert figures(output, "after")[0] < figures(output, "before")[0] / 3
     assert figures(output, "wrong")[0] < figures(output, "sound")[0] / 10
 
 
-@pytest.mark.slow
 def test_check_gradients_passes_our_own_map(run):
     assert "quatjax se3.exp: ok" in run("check_gradients", "--order", 1)
 
@@ -279,7 +226,6 @@ def host_is_loopback():
     )
 
 
-@pytest.mark.slow
 def test_two_processes_train_as_one_does():
     if not host_is_loopback():
         pytest.skip("Gloo uses the address of the host's name, which is not a loopback one")
