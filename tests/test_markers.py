@@ -22,6 +22,7 @@ class TestMarkers:
         seen = group.apply(target, points)
         return target, lambda element: ((element.apply(points) - seen) ** 2).mean()
 
+    @pytest.mark.slow
     def test_a_step_is_the_retraction_of_the_tangent_gradient(self, group, rng):
         _, loss = self.problem(group, rng)
         at = group.exp(group.twist(rng, 1.0))

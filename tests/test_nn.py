@@ -14,7 +14,7 @@ REPRESENTATIONS = ["9d", "6d", "10d", "quaternion", "rotvec"]
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("representation", REPRESENTATIONS)
+@sweep("representation", REPRESENTATIONS, ["9d", "6d", "quaternion"])
 def test_any_finite_output_gives_a_rotation_and_a_finite_gradient(
     representation, rng, jax_defaults
 ):
@@ -90,6 +90,7 @@ def test_head_loss_with_a_continuous_symmetry(representation, rng):
     close(slope, wanted, 1e-8)
 
 
+@pytest.mark.slow
 def test_head_loss_with_a_symmetry(rng):
     head = qj.nn.RotationHead(8, key=jax.random.key(0))
     features, target = rng.normal(size=(6, 8)), units(rng, 6, 4)

@@ -99,7 +99,7 @@ def test_samples_are_differentiable():
         lambda q: qj.align_points(q[:, :3], q[:, 1:]).pose[:4],
     ],
 )
-@pytest.mark.slow
+@pytest.mark.long
 def test_sets_reduce_across_shards(reduce, rng):
     q = units(rng, 1, 4) + 0.2 * rng.normal(size=(64, 4))
     placed = jax.device_put(

@@ -30,6 +30,7 @@ MAP_CALLS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MAP_CALLS)
 def test_map_coordinates_give_one_warning_at_the_users_line(name):
     with pytest.warns(UserWarning, match=f"{name}: .*origin.*jax_enable_x64") as caught:
@@ -40,7 +41,7 @@ def test_map_coordinates_give_one_warning_at_the_users_line(name):
             MAP_CALLS[name]()
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_other_large_numbers_give_no_warning(rng):
     close(
         qj.rotate(np.array([1e9, 0, 0, 0]), PLACE - PLACE.round()), PLACE - PLACE.round(), 0

@@ -19,6 +19,7 @@ def causes(findings):
     return " ".join(x.cause for x in findings)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "function",
     [

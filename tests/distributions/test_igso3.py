@@ -42,6 +42,7 @@ class TestIGSO3:
         close(found, [angle_density(angles, sigma) for sigma in self.SIGMAS], 1e-11)
         close(found @ weights * np.pi / 2, 1, 1e-11)
 
+    @pytest.mark.slow
     def test_score_is_the_gradient_per_step(self, rng):
         q, mean = units(rng, 2, 5, 4)
         q[1], q[2] = mean[1], qj.multiply(mean[2], [0, 0, 1, 0])

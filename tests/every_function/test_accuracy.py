@@ -7,7 +7,7 @@ import quatjax as qj
 import exact
 import exact_densities
 from assertions import close
-from marks import in_both_precisions, long, slow, sweep
+from marks import in_both_precisions, long, sweep
 
 
 def torch_derivatives(function, inputs, directions):
@@ -25,7 +25,9 @@ def torch_derivatives(function, inputs, directions):
 
 
 @in_both_precisions
-@sweep("name", exact.EXACT, ["from_rotvec", "to_rotvec", "se3.exp"], slow)
+@sweep(
+    "name", exact.EXACT, ["from_rotvec", "to_rotvec"], slow=["slerp", "se3.exp", "se3.log"]
+)
 def test_forward_to_third_order_and_reverse(name, dtype):
     function = exact.quatjax_maps()[name]
     _, inputs, directions, wanted = exact.samples(name, dtype)
@@ -42,10 +44,10 @@ def test_forward_to_third_order_and_reverse(name, dtype):
 @pytest.mark.slow
 @pytest.mark.default_compiler
 @pytest.mark.parametrize("dtype", ["float32", long("float64")])
-def test_densities_against_mpmath_in_both_frameworks(dtype):
+@pytest.mark.parametrize("framework", ["torch", long("jax")])
+def test_densities_against_mpmath(framework, dtype):
+    pytest.importorskip(framework)
+    library = (qj.torch, torch_derivatives) if framework == "torch" else ()
     sigmas, sizes = (1e-3, 0.3, 1.19, 1.21, 10), (1, 1e6)
-    close(exact_densities.igso3_errors(dtype, sigmas=sigmas), 0, 4)
-    close(exact_densities.fisher_errors(dtype, sizes=sizes), 0, 24)
-    pytest.importorskip("torch")
-    close(exact_densities.igso3_errors(dtype, qj.torch, torch_derivatives, sigmas), 0, 4)
-    close(exact_densities.fisher_errors(dtype, qj.torch, torch_derivatives, sizes), 0, 24)
+    close(exact_densities.igso3_errors(dtype, *library, sigmas=sigmas), 0, 4)
+    close(exact_densities.fisher_errors(dtype, *library, sizes=sizes), 0, 24)

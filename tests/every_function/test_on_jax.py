@@ -25,7 +25,7 @@ from catalogue import (
     SIGNATURES,
     public_functions,
 )
-from marks import slow, sweep
+from marks import sweep
 from rules import BATCH
 
 COLLECTIVES = (
@@ -119,12 +119,16 @@ class Values:
                 close(a.numpy(), b)
 
 
-@sweep("case", PREDICATES, ["is_close"], slow)
+@sweep("case", PREDICATES, ["is_close"], rest="slow")
 class TestPredicates(Values):
     pass
 
 
-@sweep("case", DIFFERENTIABLE, [*SIGNATURES, "from_6d", "se3.exp"], slow)
+# Sets and sequences take seconds each to compile, and have tests of their own in JAX.
+SINGLE_ELEMENTS = [str(case) for case in DIFFERENTIABLE if case.is_fused]
+
+
+@sweep("case", DIFFERENTIABLE, SIGNATURES, slow=[*SINGLE_ELEMENTS, "align_points-True"])
 class TestMaps(Values):
     def test_the_gradient_matches_finite_differences(self, case, function, rng):
         arguments = case.batch(BATCH)

@@ -16,7 +16,7 @@ import rules
 from assertions import close, difference_quotient
 from catalogue import CASES, DIFFERENTIABLE, PREDICATES, SIGNATURES
 from fused import agree, on_the_plain_path, runs_arithmetic, steps_of, value_and_gradient
-from marks import long, slow, sweep
+from marks import long, sweep
 from rules import BATCH
 
 pytest.importorskip("torch")
@@ -68,7 +68,7 @@ on_each_path = pytest.mark.usefixtures("_on_each_path")
 for_each_case = pytest.mark.parametrize("case", CASES, ids=str)
 
 
-@for_each_case
+@sweep("case", CASES, SIGNATURES, rest="slow")
 def test_it_is_fused_if_the_manual_says_so(case):
     arguments = tensors(case.batch(BATCH), requires_grad=True)
     function = real_parts(case)
@@ -99,7 +99,7 @@ def test_length_and_sign(case):
 
 
 @on_each_path
-@for_each_case
+@sweep("case", CASES, SIGNATURES, rest="slow")
 def test_bad_values_spoil_their_own_element_alone(case):
     rules.require_bad_values_to_spoil_their_own_element_alone(case, on_arrays(case))
 
@@ -132,7 +132,7 @@ def test_batches_broadcast_and_match_vmap(case):
 
 
 @on_each_path
-@sweep("case", CASES, SIGNATURES, slow)
+@sweep("case", CASES, SIGNATURES, rest="slow")
 def test_types(case):
     function, arguments = case.bound(qt), case.batch(BATCH)
     wanted = arrays(function(*arguments))
@@ -156,7 +156,7 @@ def test_a_predicate_has_no_gradient(case):
 
 
 @on_each_path
-@sweep("case", DIFFERENTIABLE, SIGNATURES, slow)
+@sweep("case", DIFFERENTIABLE, SIGNATURES, rest="slow")
 def test_masked_rows_add_nothing_and_unmasked_ones_stay_nan(case):
     def both(arguments, mask):
         at = tensors(arguments, requires_grad=True)
@@ -168,7 +168,7 @@ def test_masked_rows_add_nothing_and_unmasked_ones_stay_nan(case):
     rules.require_masked_rows_to_add_nothing(case, both, range(len(case.kinds)))
 
 
-@sweep("case", DIFFERENTIABLE, ["from_rotvec", "slerp"], slow)
+@sweep("case", DIFFERENTIABLE, ["from_rotvec", "slerp"], rest="slow")
 def test_float32_derivatives_at_one_hard_element_and_any_length(case):
     function, found = real_parts(case), []
     is_scaled = any(kind.scaled for kind in case.kinds)
@@ -196,8 +196,8 @@ def test_float32_derivatives_at_one_hard_element_and_any_length(case):
         close(tuple(others), [wanted] * len(others), 1e-3 * max(1, np.abs(wanted).max()))
 
 
-@sweep("case", DIFFERENTIABLE, ["from_rotvec", "sqrt", "nearest_rotation"], slow)
-def test_the_hessian_at_one_element_matches_finite_differences(case, rng):
+@sweep("case", DIFFERENTIABLE, ["from_rotvec", "sqrt", "nearest_rotation"], rest="slow")
+def test_two_derivatives_at_one_element_match_finite_differences(case, rng):
     """A rule can be right, and its own derivative wrong."""
     point = [
         x if kind.axis is None else x.take(0, kind.axis)
@@ -208,12 +208,13 @@ def test_the_hessian_at_one_element_matches_finite_differences(case, rng):
     def total(*at):
         return sum((x + 1).square().sum() for x in real_parts(case)(*at))
 
-    def gradient_at(h):
+    def both_at(h):
         at = [x + h * step for x, step in zip(point, steps, strict=True)]
-        return arrays(value_and_gradient(total, tensors(at))[1:])
+        return arrays(value_and_gradient(total, tensors(at)))
 
     gradient = torch.func.grad(total, tuple(range(len(point))))
-    wanted = difference_quotient(gradient_at, 1e-5)
+    slope, *wanted = difference_quotient(both_at, 1e-5)
+    close(sum(map(np.vdot, both_at(0)[1:], steps)), slope, 1e-7 * max(1, abs(slope)))
     size = max(1, *(np.abs(x).max() for x in wanted))
     for dtype, tolerance in ((torch.float64, 1e-7), (torch.float32, 1e-3)):
         got = torch.func.jvp(gradient, *(tensors(x, dtype=dtype) for x in (point, steps)))[
@@ -259,7 +260,7 @@ def test_linearize(case):
     close(arrays(torch.func.linearize(function, *at)[1](*steps)), changes, 1e-10)
 
 
-@sweep("case", DIFFERENTIABLE, SIGNATURES, slow)
+@sweep("case", DIFFERENTIABLE, SIGNATURES, rest="slow")
 def test_the_back_end_for_inductor_agrees(case, monkeypatch):
     function, at = case.bound(qt), tensors(case.batch(2))
     wanted = on_the_plain_path(function, at)
@@ -267,7 +268,7 @@ def test_the_back_end_for_inductor_agrees(case, monkeypatch):
     agree(on_the_plain_path(function, at), wanted, 1e3)
 
 
-@sweep("case", CASES, [*SIGNATURES, "stats.mean"], slow)
+@sweep("case", CASES, [*SIGNATURES, "stats.mean"], rest="slow")
 def test_stays_on_its_device_with_no_matrix_product(case):
     function, seen, device = real_parts(case), [], "meta"
     if not case.per_element and not case.name.endswith((".chordal_mean", ".fit")):
@@ -327,8 +328,8 @@ def test_three_derivatives_in_every_nesting_against_mpmath(
         )
 
 
-@pytest.mark.parametrize("dtype", ["float32", slow("float64")])
-@pytest.mark.parametrize("name", exact.EXACT)
+@pytest.mark.parametrize("dtype", ["float32", long("float64")])
+@sweep("name", exact.EXACT, ["from_rotvec", "to_rotvec", "slerp"], rest="slow")
 def test_a_fused_value_and_gradient_against_mpmath(name, dtype):
     _, inputs, directions, wanted = exact.samples(name, dtype)
     x = torch.tensor(inputs, requires_grad=True)

@@ -69,8 +69,9 @@ def halfway(v):
     return qt.to_rotvec(qt.slerp(qt.identity(), qt.from_rotvec(v), 0.5)).sum()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
-    ("function", "wanted"), [(corner, [0, 0, 1]), long(halfway, [0.5] * 3)]
+    ("function", "wanted"), [(corner, [0, 0, 1]), (halfway, [0.5] * 3)]
 )
 def test_inductor_is_exact_at_the_identity(function, wanted):
     v = torch.zeros(5, 3, requires_grad=True)
@@ -78,13 +79,14 @@ def test_inductor_is_exact_at_the_identity(function, wanted):
     close(v.grad, np.tile(wanted, (5, 1)), 0)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("representation", "backend"),
     [
         ("rotvec", "aot_eager"),
-        long("quaternion", "inductor"),
-        long("9d", "aot_eager"),
-        long("6d", "aot_eager"),
+        ("quaternion", "inductor"),
+        ("9d", "aot_eager"),
+        ("6d", "aot_eager"),
     ],
 )
 def test_a_head_and_its_loss_compile(representation, backend):

@@ -14,29 +14,40 @@ from assertions import close
 EXAMPLES = Path(__file__).parents[2] / "examples"
 OPTIONS = {
     "bundle_adjustment": "--plot out.png",
-    "check_gradients": "--order 1",
-    "diffusion": "--steps 2",
     "distributed_training": "--steps 2",
     "gyro_calibration": "",
-    "inertial_fusion": "",
     "inverse_kinematics": "--steps 2",
     "keyframes": "--steps 2",
-    "learn_edge_weights": "--steps 1",
     "object_pose": "--steps 2",
     "pose_graph": "--steps 2 --output out.g2o --plot out.png",
     "rotation_regression": "--steps 2",
-    "scale_drift": "",
     "torch_body": "--steps 2",
     "torch_correspondences": "--steps 2",
     "torch_registration": "--rounds 2",
     "torch_regression": "--steps 2",
     "trajectory_error": "run.txt run.txt",
 }
+# Even the first step of these compiles for long.
+LEFT_TO_WHOLE_RUNS = [
+    "check_gradients",
+    "diffusion",
+    "inertial_fusion",
+    "learn_edge_weights",
+    "scale_drift",
+]
 
 
 def test_every_example_is_listed():
     scripts = [x for x in EXAMPLES.glob("*.py") if "def main(" in x.read_text("utf-8")]
-    assert {x.stem for x in scripts} == set(OPTIONS)
+    assert {x.stem for x in scripts} == {*OPTIONS, *LEFT_TO_WHOLE_RUNS}
+
+
+@pytest.mark.parametrize("name", [*OPTIONS, *LEFT_TO_WHOLE_RUNS])
+def test_help(name, run):
+    if name.startswith("torch"):
+        pytest.importorskip("torch")
+    with pytest.raises(SystemExit, match="0"):
+        run(name, "--help")
 
 
 @pytest.mark.slow

@@ -6,7 +6,6 @@ from scipy.linalg import expm, expm_frechet
 
 from assertions import close
 from groups import for_each_group
-from marks import slow
 
 
 def drawn(draw, group):
@@ -67,8 +66,9 @@ def test_steps_are_matrix_exponentials(group, data, t):
     close(group.adjoint(a) @ twist, group.vee(matrix @ step @ np.linalg.inv(matrix)), 1e-10)
 
 
+@pytest.mark.slow
 @for_each_group
-@pytest.mark.parametrize("frame", ["body", slow("spatial")])
+@pytest.mark.parametrize("frame", ["body", "spatial"])
 def test_jacobians_at_every_angle(group, frame, rng):
     angles = [0, 1e-9, 1e-4, 0.1, 1, 1.99, 2.01, 3, np.pi, 5, 9, 40]
     sigmas = [0, 1e-7, -0.3, 1.99, -2.01, 3]
@@ -80,6 +80,7 @@ def test_jacobians_at_every_angle(group, frame, rng):
         close(got / sizes, matrices / sizes, 2e-12)
 
 
+@pytest.mark.slow
 @for_each_group
 @pytest.mark.default_compiler
 def test_an_element_differs_from_itself_by_nothing(group, rng):

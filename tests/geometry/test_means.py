@@ -6,10 +6,7 @@ import quatjax as qj
 
 from assertions import close
 from groups import for_each_group
-
-in_each_framework = pytest.mark.parametrize(
-    "on", [("jax", "float64"), ("torch", "float64")], indirect=True, ids=" ".join
-)
+from marks import on_each_path
 
 
 def samples_of(group, rng):
@@ -20,7 +17,7 @@ def samples_of(group, rng):
 
 @pytest.mark.filterwarnings("ignore:logm result may be inaccurate")  # by 1e-13
 @for_each_group
-@in_each_framework
+@on_each_path("float64")
 def test_the_logarithms_average_to_zero(on, group, rng):
     x, weights = samples_of(group, rng), rng.uniform(0.5, 2, 7)
     mean = on("stats.mean", x, weights, group=group.name)

@@ -28,6 +28,7 @@ def test_a_fresh_head_is_nearly_uniform(rng):
     close(fisher.entropy(head.matrix(rng.normal(size=(50, 256)))), 0, 0.05)
 
 
+@pytest.mark.slow
 def test_mode_and_loss_are_those_of_its_distribution(head, rng):
     features, target = rng.normal(size=(5, 6)), units(rng, 5, 4)
     matrix = head.matrix(features)

@@ -82,6 +82,7 @@ def test_a_failed_write_leaves_the_old_file(file, monkeypatch):
     assert list(path.parent.iterdir()) == [path]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*only in g2o's order")
 @settings(max_examples=600)
 @given(

@@ -109,7 +109,7 @@ def test_second_derivatives_in_the_rest_pose_and_away_from_it(size, rng):
         close(curvature(at), wanted, 1e-8)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_long_chain_far_from_the_origin_keeps_its_digits(rng):
     local = poses(rng, 500).astype("float32")
     local[0, 4:] = 1e5
@@ -135,6 +135,7 @@ def equations(jaxpr):
     return len(jaxpr.eqns) + sum(map(equations, inner))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [chain, forest])
 def test_the_program_hardly_grows_with_the_tree(shape):
     def sizes(joints):

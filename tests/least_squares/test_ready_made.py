@@ -13,6 +13,7 @@ from groups import for_each_group
 from pose_graph import made_up_graph
 
 
+@pytest.mark.slow
 @for_each_group
 def test_the_residuals_are_matrix_logarithms(group, rng):
     x, z = (group.exp([group.twist(rng, 0.7) for _ in range(2)]) for _ in range(2))
@@ -70,7 +71,7 @@ def sighting_error(pose, landmark, seen):
     return pose.inverse().apply(landmark) - seen
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_graph_with_positions_and_landmarks_against_gtsam(rng):
     gtsam = pytest.importorskip("gtsam")
     graph, truth = made_up_graph(laps=3, per_lap=8, noise=0.01)

@@ -15,6 +15,7 @@ from assertions import close
 from scenes import SOLVERS, offset
 
 
+@pytest.mark.slow
 def test_float64_and_numpy_constants_in_32_bit_mode(jax_defaults):
     far = np.array([1e3 + 1e-6])
 

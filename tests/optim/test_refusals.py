@@ -66,6 +66,7 @@ COMBINED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
 @sweep("name", OPTIMIZERS, [*REFUSED, "prodigy"])
 def test_every_optimizer_converges_or_is_refused(name):
@@ -100,8 +101,8 @@ def test_refusals_see_through_wrappers_and_traces(method, name):
     riemannian(method).init(dict.fromkeys(start(), jnp.ones(3)))
 
 
-@pytest.mark.slow
-@sweep("name", COMBINED, ["opaque SAM"])
+@pytest.mark.long
+@pytest.mark.parametrize("name", COMBINED)
 def test_combinations_converge(name):
     method, needs = COMBINED[name]
     close(errors(trained(riemannian(method), needs=needs)[0]), 0, 5e-3)

@@ -8,7 +8,6 @@ import quatjax as qj
 from quatjax.optim import riemannian
 
 from assertions import close
-from marks import long
 from optimizers import OPTIMIZERS, SEARCH, TURN, errors, falling, trained, value_and_grad
 
 pytestmark = pytest.mark.usefixtures("jax_defaults")
@@ -18,6 +17,7 @@ def in_this_optax(name):
     return OPTIMIZERS.get(name) or pytest.skip(f"this optax has no {name}")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "optimizer",
     [contrib.dog(), contrib.dowg(), contrib.momo(0.3), contrib.schedule_free_sgd(0.1)],
@@ -47,14 +47,14 @@ def test_about_one_axis_the_path_is_that_of_a_plain_angle(optimizer):
 @pytest.mark.parametrize(
     "method",
     [
-        long(optax.lbfgs()),
+        optax.lbfgs(),
         optax.chain(
             optax.sgd(0.7), optax.scale_by_backtracking_linesearch(9, store_grad=True)
         ),
     ],
     ids=["zoom", "backtracking"],
 )
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_line_search_stores_the_true_gradient(method):
     optimizer, needs = riemannian(method), (*SEARCH, "stored")
     params, state = trained(optimizer, 1, needs)

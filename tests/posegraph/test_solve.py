@@ -77,7 +77,7 @@ def test_convergence_is_reported_truthfully(graph, capsys):
 
 
 @pytest.mark.filterwarnings("ignore:.*negative eigenvalues")
-@pytest.mark.slow
+@pytest.mark.long
 def test_derivatives_through_the_solver(graph, rng):
     information = graph.information.copy()
     information[3] -= 4 * np.eye(6)

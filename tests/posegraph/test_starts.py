@@ -43,6 +43,7 @@ def test_false_loop_closures_do_not_fold_the_garage(data, has_poses, rng):
     assert error(max_iterations=3) > 20
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gain", [1, 1e-4])
 def test_the_truncated_loss_finds_its_scale_and_the_false_edges(spoilt, gain):
     graph, is_true = spoilt

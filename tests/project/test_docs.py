@@ -21,6 +21,7 @@ import pytest
 import quatjax as qj
 
 from catalogue import public_functions
+from marks import long
 
 pytestmark = pytest.mark.docs
 ROOT = Path(__file__).parents[2]
@@ -45,9 +46,18 @@ class ToFourDigits(doctest.OutputChecker):
 FILES = [x for x in sorted(ROOT.glob("quatjax/**/*.py*")) if x.suffix in (".py", ".pyi")]
 
 
+def is_mirrored(path):
+    """The stubs of `quatjax.torch` have the same examples, and compile far less."""
+    top = path.relative_to(ROOT / "quatjax").parts[0].removesuffix(".py")
+    return top in (
+        *("_geometry", "_solver", "distributions", "harmonics", "kinematics", "losses"),
+        *("matrices", "spline", "stats"),
+    )
+
+
 @pytest.mark.parametrize(
     "path",
-    [x for x in FILES if ">>>" in x.read_text("utf-8")],
+    [long(x) if is_mirrored(x) else x for x in FILES if ">>>" in x.read_text("utf-8")],
     ids=lambda x: x.relative_to(ROOT).as_posix(),
 )
 def test_docstrings(path):

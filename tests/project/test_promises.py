@@ -90,6 +90,7 @@ def test_released_files_read_back(release):
         assert times is None if format == "kitti" else times.tolist() == run.times.tolist()
 
 
+@pytest.mark.slow
 @with_jax_defaults
 def test_released_equinox_heads_and_markers_load_unchanged():
     stored, key = unpickled("objects.pickle"), jax.random.key(99)

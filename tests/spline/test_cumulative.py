@@ -24,6 +24,7 @@ def cumulative_curve(controls, basis):
     return wxyz(result)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("degree", [1, 2, 3, 5])
 def test_bspline_against_its_definition(degree, rng):
     controls, t = units(rng, 8, 4), np.linspace(0, 1, 50)

@@ -15,11 +15,21 @@ def long(*values):
     return pytest.param(*values, marks=pytest.mark.long)
 
 
-def sweep(argument, values, sample, rest=long):
-    """Parametrize over all `values`. Those whose `str` is not in `sample` run later."""
-    assert set(sample) <= set(map(str, values)), set(sample) - set(map(str, values))
-    cases = [x if str(x) in sample else rest(x) for x in values]
-    return pytest.mark.parametrize(argument, cases, ids=str, scope="class")
+def sweep(argument, values, sample, *, slow=(), rest="long"):
+    """Parametrize over all `values`, which the lists name by their `str`.
+
+    The sample runs in the test's own tier, and the others in the tier that they are given.
+    """
+    tiers = dict.fromkeys(slow, "slow") | dict.fromkeys(sample)
+    assert tiers.keys() <= set(map(str, values)), tiers.keys() - set(map(str, values))
+
+    def marked(value):
+        tier = tiers.get(str(value), rest)
+        return pytest.param(value, marks=[getattr(pytest.mark, tier)] if tier else [])
+
+    return pytest.mark.parametrize(
+        argument, list(map(marked, values)), ids=str, scope="class"
+    )
 
 
 def hard_case(test):

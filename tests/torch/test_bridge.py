@@ -61,7 +61,7 @@ def test_wrap_under_tracers():
 
 
 @pytest.mark.filterwarnings("ignore:.*fork")
-@pytest.mark.slow
+@pytest.mark.long
 def test_wrap_in_a_forked_worker_is_an_error_and_no_hang():
     wrapped = qt.wrap(qj.exp)
     wrapped(torch.ones(3))

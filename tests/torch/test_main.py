@@ -1,7 +1,6 @@
 import pytest
 
 from fused import torch
-from marks import long
 from processes import run
 
 pytest.importorskip("torch")
@@ -39,18 +38,18 @@ def test_the_cpu_passes(capsys):
     assert "Fused and plain calls agree" in capsys.readouterr().out
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("setup", "status", "verdict"),
     [
-        long("on_triton()", 0, "calls agree"),
-        long(
+        ("on_triton()", 0, "calls agree"),
+        (
             "on_triton(); printer._BY_ITEMSIZE[4]['div'] += ' * 1.0001'",
             1,
             "MISMATCH",
         ),
         ("derivatives._TANGENTS['sin'] = lambda _, a, da: da", 1, "MISMATCH"),
-        long(
+        (
             "on_triton(); printer._EXPRESSIONS['mul'] = 'tl.no({}, {})'",
             0,
             "not possible",

@@ -33,6 +33,7 @@ def test_every_function_is_mirrored_and_described_for_pytorch():
     assert inspect.signature(qt.se3.identity).parameters["device"].default is None
 
 
+@pytest.mark.slow
 def test_the_stubs_are_current():
     """If this fails, run `make stubs`. Numbers may differ in their last digit."""
 

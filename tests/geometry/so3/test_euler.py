@@ -45,6 +45,7 @@ def test_not_euler_factors_through_the_gnomonic_chart():
         close(product(product(first, middle), last), q)
 
 
+@pytest.mark.slow
 @hard_case
 def test_gimbal_lock():
     q = qj.from_euler([0.3, np.pi / 2, 0.1], "xyz")

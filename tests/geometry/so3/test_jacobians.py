@@ -32,6 +32,7 @@ def test_jacobians_per_step(frame):
     )
 
 
+@pytest.mark.slow
 @frames
 @pytest.mark.parametrize("size", [0, 1e-9, 1e-3, 1, 5])
 def test_jacobians_of_the_exponentials_against_frechet_derivatives(frame, size):

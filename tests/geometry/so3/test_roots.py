@@ -1,5 +1,6 @@
 import jax
 import numpy as np
+import pytest
 
 import quatjax as qj
 
@@ -26,6 +27,7 @@ def test_not_cancelling_near_the_negative_reals():
     )
 
 
+@pytest.mark.slow
 @hard_case
 def test_opposite_and_nearly_opposite_vectors(rng):
     u = np.r_[np.eye(3), units(rng, 200, 3)].astype("float32")

@@ -155,7 +155,7 @@ def test_in_32_bits_a_chain_is_right_until_rounding_would_spoil_it(jax_defaults)
     assert np.isnan(chain_gradient(10_000, fixed=True)[0])
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_conjugate_gradients_in_32_bits_finish_the_derivative(jax_defaults):
     rows = np.arange(3000)
 

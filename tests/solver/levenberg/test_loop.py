@@ -78,7 +78,7 @@ def mapped(similarity, point, seen):
     return similarity.apply(point) - seen
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_similarity_from_the_identity(rng):
     points, start = np.r_[np.eye(3), -np.eye(3)], qj.Similarity(qj.sim3.identity(1))
     turns = [

@@ -7,7 +7,7 @@ import quatjax as qj
 from quatjax.least_squares import Term, between, cost, covariance, prior, solve
 
 from assertions import close, difference_quotient
-from scenes import BOTH_IN_THE_LONG_TIER, BOTH_SOLVERS, POINTS, SOLVERS, sighting
+from scenes import BOTH_IN_THE_LONG_TIER, POINTS, SOLVERS, sighting
 
 
 def range_error(pose, beacon, distance):
@@ -18,6 +18,7 @@ def point_error(pose, point, seen):
     return pose.apply(point) - seen
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", BOTH_IN_THE_LONG_TIER)
 def test_ranges_find_the_place_and_leave_the_heading(solver, rng):
     start = qj.se2.from_parts(0.7, [[1, 1]])
@@ -44,7 +45,7 @@ def held_in_part(scene):
     return {"poses": poses, "points": np.tile([False, False, True], (POINTS, 1))}
 
 
-@pytest.mark.parametrize("solver", BOTH_SOLVERS)
+@pytest.mark.parametrize("solver", BOTH_IN_THE_LONG_TIER)
 def test_components_of_a_step_can_be_fixed(scene, solver):
     fixed, start = held_in_part(scene), scene.start
     result = solve(scene.terms(), start, fixed=fixed, linear_solver=solver, tolerance=1e-14)

@@ -45,7 +45,7 @@ def test_new_shapes_numbers_and_trees_compile_nothing(monkeypatch, rng):
         calls(batch, other, rng.random(), int(rng.integers(2, 40)))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_memory_does_not_grow_with_the_shapes_seen():
     q = torch.randn(3 * plans._KEPT, 4, requires_grad=True)
 
