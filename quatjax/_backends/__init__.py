@@ -12,17 +12,6 @@ import inspect
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Generic, ParamSpec, TypeVar
 
-__all__ = [
-    "RESULTS",
-    "Array",
-    "CustomJvp",
-    "Need",
-    "Role",
-    "active",
-    "call_on",
-    "xp",
-]
-
 Parameters = ParamSpec("Parameters")
 Result = TypeVar("Result")
 
@@ -59,7 +48,7 @@ def call_on(
 
 
 if TYPE_CHECKING:
-    from jax import Array
+    from jax import Array as Array
     from torch import Tensor
 
     from quatjax._backends.jax import backend as on_jax

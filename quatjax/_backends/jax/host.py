@@ -119,9 +119,7 @@ def through_host(function: Callable[..., Any], like: Any, *args: Any) -> Any:
     """
     leaves, structure = jax.tree.flatten(args)
     traced = {k: x for k, x in enumerate(leaves) if isinstance(x, jax.core.Tracer)}
-    known = {
-        k: np.array(x) for k, x in enumerate(leaves) if k not in traced
-    }  # as they are now
+    known = {k: np.array(x) for k, x in enumerate(leaves) if k not in traced}  # copies
     given_specs, specs = _specs(traced), _specs(like)
     wide = jax.config.jax_enable_x64  # type: ignore[attr-defined]
 
