@@ -145,16 +145,15 @@ def test_a_step_of_length_zero_is_absent_from_values_and_gradients(path, window)
             value = total(qj.torch, *xs)
         return value.item(), [x.numpy() for x in torch.autograd.grad(value, xs)]
 
-    gaps, noise = [0, 3, 6, 6], np.array(0.2)
+    gaps, window = [0, 3, 6, 6], (*window, np.full((6, 1), 0.2))
     fills = np.array([np.nan, np.inf, 0, np.nan])[:, None]
-    padded = [np.insert(x, gaps, fills if x.ndim > 1 else 0, 0) for x in window]
-    (wanted, slopes), (got, found) = (
-        value_and_gradients(*x, noise) for x in (window, padded)
-    )
+    padding = fills, fills, 0, fills
+    padded = [np.insert(x, gaps, fill, 0) for x, fill in zip(window, padding, strict=True)]
+    (wanted, slopes), (got, found) = (value_and_gradients(*x) for x in (window, padded))
     close(got, wanted, 1e-9)
-    for k in (0, 1):
+    for k in (0, 1, 3):
         close(found[k], np.insert(slopes[k], gaps, 0, 0), 1e-8)
-    close((np.delete(found[2], [0, 4, 8, 9]), found[3]), tuple(slopes[2:]), 1e-8)
+    close(np.delete(found[2], [0, 4, 8, 9]), slopes[2], 1e-8)
 
 
 def test_an_empty_window_is_no_motion(on):

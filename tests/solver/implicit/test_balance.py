@@ -14,7 +14,7 @@ from quatjax.least_squares import Term, solve
 
 from assertions import close, difference_quotient
 from marks import long
-from scenes import BOTH_IN_THE_LONG_TIER
+from scenes import SOLVERS
 
 POINTS, PROBE = 12, np.array([0.3, -0.5, 0.8])
 NOISES = np.repeat([1e-3, 0.1, 0.5], 8)
@@ -77,7 +77,7 @@ def test_in_64_bits(residual, solver, rng):
     close(slope_errors(rng, residual, solver, None), 0, 1e-5)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 @for_each_solver
 @for_each_frame
 def test_at_a_loose_tolerance(residual, solver, rng):
@@ -89,7 +89,7 @@ def never_zero(a, b, gap):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("solver", BOTH_IN_THE_LONG_TIER)
+@pytest.mark.parametrize("solver", SOLVERS)
 def test_a_minimum_at_which_the_jacobian_vanishes(solver, jax_defaults):
     def found_gap(gap):
         term = Term(never_zero, [("x", [0]), ("x", [1])], (gap[None, None],))

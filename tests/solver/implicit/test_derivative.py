@@ -56,6 +56,22 @@ def test_second_derivatives(solver):
     close(jax.jit(jax.hessian(root))(8.0), -1 / 144, 1e-9)
 
 
+def on_a_parabola(x, y):
+    return jnp.stack([x[0], x[0] ** 2]) - y
+
+
+@pytest.mark.parametrize("solver", BOTH_SOLVERS)
+def test_the_residuals_own_curvature_counts(solver):
+    """The point of y = x² nearest to (a, b) has 2x³ + (1 − 2b) x = a. Here it is x = 1."""
+
+    def nearest(point):
+        term = Term(on_a_parabola, [("x", [0])], (point[None],))
+        return solve([term], {"x": [[2]]}, linear_solver=solver).variables["x"][0, 0]
+
+    # JᵀJ alone would give 5 in place of the 9.
+    close(jax.jit(jax.grad(nearest))(np.array([5.0, -1])), np.array([1, 2]) / 9, 1e-3)
+
+
 def cube(x, y):
     return x**3 - y
 

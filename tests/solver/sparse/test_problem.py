@@ -7,7 +7,7 @@ import quatjax as qj
 from quatjax.least_squares import Term, between, cost, covariance, prior, solve
 
 from assertions import close, difference_quotient
-from scenes import BOTH_IN_THE_LONG_TIER, POINTS, SOLVERS, sighting
+from scenes import BOTH_IN_THE_LONG_TIER, BOTH_SOLVERS, POINTS, SOLVERS, sighting
 
 
 def range_error(pose, beacon, distance):
@@ -62,6 +62,15 @@ def test_components_of_a_step_can_be_fixed(scene, solver):
     for name, held in fixed.items():
         close(slopes[name][~held], 0, 1e-5)
         assert abs(slopes[name][held]).max() > 0.1
+
+
+@pytest.mark.parametrize("solver", BOTH_SOLVERS)
+def test_a_fixed_component_stays_where_the_information_couples_it(solver):
+    term = prior("x", [0], [[0.0, 0]], [[2.0, 1], [1, 2]])
+    result = solve(
+        [term], {"x": [[5, 4]]}, fixed={"x": [[False, True]]}, linear_solver=solver
+    )
+    close(result.variables["x"], [[-2, 4]], 1e-6)
 
 
 @pytest.mark.parametrize("count", [3, 130], ids=["by columns", "from the factor"])
