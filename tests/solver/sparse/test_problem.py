@@ -66,11 +66,11 @@ def test_components_of_a_step_can_be_fixed(scene, solver):
 
 @pytest.mark.parametrize("solver", BOTH_SOLVERS)
 def test_a_fixed_component_stays_where_the_information_couples_it(solver):
-    term = prior("x", [0], [[0.0, 0]], [[2.0, 1], [1, 2]])
-    result = solve(
-        [term], {"x": [[5, 4]]}, fixed={"x": [[False, True]]}, linear_solver=solver
-    )
-    close(result.variables["x"], [[-2, 4]], 1e-6)
+    """With too many unknowns for the true Hessian, whose steps would mend a wrong one."""
+    start, fixed = np.tile([5.0, 4], (150, 1)), np.tile([False, True], (150, 1))
+    term = prior("x", np.arange(150), 0 * start, [[2.0, 1], [1, 2]])
+    result = solve([term], {"x": start}, fixed={"x": fixed}, linear_solver=solver)
+    close(result.variables["x"], np.tile([-2, 4], (150, 1)), 1e-6)
 
 
 @pytest.mark.parametrize("count", [3, 130], ids=["by columns", "from the factor"])
