@@ -15,7 +15,7 @@ from hypothesis import HealthCheck, settings
 import quatjax
 
 from frameworks import Library
-from marks import long, slow
+from marks import long
 from scenes import Scene
 
 # Nearly all of the suite's time is compilation, which these settings make much quicker.
@@ -100,7 +100,7 @@ def _release_compiled_programs():
 
 @pytest.fixture(
     params=[
-        slow(("jax", "float32")),
+        long(("jax", "float32")),
         long(("jax", "float64")),
         *itertools.product(("torch", "plain torch"), ("float32", "float64")),
     ],

@@ -70,7 +70,7 @@ def two_derivatives(function, inputs, directions, transforms, asarray):
 @pytest.mark.default_compiler
 @pytest.mark.parametrize("name", exact_matrices.EXACT)
 @pytest.mark.parametrize("framework", [long("jax"), "torch"])
-@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("dtype", ["float32", long("float64")])
 def test_two_derivatives_against_mpmath(name, framework, dtype):
     inputs, directions, wanted = exact_matrices.samples(name, dtype)
     library, tools = qj, (jax, np.asarray)

@@ -11,6 +11,7 @@ from quatjax.distributions import fisher
 
 from assertions import close, difference_quotient, scipy_of, units, wxyz
 from concentrations import DRAWS, KEY, VALUES, skewed
+from marks import long
 from samples import ONE
 
 
@@ -56,7 +57,7 @@ class TestFisher:
         close(jax.jit(lambda h: tuple(f(h) for f in orders[1:]))(0.0), wanted, 1e-11)
 
     @pytest.mark.default_compiler
-    @pytest.mark.parametrize("dtype", ["float32", "float64"])
+    @pytest.mark.parametrize("dtype", ["float32", long("float64")])
     @pytest.mark.slow
     def test_nothing_cancels_where_it_is_sharp(self, dtype):
         """For s I the normalizer is exp(s) (I₀ − I₁)(2s)."""

@@ -7,7 +7,7 @@ import quatjax as qj
 import exact
 import exact_densities
 from assertions import close
-from marks import in_both_precisions, long, sweep
+from marks import in_both_precisions, sweep
 
 
 def torch_derivatives(function, inputs, directions):
@@ -25,9 +25,7 @@ def torch_derivatives(function, inputs, directions):
 
 
 @in_both_precisions
-@sweep(
-    "name", exact.EXACT, ["from_rotvec", "to_rotvec"], slow=["slerp", "se3.exp", "se3.log"]
-)
+@sweep("name", exact.EXACT, ["from_rotvec", "to_rotvec"], slow=["se3.exp"])
 def test_forward_to_third_order_and_reverse(name, dtype):
     function = exact.quatjax_maps()[name]
     _, inputs, directions, wanted = exact.samples(name, dtype)
@@ -41,10 +39,10 @@ def test_forward_to_third_order_and_reverse(name, dtype):
     assert exact.errors([got[0], reverse], wanted)[1].max() <= exact.LIMITS[1]
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.default_compiler
-@pytest.mark.parametrize("dtype", ["float32", long("float64")])
-@pytest.mark.parametrize("framework", ["torch", long("jax")])
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("framework", ["torch", "jax"])
 def test_densities_against_mpmath(framework, dtype):
     pytest.importorskip(framework)
     library = (qj.torch, torch_derivatives) if framework == "torch" else ()

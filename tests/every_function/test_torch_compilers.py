@@ -45,7 +45,7 @@ def value_and_gradient(model, arguments):
     return value.detach().numpy(), *(x.numpy() for x in gradients)
 
 
-@sweep("case", MAPS, ["slerp", "from_matrix", "is_unit"])
+@sweep("case", MAPS, ["retract", "from_matrix", "is_unit"])
 def test_one_graph_serves_every_batch_size(case):
     model, size = Model(case.bound(qt)), torch.export.Dim("size", min=2)
     compiled = torch.compile(model, fullgraph=True, dynamic=True, backend="aot_eager")

@@ -17,8 +17,6 @@ OPTIONS = {
     "distributed_training": "--steps 2",
     "gyro_calibration": "",
     "inverse_kinematics": "--steps 2",
-    "keyframes": "--steps 2",
-    "object_pose": "--steps 2",
     "pose_graph": "--steps 2 --output out.g2o --plot out.png",
     "rotation_regression": "--steps 2",
     "torch_body": "--steps 2",
@@ -32,7 +30,9 @@ LEFT_TO_WHOLE_RUNS = [
     "check_gradients",
     "diffusion",
     "inertial_fusion",
+    "keyframes",
     "learn_edge_weights",
+    "object_pose",
     "scale_drift",
 ]
 

@@ -43,6 +43,7 @@ def in_both_precisions(test):
 
 
 def on_each_path(dtype):
-    """The fixture `on`, in one float type."""
-    choices = [slow(("jax", dtype)), ("torch", dtype), ("plain torch", dtype)]
+    """The fixture `on`, in one type. In float32, where rounding shows, CI has JAX too."""
+    later = slow if dtype == "float32" else long
+    choices = [later(("jax", dtype)), ("torch", dtype), ("plain torch", dtype)]
     return pytest.mark.parametrize("on", choices, indirect=True, ids=" ".join)

@@ -8,7 +8,6 @@ import pytest
 import quatjax as qj
 
 from assertions import close
-from marks import long
 
 torch = pytest.importorskip("torch")
 qt = qj.torch
@@ -74,8 +73,8 @@ def test_in_place_changes_reach_neither_results_nor_gradients():
         wrapped.sum().backward()
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("start", ["fork", long("spawn")])
+@pytest.mark.long
+@pytest.mark.parametrize("start", ["fork", "spawn"])
 def test_data_loader_workers(start):
     # In a process of its own, for JAX's threads in this one make forking unsafe.
     code = f"""

@@ -105,7 +105,7 @@ ORDERS = [" of ".join(x) for n in (2, 4) for x in itertools.permutations(TRANSFO
 
 
 @pytest.mark.slow
-@sweep("order", ORDERS, ["grad of vmap", "vmap of jvp", "jit of grad of vmap of jvp"])
+@sweep("order", ORDERS, ["grad of vmap", "jit of grad of vmap of jvp"])
 @pytest.mark.parametrize("route", ["cholesky", "cg", long("posegraph")])
 def test_every_order_of_transformations(route, order):
     function, order = root_by(route), order.split(" of ")
