@@ -27,6 +27,7 @@ def test_agreement_with_jaxlie(rng):
     close((*found, se2.to_matrix(a), se2.apply(a, points)), wanted, 1e-11)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_a_half_turn_is_plus_pi_with_that_branchs_derivative(dtype):
     poses = np.array(
@@ -41,6 +42,7 @@ def test_a_half_turn_is_plus_pi_with_that_branchs_derivative(dtype):
     close(se2.log(np.array([-1, -1e-30, 0, 0], dtype))[2], -np.pi, 8 * eps)
 
 
+@pytest.mark.slow
 @pytest.mark.default_compiler
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_no_angle_leaves_its_range_and_opposites_differ_by_plus_pi(dtype, rng):

@@ -22,6 +22,7 @@ def steps_from(mean, q):
     return (scipy_of(mean).inv() * scipy_of(q)).as_rotvec()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spread", [0, 1e-6, 0.3, 100])
 def test_karcher_mean_is_stationary_and_covariance_is_about_it(spread, rng):
     q, weights = units(rng, 1, 4) + spread * rng.normal(size=(50, 4)), rng.random(50)
@@ -46,6 +47,7 @@ def test_second_derivative_of_the_mean(rng):
     close(both(0.0)[1], difference_quotient(lambda h: both(h)[0]), 1e-8)
 
 
+@pytest.mark.slow
 def test_axes_and_weights(rng):
     q, weights = units(rng, 3, 5, 4), rng.random(5)
     wanted = stats.chordal_mean(q.swapaxes(0, 1), weights)

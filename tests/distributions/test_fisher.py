@@ -27,6 +27,7 @@ def quadrature():
 
 
 class TestFisher:
+    @pytest.mark.slow
     def test_density_mean_and_entropy_are_those_of_quadrature(self):
         (q, shares), matrices = quadrature(), skewed(VALUES)
         rotations = scipy_of(q).as_matrix()

@@ -60,6 +60,7 @@ def test_sensitivity_is_scipys(on, rng):
     assert np.isnan(on("alignment_sensitivity", source, target, [1, np.inf, 1, 1, 1])).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mirror", [1, -1])
 def test_align_points_is_umeyama(mirror, rng):
     source, weights = rng.normal(size=(20, 3)), rng.random(20)

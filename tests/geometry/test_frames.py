@@ -23,6 +23,7 @@ def test_from_6d_is_gram_schmidt(rng):
     close(qj.from_6d(np.zeros(6)), [1, 0, 0, 0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_each_layout_holds_its_entries(layout, rng):
     q = qj.canonical(units(rng, 7, 4))

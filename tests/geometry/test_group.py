@@ -56,6 +56,7 @@ def test_round_trips(group, data):
         close(rebuilt, a, np.finfo(float).tiny)  # XLA flushes smaller numbers to 0
 
 
+@pytest.mark.slow
 @for_each_group
 @given(st.data(), st.floats(-1, 2))
 def test_steps_are_matrix_exponentials(group, data, t):

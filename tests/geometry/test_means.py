@@ -25,6 +25,7 @@ def test_the_logarithms_average_to_zero(on, group, rng):
     close(np.average(list(map(logm, seen)), 0, weights), 0, 1e-11)
 
 
+@pytest.mark.slow
 @for_each_group
 def test_a_sample_of_weight_zero_is_absent_and_a_bad_one_spoils_all(group, rng):
     x, weights = samples_of(group, rng), np.r_[0, np.ones(6)]

@@ -30,6 +30,7 @@ def test_the_loss_is_the_angle_between_the_axes(on, group, rng):
     close((scipy_of(a).inv() * scipy_of(copy)).magnitude(), wanted)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("left", "right"), [("Cinf", "T"), ("D2", "Dinf"), ("Cinf", "Cinf"), ("Dinf", "Cinf")]
 )

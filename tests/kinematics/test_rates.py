@@ -34,6 +34,7 @@ def test_integration_and_its_inverse(frame, rng):
     close(kinematics.integrate(q0, omega[:0], 0.1, frame=frame), q0[None])
 
 
+@pytest.mark.slow
 def test_rates_of_a_coning_motion():
     def cone(t):
         return (2 + t) * qj.multiply(

@@ -60,6 +60,7 @@ TREES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", TREES)
 def test_any_forest_in_any_order(name, rng):
     parents = TREES[name]

@@ -108,6 +108,7 @@ def test_combinations_converge(name):
     close(errors(trained(riemannian(method), needs=needs)[0]), 0, 5e-3)
 
 
+@pytest.mark.slow
 def test_lookahead_works_outside():
     optimizer = optax.lookahead(riemannian(optax.sgd(0.2)), 3, 0.5)
 

@@ -1,4 +1,5 @@
 import jax
+import pytest
 
 import quatjax as qj
 from quatjax._geometry.se3 import SE3
@@ -7,6 +8,7 @@ from quatjax.optim._tangent import ambient_gradient, tangent_gradient
 from assertions import close
 
 
+@pytest.mark.slow
 def test_a_gradient_goes_to_the_steps_and_back(rng):
     """A line search stores it for `optax.value_and_grad_from_state` in this way."""
 

@@ -64,6 +64,7 @@ def test_trusted_edges_get_no_loss(graph):
         close(solution.weights, 1, 0)
 
 
+@pytest.mark.slow
 def test_its_terms_are_symmetrised_and_clipped(graph, rng):
     information = graph.information + 0.3 * rng.normal(size=graph.information.shape)
     information[3] -= 4 * np.eye(6)

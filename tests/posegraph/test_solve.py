@@ -134,6 +134,7 @@ def test_benchmark_graphs_reach_the_best_known_cost(data, name, as_read, best):
     assert solution.cost == pytest.approx(best, rel=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rows", [[3, 0, 49], None])
 def test_covariances_are_those_of_gtsam(rows):
     gtsam = pytest.importorskip("gtsam")

@@ -39,6 +39,7 @@ def test_rates_at_the_end_keys_are_the_mean_rates(rng):
     close(got, np.r_[kinematics.velocities(keys, np.diff(times)), np.zeros((1, 3))])
 
 
+@pytest.mark.slow
 @hard_case
 def test_unix_times(rng):
     keys, times, t = units(rng, 4, 4), np.array([0, 0.5, 1.25, 2]), np.array([0.25, 1.5])
@@ -53,6 +54,7 @@ def test_unix_times(rng):
     assert np.isnan(jax.jit(qj.spline.interpolate)(times + 1.3e9, keys, t + 1.3e9)).all()
 
 
+@pytest.mark.slow
 def test_slerp_and_cubic_through_keys(rng):
     times = np.cumsum(rng.uniform(0.2, 2, 12))
     keys = [Rotation.random(rng=rng)]

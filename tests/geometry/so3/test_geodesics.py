@@ -32,6 +32,7 @@ def test_small_angles_are_not_clamped():
     close(jax.grad(qj.angle)(jnp.array([1, 0, 1e-30, 0])), 2 * J32, 1e-6)
 
 
+@pytest.mark.slow
 @hard_case
 def test_equal_rotations_are_exactly_equal(rng):
     q = units(rng, 500, 4).astype("float32")

@@ -22,6 +22,7 @@ def per_step(function, q, frame):
     return jax.jacfwd(moved)(ZERO)
 
 
+@pytest.mark.slow
 @frames
 def test_jacobians_per_step(frame):
     close(qj.log_jacobian(-2 * Q, frame=frame), per_step(log, Q, frame))

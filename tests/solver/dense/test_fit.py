@@ -108,6 +108,7 @@ def test_saddles_flat_jacobians_and_free_directions(qt):
     close((flat.values, flat.converged), ([[0]], [True]), 1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_a_turn_about_a_line_of_points_is_free(qt, dtype, rng):
     axes = np.r_[np.eye(3), units(rng, 40, 3)]

@@ -22,6 +22,7 @@ def least_cost(points, pixels, pose, weights=1):
     return scipy.optimize.least_squares(errors, start, method="lm").cost
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 @pytest.mark.parametrize(("size", "planar"), [(6, False), (6, True), (100, True)])
 def test_no_start_is_as_good_as_the_true_pose(qt, size, planar, dtype, rng):

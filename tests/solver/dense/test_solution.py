@@ -48,6 +48,7 @@ def test_gradients_against_finite_differences(either, rng):
         assert np.vdot(gradient, d) == pytest.approx(wanted, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_bad_problem_stays_alone(both):
     """Its root is that of x³ = a y / k. The others have NaN, no slope and too few steps."""
 

@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 
 from quatjax._solver.levenberg.curvature import examined, is_minimum
 from quatjax._solver.levenberg.state import Quadratic
@@ -8,6 +9,7 @@ from assertions import close
 EPS = float(np.finfo(float).eps)
 
 
+@pytest.mark.slow
 def test_a_bowl_a_saddle_a_singular_minimum_and_a_plateau(xp, array):
     gradients = [[1, 2], [0, 0], [0, 2e-9], [0, 0]]
     grams = [np.diag(x) for x in ([1, 1], [1, 1], [1, 4e-18], [1, 0])]

@@ -45,6 +45,7 @@ def held_in_part(scene):
     return {"poses": poses, "points": np.tile([False, False, True], (POINTS, 1))}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", BOTH_IN_THE_LONG_TIER)
 def test_components_of_a_step_can_be_fixed(scene, solver):
     fixed, start = held_in_part(scene), scene.start
