@@ -140,7 +140,7 @@ def minimized_to_second_order(
 ) -> Ending:
     """`examine` may stand for `curvature.examined`, if it knows a quicker way.
 
-    Inputs a `point` of the right shapes, it returns the last that it examined.
+    Given a `point` of the right shapes, it returns the last that it examined.
     """
     xp, cond = model.flow.xp, model.flow.cond
 

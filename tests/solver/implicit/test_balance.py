@@ -14,7 +14,7 @@ from quatjax.least_squares import Term, solve
 
 from assertions import close, difference_quotient
 from marks import long
-from scenes import SOLVERS
+from scenes import BOTH_IN_THE_LONG_TIER, SOLVERS
 
 POINTS, PROBE = 12, np.array([0.3, -0.5, 0.8])
 NOISES = np.repeat([1e-3, 0.1, 0.5], 8)
@@ -57,7 +57,7 @@ def slope_errors(rng, residual, solver, tolerance):
     return (jacobians * change).sum((2, 3)) - np.array(wanted)
 
 
-for_each_solver = pytest.mark.parametrize("solver", ["cholesky", long("cg")])
+for_each_solver = pytest.mark.parametrize("solver", BOTH_IN_THE_LONG_TIER)
 for_each_frame = pytest.mark.parametrize(
     "residual", [in_the_world, long(in_the_second_frame)]
 )
