@@ -15,6 +15,7 @@ from quatjax._backends.jax.host import in_float64
 from quatjax._geometry.so3.exponential import from_rotvec, to_rotvec
 from quatjax._markers import Pose
 from quatjax.io._fields import as_one_number, trimmed
+from quatjax.io._other_formats import naming_the_right_reader
 from quatjax.io._table import Table, from_first_row, spelt
 from quatjax.io._text import Block, FilePath, format_error, read_blocks, write_lines
 
@@ -105,17 +106,7 @@ def _numbers(table: Table, room: int, before: int) -> Floats:
     )[:, 0]
 
 
-def read_bal(path: FilePath) -> Bundle:
-    """Read a problem of Bundle Adjustment in the Large: plain, or compressed as published.
-
-    Raises:
-        FormatError: If the file is broken.
-
-    Examples:
-        >>> _ = Path("one.txt").write_text("1 1 1\\n0 0 5 6\\n0 0 0 0 0 0 500 0 0\\n1 2 -9")
-        >>> print(qj.io.read_bal("one.txt").points)
-        [[ 1.  2. -9.]]
-    """
+def _bundle_in(path: FilePath) -> Bundle:
     seen, numbers, count, last = [], [], 0, 1
     tables = _tables(path, from_first_row(path, read_blocks(path))[1])
     header, first = next(tables).cut(1)
@@ -147,6 +138,21 @@ def read_bal(path: FilePath) -> Bundle:
         )
     rows, pixels = map(np.concatenate, zip(*seen, strict=True))
     return Bundle(poses, lenses.copy(), points.reshape(-1, 3), rows, pixels)
+
+
+def read_bal(path: FilePath) -> Bundle:
+    """Read a problem of Bundle Adjustment in the Large: plain, or compressed as published.
+
+    Raises:
+        FormatError: If the file is broken.
+
+    Examples:
+        >>> _ = Path("one.txt").write_text("1 1 1\\n0 0 5 6\\n0 0 0 0 0 0 500 0 0\\n1 2 -9")
+        >>> print(qj.io.read_bal("one.txt").points)
+        [[ 1.  2. -9.]]
+    """
+    with naming_the_right_reader(path, "read_bal"):
+        return _bundle_in(path)
 
 
 def write_bal(path: FilePath, bundle: Bundle) -> None:

@@ -1,9 +1,7 @@
 """COLMAP's `images.txt`: for each image a line with its pose, and one with its points."""
 
-import csv
-import math
-import re
-from collections.abc import Iterable, Sequence
+import itertools
+from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -13,7 +11,18 @@ from numpy.typing import NDArray
 from quatjax import se3
 from quatjax._api.host import Floats
 from quatjax._backends.jax.host import in_float64
-from quatjax.io._fields import fields_of, is_number, trimmed, with_decimal_points
+from quatjax.io._colmap_lines import (
+    NUMBERS,
+    START,
+    has_a_worded_name,
+    has_an_ending,
+    holds_points,
+    image_fields,
+    name_in,
+)
+from quatjax.io._fields import fields_of
+from quatjax.io._other_formats import models_in, naming_the_right_reader, refuse_colmap
+from quatjax.io._sample import is_unit
 from quatjax.io._table import Table, from_first_row
 from quatjax.io._text import (
     MOST_LINE_LENGTH,
@@ -25,13 +34,14 @@ from quatjax.io._text import (
     too_long,
 )
 
-_NUMBERS = 9  # before the name
 _BINARY = (
     "a binary model, which pycolmap reads. `colmap model_converter --output_type TXT` "
     "writes it as text"
 )
-_NOT_NUMERIC = re.compile(r'[^-−+0-9.eE,;"\s]')
-_START = 1000  # characters of a line, which hold its first fields
+_NEITHER = (
+    "this is neither an image, whose fields 2 to 5 are a unit quaternion, nor the points "
+    "of the image above, which are triples of numbers"
+)
 
 
 class ColmapImages(NamedTuple):
@@ -51,71 +61,63 @@ class ColmapImages(NamedTuple):
     poses: Floats
 
 
-def _image_fields(line: str) -> list[str]:
-    """Nine fields, and the rest as a name, which may hold spaces and punctuation."""
-    line = re.sub(r"\s+#(\s.*)?$", "", line).strip()
-    if whole := re.fullmatch(r'"([^"]*)"[,;]*', line):  # a spreadsheet's one cell
-        line = whole[1]
-    found = re.search(r"[,;]|\s(?!\s*[,;])", line)
-    if found is None or found[0].isspace():
-        cells = [x.strip('"') for x in line.split(None, _NUMBERS)]
-    else:
-        row = next(csv.reader([line], delimiter=found[0], skipinitialspace=True))
-        cells = [x.strip() for x in row[:_NUMBERS]]
-        cells.append(found[0].join(trimmed(row[_NUMBERS:])).strip())
-    numbers = with_decimal_points([x.replace("−", "-") for x in cells[:_NUMBERS]])
-    return list(trimmed([*numbers, *cells[_NUMBERS:]]))
+def _file_in(folder: FilePath) -> Path:
+    first, *others = models_in(folder) or [Path(folder, "images.txt")]
+    if others:
+        names = " and ".join(x.name for x in (first, *others))
+        has_binary = any(".bin" in x.suffixes for x in others)
+        raise format_error(
+            first,
+            1,
+            f"the folder holds {names}, which may differ"
+            f"{', and COLMAP reads the binary one' * has_binary}. To read {first.name}, "
+            "pass its path in place of the folder's",
+        )
+    return first
 
 
-def _has_a_quaternion(fields: Sequence[str]) -> bool:
-    parts = [float(x) for x in fields[1:5] if is_number(x)]
-    return len(parts) == 4 and abs(math.hypot(*parts) - 1) < 0.01
-
-
-def is_image_line(line: str) -> bool:
-    fields = _image_fields(line[:_START])
-    return (
-        len(fields) > _NUMBERS
-        and fields[0].isdigit()
-        and fields[8].isdigit()
-        and _has_a_quaternion(fields)
-        and not all(map(is_number, fields[9].replace(",", " ").split()))
-    )
-
-
-def _holds_points(line: str, follows_at_once: bool) -> bool:
-    """Of a line after an image's. People delete empty lines, and add them."""
-    start = line[:_START].partition("#")[0].replace("−", "-")
-    fields = fields_of(start)
-    if _has_a_quaternion(fields) or (not follows_at_once and "".join(fields[:1]).isdigit()):
-        return False
-    return not _NOT_NUMERIC.search(start) or len(line) > MOST_LINE_LENGTH
-
-
-def _require_triples(path: FilePath, number: int, line: str) -> None:
-    line = line.partition("#")[0]
-    is_plain = not any(x in line for x in ',;"')
-    count = len(line.split() if is_plain else trimmed(fields_of(line.replace("−", "-"))))
-    if count % 3 or _NOT_NUMERIC.search(line):
-        cause = f"an image's points need triples of numbers (x y id), got {count} fields"
-        raise format_error(path, number, cause)
-
-
-def _image_rows(path: FilePath, blocks: Iterable[Block]) -> Table:
-    table, awaits_points = Table(path), False
+def _image_rows(path: FilePath, blocks: Iterable[Block]) -> tuple[Table, list[str]]:
+    """The images' fields, and their names."""
+    table, awaits_points, is_due, have_endings = Table(path), False, True, False
     for first, lines in blocks:
         for number, line in enumerate(lines, first):
-            if not fields_of(line.lstrip()[:_START]):
+            if not fields_of(line.lstrip()[:START]):
                 continue
-            if awaits_points and _holds_points(line, number == table.lines[-1] + 1):
-                _require_triples(path, number, line)
-                awaits_points = False
+            at_once = awaits_points and number == table.lines[-1] + 1
+            is_points = awaits_points and holds_points(line, at_once, is_due)
+            if is_points is None:
+                raise format_error(path, number, _NEITHER)
+            if is_points:
+                have_endings |= has_an_ending(line)
             elif len(line) > MOST_LINE_LENGTH:
                 raise too_long(path, number, MOST_LINE_LENGTH)
             else:
-                table.append(number, _image_fields(line))
-                awaits_points = True
-    return table
+                table.append(number, image_fields(line))
+                is_due = not at_once
+            awaits_points = not is_points
+    table.require_width(
+        NUMBERS + 1, "an image (id, qw qx qy qz, tx ty tz, camera, name) of images.txt"
+    )
+    return table, [name_in(row[NUMBERS], have_endings) for row in table.rows]
+
+
+def _images(path: FilePath) -> ColmapImages:
+    preamble, blocks = from_first_row(path, read_blocks(path, verbatim=True))
+    start = next(blocks)
+    refuse_colmap(path, preamble, start, "read_colmap")
+    table, names = _image_rows(path, itertools.chain([start], blocks))
+    ids, cameras = table.integers(0), table.integers(8, "a camera's id")
+    table.require_distinct(ids, "image")
+    numbers = table.floats(range(1, 8))
+    to_camera = table.poses(numbers[:, :4], numbers[:, 4:])
+    for row in np.flatnonzero(~is_unit(numbers[:, :4])):
+        if not has_a_worded_name(table.rows[row]):
+            raise table.error(
+                row, "this row of numbers is no image: fields 2 to 5 are no unit quaternion"
+            )
+    poses = in_float64(se3.inverse, to_camera)
+    table.require(np.isfinite(poses).all(1), lambda _: "the translation is too large")
+    return ColmapImages(ids, names, cameras, poses)
 
 
 def read_colmap(path: FilePath) -> ColmapImages:
@@ -124,7 +126,8 @@ def read_colmap(path: FilePath) -> ColmapImages:
     `path` is the file, or the folder of the model.
 
     Raises:
-        FormatError: If the file is broken, or is a binary model.
+        FormatError: If the file is broken or is a binary model, or if the folder holds more
+            than one, such as `images.txt` and `images.bin`.
 
     Examples:
         >>> _ = Path("images.txt").write_text("7 1 0 0 0  1 2 3  1 a.jpg\\n10.5 20.5 -1")
@@ -132,19 +135,11 @@ def read_colmap(path: FilePath) -> ColmapImages:
         >>> print(images.names, images.poses[:, 4:])
         ['a.jpg'] [[-1. -2. -3.]]
     """
-    if Path(path).is_dir():
-        text, binary = Path(path, "images.txt"), Path(path, "images.bin")
-        path = binary if binary.exists() and not text.exists() else text
+    path = _file_in(path) if Path(path).is_dir() else path
     try:
-        table = _image_rows(path, from_first_row(path, read_blocks(path, verbatim=True))[1])
+        with naming_the_right_reader(path, "read_colmap"):
+            return _images(path)
     except BinaryDataError as error:
+        if ".bin" in Path(path).suffixes:
+            raise format_error(path, 1, f"this is {_BINARY}") from None
         raise BinaryDataError(f"{error}. It may also be {_BINARY}") from None
-    table.require_width(
-        _NUMBERS + 1, "an image (id, qw qx qy qz, tx ty tz, camera, name) of images.txt"
-    )
-    ids, cameras = table.integers(0), table.integers(8, "a camera's id")
-    table.require_distinct(ids, "image")
-    numbers = table.floats(range(1, 8))
-    poses = in_float64(se3.inverse, table.poses(numbers[:, :4], numbers[:, 4:]))
-    table.require(np.isfinite(poses).all(1), lambda _: "the translation is too large")
-    return ColmapImages(ids, [row[_NUMBERS] for row in table.rows], cameras, poses)

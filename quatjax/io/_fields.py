@@ -10,6 +10,7 @@ _PUNCTUATION = re.compile(r'[,;"#%/]')
 _QUOTED = re.compile(r'"((?:[^"]|"")*+)"')
 # A spreadsheet's error, such as #N/A, is a damaged cell and no comment.
 _COMMENT = re.compile(r"#(?!(N/A|NAME\?|(DIV/0|VALUE|REF|NUM|NULL)!)(?![^\s,;])).*")
+_SEPARATORS = re.compile(r"[\s,;]+")
 _PLACEHOLDER = "\0"  # which no line holds
 RECORD_TYPE = re.compile(r"(VERTEX|EDGE|PARAMS)[_0-9]\S*|FIX", re.I)
 
@@ -71,12 +72,25 @@ def _unquoted_fields(line: str) -> list[str]:
     return [x for cell in cells for x in _cell_fields(cell)] if words[1:] else cells
 
 
+def _without_comment(line: str) -> str:
+    """A `#` in a label before the pose, as in `Cam # 1.jpg,0.5,…`, starts none."""
+    if not (found := _COMMENT.search(line)):
+        return line
+    before = _SEPARATORS.split(line[: found.start()].strip())
+    is_numeric = [is_number(x) or x == _PLACEHOLDER for x in before]
+    if any(before) and not is_numeric[-1] and sum(is_numeric) < 7:
+        after = _SEPARATORS.split(found[0])
+        if sum(map(is_number, after)) >= 7:
+            return re.sub(r"(?<=\d)\s+#.*", "", line)
+    return line[: found.start()]
+
+
 def fields_of(line: str) -> list[str]:
     """The fields of a line, with the empty ones; none for a comment or a blank row."""
     if not _PUNCTUATION.search(line):
         return line.split()
     quoted = [text.strip() for text in _QUOTED.findall(line)]
-    line = _COMMENT.sub("", _QUOTED.sub(_PLACEHOLDER, line).replace('"', " ")).strip()
+    line = _without_comment(_QUOTED.sub(_PLACEHOLDER, line).replace('"', " ")).strip()
     if line.startswith(("%", "//")):
         return []
     fields = _unquoted_fields(line)
@@ -101,6 +115,6 @@ def trimmed(fields: Sequence[str]) -> Sequence[str]:
 
 def is_csv(line: str) -> bool:
     """Whether commas or semicolons part the fields of a row."""
-    words = _COMMENT.sub("", line).split()
+    words = _without_comment(line).split()
     text = "".join(x for x in words if not _COMMA_NUMBER.fullmatch(x))
     return max(text.count(","), text.count(";")) >= 6

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from quatjax._api.arguments import FLAG, require_option
 from quatjax._api.host import Floats, warn
 from quatjax.io._fields import shown, trimmed
+from quatjax.io._other_formats import naming_the_right_reader
 from quatjax.io._table import Table, at_unit_length, from_first_row, spelt
 from quatjax.io._text import (
     Block,
@@ -32,6 +33,7 @@ _ANY_TYPE = re.compile(r"[A-Z][\w:.-]*", re.A)
 _TO_FILE = [4, 5, 6, 1, 2, 3, 0]  # x y z qx qy qz qw
 _IN_PLANE = np.array([0, 1, 5])
 _FROM_TORO = [0, 1, 4, 2, 5, 3]  # it lists xx xy yy θθ xθ yθ
+_ROUNDING = 1e-4  # of a correlation, in a file with five digits
 _FLAT = 1e-6  # how far from the plane float32's rounding may leave a pose
 
 
@@ -51,25 +53,34 @@ def _error_gains(function: str, rotation_error: RotationError) -> Floats:
     return np.outer(slopes, slopes)
 
 
-def _is_definite(upper: Floats) -> NDArray[np.bool_]:
-    """Of the upper entries of 3×3 matrices, row by row."""
-    scaled = upper / np.maximum(np.abs(upper).max(1, keepdims=True), np.finfo(float).tiny)
-    matrices = scaled[:, [[0, 1, 2], [1, 3, 4], [2, 4, 5]]]
-    return np.asarray(np.linalg.eigvalsh(matrices)[:, 0] > 0)
+def _could_be_information(upper: Floats) -> NDArray[np.bool_]:
+    """Whether 3×3 matrices, by their upper entries, are semidefinite but for rounding."""
+    matrices = upper[:, [[0, 1, 2], [1, 3, 4], [2, 4, 5]]]
+    # As correlations, which do not depend on the units of the axes.
+    roots = np.sqrt(np.abs(upper[:, [0, 3, 5]]))
+    bounds = roots[:, None] * roots[..., None]
+    is_bounded = np.abs(matrices) / 2 <= bounds
+    scaled = matrices / np.where(is_bounded & (bounds > 0), bounds, np.inf)
+    least = np.linalg.eigvalsh(scaled)[:, 0]
+    return np.asarray(is_bounded.all((1, 2)) & (least > -_ROUNDING))
 
 
 def _in_g2o_order(table: Table, entries: Floats) -> Floats:
     """Of `EDGE2`. Some files have g2o's order under this tag: few matrices suit both."""
     reordered = entries[:, _FROM_TORO]
-    is_toro, is_g2o = _is_definite(reordered), _is_definite(entries)
+    is_toro, is_g2o = _could_be_information(reordered), _could_be_information(entries)
     if not (only_g2o := is_g2o & ~is_toro).any():
         return reordered
-    warn(
-        f"io.read_g2o: {table.path}:{table.lines[only_g2o.argmax()]}: the information of "
-        "EDGE2 is positive definite only in g2o's order, not in TORO's, and is read so"
-    )
-    is_mixed = (is_toro & ~is_g2o).any()
-    return np.where(only_g2o[:, None], entries, reordered) if is_mixed else entries
+    row = int(only_g2o.argmax())
+    cause = "the information of EDGE2 is valid only in g2o's order, not in TORO's"
+    if not is_g2o.all():
+        raise table.error(
+            row,
+            f"{cause}, but that of line {table.lines[is_g2o.argmin()]} is not valid in "
+            "g2o's; write EDGE_SE2 for EDGE2 on each line that has g2o's order",
+        )
+    warn(f"io.read_g2o: {table.path}:{table.lines[row]}: {cause}, and the file is read so")
+    return entries
 
 
 def _information(table: Table, tag: str, gains: Floats) -> Floats:
@@ -200,6 +211,26 @@ def _graph_of(records: dict[str, Table], gains: Floats) -> PoseGraph:
     return PoseGraph(ids, poses, edges, measurements, information, fixed)
 
 
+def _graph_in(path: FilePath, gains: Floats, skip_unknown: bool) -> PoseGraph:
+    skipped = _Skipped()
+    try:
+        records = _by_tag(
+            path, from_first_row(path, read_blocks(path))[1], skipped, skip_unknown
+        )
+        graph = _graph_of(records, gains)
+        if not len(graph.ids):
+            raise format_error(path, 1, f"the file has no poses, only {skipped}")
+    except FormatError:
+        if skip_unknown or not skipped.first:
+            raise
+        raise _unsupported(path, *skipped.first) from None  # and skipping would not help
+    if skipped.first and not skip_unknown:
+        raise _unsupported(path, *skipped.first, "; skip_unknown=True passes over it")
+    if skipped.first:
+        warn(f"io.read_g2o: {path}: skipped {skipped}")
+    return graph
+
+
 def read_g2o(
     path: FilePath, *, skip_unknown: bool = False, rotation_error: RotationError = "rotvec"
 ) -> PoseGraph:
@@ -227,23 +258,8 @@ def read_g2o(
     """
     require_option("io.read_g2o", "skip_unknown", skip_unknown, FLAG)
     gains = _error_gains("io.read_g2o", rotation_error)
-    skipped = _Skipped()
-    try:
-        records = _by_tag(
-            path, from_first_row(path, read_blocks(path))[1], skipped, skip_unknown
-        )
-        graph = _graph_of(records, gains)
-        if not len(graph.ids):
-            raise format_error(path, 1, f"the file has no poses, only {skipped}")
-    except FormatError:
-        if skip_unknown or not skipped.first:
-            raise
-        raise _unsupported(path, *skipped.first) from None  # and skipping would not help
-    if skipped.first and not skip_unknown:
-        raise _unsupported(path, *skipped.first, "; skip_unknown=True passes over it")
-    if skipped.first:
-        warn(f"io.read_g2o: {path}: skipped {skipped}")
-    return graph
+    with naming_the_right_reader(path, "read_g2o"):
+        return _graph_in(path, gains, skip_unknown)
 
 
 def _in_the_plane(field: str, poses: Floats) -> Floats:

@@ -18,6 +18,7 @@ _UNIT_WORDS = {
     for word in words.split()
 }
 _TIME = re.compile(r"t|ts|.*time|.*stamps?|times")
+_COUNT = re.compile(r"(frame|image|pose|node)?(id|idx|index)|seq|frame|image")
 _POSITION = re.compile(r"[ptr]?|pos|position|pose|trans|translation|loc|location|origin")
 _RATE = re.compile(r"v|vel|velocity|linear|angular|acc|accel|std|sigma|var|cov|err|error")
 _BRACKETED = re.compile(r"\[[^\[\]]*\]|\([^()]*\)")
@@ -97,6 +98,11 @@ def _is_position(stem: tuple[str, ...]) -> bool:
 
 def unit_in(name: str) -> int | None:
     return next((_UNIT_WORDS[x] for x in reversed(_words(name)) if x in _UNIT_WORDS), None)
+
+
+def names_a_count(name: str) -> bool:
+    """Such as `frame_id`, or the empty name of pandas's index."""
+    return not name or (any(map(_COUNT.fullmatch, _words(name))) and unit_in(name) is None)
 
 
 def _is_time(name: str) -> bool:

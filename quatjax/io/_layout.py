@@ -16,7 +16,14 @@ from quatjax.io._dialects import (
     dialect_of,
 )
 from quatjax.io._fields import is_number, shown, trimmed
-from quatjax.io._header import Header, header_of, names_in, numbered_order, unit_in
+from quatjax.io._header import (
+    Header,
+    header_of,
+    names_a_count,
+    names_in,
+    numbered_order,
+    unit_in,
+)
 from quatjax.io._sample import Sample, Stamps
 from quatjax.io._table import SEPARATOR_HINT
 
@@ -29,6 +36,7 @@ _ASK_FORMAT = (
 _POSE_NAMES = ("qw", "qx", "qy", "qz", "x", "y", "z")
 _STANDARD = {"xyzw": (7, 4, 5, 6, 1, 2, 3), "wxyz": (4, 5, 6, 7, 1, 2, 3)}
 _MOST_ENTRY = 1.02  # of a rotation matrix, with the rounding that a file may have
+_MOST_COUNT = 1e9  # larger ids are Unix time
 _LONGEST_STEP = (
     1e3  # seconds between rows, beyond which a header's nanoseconds are believed
 )
@@ -84,15 +92,34 @@ def _as_matrices(sample: Sample) -> Layout | None:
     return None
 
 
+def _stray_matrix(sample: Sample) -> str | None:
+    """Where the rows hold a matrix, a part of which could pass for a unit quaternion."""
+    if (start := sample.matrix_start()) is not None:
+        return f"fields {start + 1} to {start + 12} are a 3×4 matrix"
+    if sample.width in (9, 10) and sample.holds_matrix(sample.width - 9, 3):
+        return "the last nine are a 3×3 matrix, with no translation"
+    return None
+
+
+def _of_matrices(sample: Sample) -> Layout | None:
+    layout = _as_matrices(sample)
+    if layout is None and (matrix := _stray_matrix(sample)):
+        raise sample.error(
+            f"a line of a KITTI file needs 12 fields, got {sample.width}: {matrix}. Only a "
+            "stamp may stand before a 3×4 matrix, and only 0 0 0 1 after it"
+        )
+    return layout
+
+
 def _of_format(format: str, sample: Sample) -> Layout:
     if format == "kitti":
-        return _as_matrices(sample) or Layout("kitti file", tuple(range(12)), (), 12)
+        return _of_matrices(sample) or Layout("kitti file", tuple(range(12)), (), 12)
+    if matrix := _stray_matrix(sample):
+        raise sample.error(
+            f"a line of this {format} file needs 8 fields, got {sample.width}: {matrix}"
+        )
     if format == "euroc":
         return _standard(sample, "wxyz", NANOSECONDS)
-    if _as_matrices(sample):
-        raise sample.error(
-            f"a line of this tum file needs 8 fields, got {sample.width}: a matrix"
-        )
     return _standard(sample, "xyzw", SECONDS)
 
 
@@ -135,7 +162,7 @@ def _by_rows(sample: Sample, hint: str | None, time_unit: int | None) -> Layout:
             f"a pose needs 8 fields (TUM), 12 (KITTI) or 8 and more (EuRoC), got {width}"
             + _if_columns_can_help(sample, "; for another layout, ")
         )
-    if matrices := _as_matrices(sample):
+    if matrices := _of_matrices(sample):
         return matrices
     stamps, is_standard = _stamps(sample, 0), sample.holds_quaternion(range(4, 8))
     counts_up = stamps.gap < math.inf and (np.diff(sample.values[:, 0]) > 0).all()
@@ -190,7 +217,10 @@ def _by_header(header: Header, sample: Sample) -> Layout | None:
     if not position or max(*pose, *dict(clock)) >= sample.width:
         return None
     if not clock and sorted(pose) == list(range(1, 8)) and is_number(sample.first[0]):
-        clock = [(0, unit_in(header.names[0]))]
+        stamps = sample.stamps(0)
+        are_counts = stamps.are_whole and stamps.largest < _MOST_COUNT
+        if not (are_counts and names_a_count(header.names[0])):
+            clock = [(0, unit_in(header.names[0]))]
     if "q_RS_w" in header.names[q[0]] and clock and sample.stamps(clock[0][0]).are_whole:
         clock = [
             (k, NANOSECONDS if unit is None else unit) for k, unit in clock

@@ -45,18 +45,20 @@ class RowReader:
         self.needed = layout.columns[-1] + 1
         rest = sample.first[self.needed :] if len(layout.pose) == 7 else ()
         self.width = self.needed + len(list(itertools.takewhile(is_number, rest)))
-        self.ends_in_text = self.width < self.needed + len(rest)
         self.checks_length = sample.width != layout.known_width
         self._sample = sample
         self._units = {column: unit for column, unit in layout.clock if unit}
 
     def _fits(self, row: Any) -> bool:
         count = len(trimmed(row))
-        if count <= self.width:
-            return self.needed <= count and self.width <= len(row)
+        if count < self.needed:
+            return False
         # Cells that are empty or text in the first row may hold anything in others.
-        is_label = self.ends_in_text and not is_number(row[self.width])
-        return is_label or len(row) == len(self._sample.cells)
+        if count <= self.width <= len(row) or len(row) == len(self._sample.cells):
+            return True
+        # Text shows where the numbers end. Another count of them may be a shifted pose.
+        ends = (self.needed, self.width) if len(self.layout.pose) == 7 else ()
+        return any(end < count and not is_number(row[end]) for end in ends)
 
     def _carefully(self, block: Block) -> Parsed:
         """Any form of line, and an error that names the first bad one."""

@@ -55,13 +55,19 @@ class Sample:
             return False
         return bool(is_unit(self.values[:, columns]).mean() >= 0.5)
 
-    def holds_matrix(self, start: int) -> bool:
-        """Whether twelve columns from `start` have a multiple of an orthogonal block."""
-        m = self.values[:, start : start + 12].reshape(-1, 3, 4)[..., :3]
+    def holds_matrix(self, start: int, columns: int = 4) -> bool:
+        """Whether a matrix of three rows from `start` has a scaled orthogonal block."""
+        if start + 3 * columns > self.width:
+            return False
+        m = self.values[:, start : start + 3 * columns].reshape(-1, 3, columns)[..., :3]
         gram = m @ m.swapaxes(1, 2)
         size = gram[:, :1, :1]
         fits = (np.abs(gram - size * np.eye(3)) < 0.05 * size).all((1, 2))
         return bool(fits.mean() >= 0.5)
+
+    def matrix_start(self) -> int | None:
+        """The column of a 3×4 matrix that stands where a pose with a quaternion would."""
+        return next(filter(self.holds_matrix, range(4)), None)
 
     def holds_covariance(self, start: int) -> bool:
         """Whether nine columns from `start` are a positive definite 3×3 matrix."""

@@ -21,7 +21,7 @@ from quatjax._backends.jax.host import in_float64
 from quatjax.io._header import UNITS
 from quatjax.io._layout import TUM_HEADER, of_columns, recognised
 from quatjax.io._matrices import read_tall_matrices, starts_a_tall_matrix
-from quatjax.io._other_formats import naming_the_right_reader
+from quatjax.io._other_formats import naming_the_right_reader, refuse_colmap
 from quatjax.io._rows import RowReader
 from quatjax.io._sample import Sample
 from quatjax.io._table import from_first_row, spelt
@@ -69,7 +69,8 @@ def read_trajectory(
         time_unit: That of the file's stamps. With `columns` the default is seconds.
 
     Raises:
-        FormatError: If the file is broken, or its order or unit is unclear.
+        FormatError: If the file is broken, or its order or unit is unclear. Without
+            `columns`, also if it is COLMAP's, which `read_colmap` reads.
 
     Examples:
         >>> _ = Path("run.txt").write_text("0.5  1 2 3  0 0 0 1")
@@ -85,9 +86,11 @@ def read_trajectory(
         raise ValueError(f"{name}: pass `format` or `columns`, not both")
     unit = None if time_unit is None else UNITS[time_unit]
     given = None if columns is None else of_columns(columns).in_unit(unit)
-    with naming_the_right_reader(path):
+    with naming_the_right_reader(path, "read_trajectory"):
         preamble, blocks = from_first_row(path, read_blocks(path))
         start = Block.joined(itertools.islice(blocks, 2))  # the first may be cut short
+        if not given:
+            refuse_colmap(path, preamble, start, "read_trajectory")
         sample = Sample(path, start)
         if starts_a_tall_matrix(path, start):
             if given or format not in (None, "kitti"):

@@ -150,19 +150,18 @@ def test_toro_has_its_own_order(file, form):
 
 
 def test_g2os_order_under_toros_tag(read):
-    diagonal, either = "EDGE2 0 1 1 0 0 4 0 0 5 0 6\n", "EDGE2 1 2 1 0 0 9 0 3 4 1 2\n"
+    diagonal, either = "EDGE2 0 1 1 0 0 4 0 0 5e9 0 6\n", "EDGE2 1 2 1 0 0 9 0 3 4 1 2\n"
     close(read(either, io.read_g2o).information[0][IN_PLANE][1, 1], 3, 0)
     with pytest.warns(UserWarning, match="txt:2: .*only in g2o's order"):
         graph = read(either + diagonal, io.read_g2o)
-    close(graph.information[:, 1, 1], [4, 5], 0)  # the whole file has one order
-    with pytest.warns(UserWarning, match="txt:4: "):
-        close(
-            read(TORO + diagonal.replace("0 1 1", "1 0 1"), io.read_g2o).information[
-                :, 1, 1
-            ],
-            [20, 5],
-            0,
-        )
+    close(graph.information[:, 1, 1], [4, 5e9], 0)  # the whole file has one order
+    with pytest.raises(io.FormatError, match=r"txt:4: .*line 3 is not valid.*EDGE_SE2"):
+        read(TORO.replace("10 1 20 30 2 3", "1 0 1 1 0 0") + diagonal, io.read_g2o)
+
+
+def test_a_singular_matrix_in_toros_order_keeps_that_order(read):
+    graph = read("EDGE2 0 1 1 0 0 9 0 3 3 0 3", io.read_g2o)
+    close(graph.information[0][IN_PLANE], [[9, 0, 0], [0, 3, 3], [0, 3, 3]], 0)
 
 
 def test_toro_beside_g2o_is_still_skipped_on_request(read):

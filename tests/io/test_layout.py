@@ -41,6 +41,8 @@ def test_orb_slam3_from_time_zero(read):
         (rows("{k}.png " + WXYZ + " 5"), {"columns": "_ x y z qw qx qy qz"}),
         (csv(WXYZ, "x,y,z,qw,qx,qy,qz"), {}),
         (csv("{k}.png " + WXYZ, "image,x,y,z,qw,qx,qy,qz"), {}),
+        (csv("{k} " + WXYZ, "frame_id,x,y,z,qw,qx,qy,qz"), {}),
+        (csv("{k} " + WXYZ, ",x,y,z,qw,qx,qy,qz"), {}),
     ],
 )
 def test_files_without_times(text, options, read):
@@ -98,6 +100,22 @@ def test_matrices_with_a_stamp_or_a_last_row(stamped, size, read):
 def test_refusals_name_the_way_on(text, options, cause, read):
     with pytest.raises(io.FormatError, match=cause):
         read(text, **options)
+
+
+@pytest.mark.parametrize("format", [None, "kitti", "tum", "euroc"])
+@pytest.mark.parametrize(
+    ("row", "cause"),
+    [
+        ("1 0 0 4 0 1 0 5 0 0 1 6 0.5", "got 13: fields 1 to 12 are a 3×4 matrix"),
+        ("1 0 0 4 0 1 0 0 0 0 1 6 0.5", "got 13: fields 1 to 12 are a 3×4 matrix"),
+        ("1 0 0 4 0 1 0 0 0 0 1 6 ok 7", "got 14: fields 1 to 12 are a 3×4 matrix"),
+        ("7 0.5 1 0 0 4 0 1 0 5 0 0 1 6", "got 14: fields 3 to 14 are a 3×4 matrix"),
+        ("1 0 0 0 1 0 0 0 1", "got 9: .* a 3×3 matrix"),
+    ],
+)
+def test_a_matrix_among_other_columns_is_no_quaternion(row, cause, format, read):
+    with pytest.raises(io.FormatError, match=cause):
+        read(row, format=format)
 
 
 def test_bad_options(read):

@@ -5,7 +5,7 @@ from quatjax import io
 from quatjax.io import _text
 
 from assertions import close
-from layouts import POSES, TIMED, TIMES
+from layouts import POSES, TIMED, TIMES, XYZW, rows
 
 
 @pytest.mark.parametrize("name", ["ORB-SLAM3", "VINS", "OpenVINS", "rostopic"])
@@ -22,3 +22,10 @@ def test_long_files_keep_their_rows_and_line_numbers(name, read, monkeypatch):
     ]:
         with pytest.raises(io.FormatError, match=f"data.txt:301: .*{cause}"):
             read("\n".join([*lines[:300], bad, *lines[300:]]))
+
+
+@pytest.mark.parametrize("extra", ["", " 0.5 7"])
+def test_any_row_may_have_text_after_its_pose(read, extra):
+    first, second, third = rows("{s} " + XYZW).splitlines()
+    found = read(f"{first}{extra}\n{second} lost\n{third}{extra} seen 2 times")
+    close(tuple(found), (TIMES, POSES), 1e-15)
