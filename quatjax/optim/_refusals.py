@@ -1,5 +1,6 @@
 """The optax methods that cannot step a `Rotation` or `Pose`, refused before they stall."""
 
+import contextlib
 import functools
 import inspect
 from collections.abc import Callable
@@ -25,6 +26,8 @@ _SIZE_READERS = {
     "scale_by_trust_ratio": "fromage (scale_by_trust_ratio with a min_norm)",
 }
 _TRIAL_STEPS = 64  # enough to pass the start of a warm-up, or of `MultiSteps`
+# The extra arguments of `reduce_on_plateau`, line searches, Sophia and SAM.
+_NEEDS = (), ("value",), ("value", "grad", "value_fn"), ("obj_fn",), ("grad_fn",)
 
 
 def _factories(update: Callable[..., Any]) -> set[str]:
@@ -52,33 +55,50 @@ def _factories(update: Callable[..., Any]) -> set[str]:
     return names
 
 
-def _stalls(optimizer: Any, zeros: Any) -> bool:
-    """Whether steps from zero are far shorter than those from a parameter of size 1.
+def _travelled(optimizer: Any, zeros: Any, needs: tuple[str, ...], size: Array) -> Array:
+    """How far each marked leaf moves from parameters of this size, under gradients of 1."""
+    ones = jax.tree.map(lambda x: jnp.ones(np.minimum(np.shape(x), 8), size.dtype), zeros)
+    at = on_groups(lambda _, x, __: x * size, ones, ones)
+
+    def loss(params: Any) -> Array:
+        return jnp.asarray(sum(x.sum() for x in jax.tree.leaves(params)))
+
+    offered = {"value": loss(at), "grad": ones, "value_fn": loss, "obj_fn": loss}
+    offered["grad_fn"] = lambda *_: ones
+    extra = {name: offered[name] for name in needs}
+
+    def step(state: Any, _: None) -> tuple[Any, Array]:
+        steps, state = optimizer.update(ones, state, at, **extra)
+        return state, jnp.stack([abs(x).sum() for x in group_arrays(steps)])
+
+    return jax.lax.scan(step, optimizer.init(at), length=_TRIAL_STEPS)[1].sum(0)
+
+
+def _refuse_a_stall(optimizer: Any, zeros: Any, message: str) -> None:
+    """If steps from zero are far shorter than those from a parameter of size 1.
 
     A mask, or Adam further down the chain, can make a reader of sizes harmless.
     """
 
-    def travelled(size: Array) -> list[Array]:
-        ones = jax.tree.map(
-            lambda x: jnp.ones(np.minimum(np.shape(x), 8), size.dtype), zeros
-        )
-        at = on_groups(lambda _, x, __: x * size, ones, ones)
+    def judge(from_zero: Any, from_one: Any) -> None:
+        if (np.asarray(from_zero) < 0.01 * np.asarray(from_one)).any():
+            raise ValueError(message)
 
-        def step(state: Any, _: None) -> tuple[Any, list[Array]]:
-            steps, state = optimizer.update(ones, state, at)
-            return state, [abs(x).sum() for x in group_arrays(steps)]
-
-        return [
-            x.sum() for x in jax.lax.scan(step, optimizer.init(at), length=_TRIAL_STEPS)[1]
-        ]
-
+    sizes = np.float32(0), np.float32(1)
+    for needs in _NEEDS:
+        trial = jax.jit(functools.partial(_travelled, optimizer, zeros, needs))
+        with contextlib.suppress(TypeError, ValueError):
+            lowered = trial.lower(sizes[0])
+            break
+    else:
+        raise ValueError(f"{message}. If they have one, wrap that method alone")
     try:
         # Compiled ahead, it gives numbers inside a trace too.
-        trial = jax.jit(travelled).lower(jax.ShapeDtypeStruct((), np.float32)).compile()
-        from_zero, from_one = (np.array(trial(np.float32(size))) for size in (0, 1))
-    except (TypeError, ValueError):  # it needs more arguments, or holds traced ones
-        return False
-    return bool((from_zero < 0.01 * from_one).any())
+        found = list(map(lowered.compile(), sizes))
+    except TypeError:  # a traced learning rate, which is known only when the program runs
+        jax.debug.callback(judge, *jax.lax.stop_gradient(list(map(trial, sizes))))
+    else:
+        judge(*found)
 
 
 def require_suitable(optimizer: Any, state: Any, zeros: Any) -> None:
@@ -95,9 +115,11 @@ def require_suitable(optimizer: Any, state: Any, zeros: Any) -> None:
                 f"method that keeps a {kind}; leave it out"
             )
     readers = sorted(_factories(optimizer.update) & _SIZE_READERS.keys())
-    if readers and _stalls(optimizer, zeros):
-        raise ValueError(
+    if readers:
+        _refuse_a_stall(
+            optimizer,
+            zeros,
             f"optim.riemannian: {' and '.join(map(_SIZE_READERS.__getitem__, readers))} "
             "limits each step by the parameter's own size, and a Rotation or Pose has "
-            "none; give those leaves another method with optax.partition"
+            "none; give those leaves another method with optax.partition",
         )

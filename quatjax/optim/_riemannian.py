@@ -60,7 +60,8 @@ def riemannian(optimizer: Any) -> optax.GradientTransformationExtraArgs:
 
     Methods that remember earlier parameters work, L-BFGS and its line search among them.
     `init` raises a `ValueError` for those that would stall because they scale a step by
-    the parameter's size, such as Adafactor, and for `lookahead`.
+    the parameter's size, such as Adafactor, and for `lookahead`. With a traced learning
+    rate, the error comes when the program runs.
 
     Examples:
         >>> import optax

@@ -58,6 +58,14 @@ COMBINED = {
         optax.chain(optax.adaptive_grad_clip(0.1), optax.adam(falling(0.03))),
         (),
     ),
+    "clipped before Adam, until a plateau": (
+        optax.chain(
+            optax.adaptive_grad_clip(0.1),
+            optax.adam(falling(0.03)),
+            contrib.reduce_on_plateau(patience=STEPS),
+        ),
+        ("value",),
+    ),
     "accumulated": (optax.MultiSteps(contrib.dowg(), 2), ()),
     "opaque SAM": (
         contrib.sam(optax.sgd(0.1), optax.sgd(0.01), opaque_mode=True),
@@ -92,6 +100,7 @@ def test_every_optimizer_converges_or_is_refused(name):
         (optax.MultiSteps(optax.adafactor(0.1), 4), "adafactor"),
         (optax.inject_hyperparams(optax.fromage)(0.1), "fromage"),
         (on_x(optax.sgd(0.1), optax.adafactor(0.1)), "adafactor"),
+        (optax.chain(optax.adafactor(0.1), contrib.reduce_on_plateau()), "adafactor"),
         (optax.flatten(contrib.prodigy()), "flatten"),
     ],
 )
@@ -99,6 +108,18 @@ def test_refusals_see_through_wrappers_and_traces(method, name):
     with pytest.raises(ValueError, match=f"riemannian.*{name}"):
         jax.eval_shape(riemannian(method).init, start())
     riemannian(method).init(dict.fromkeys(start(), jnp.ones(3)))
+
+
+@pytest.mark.slow
+def test_a_traced_learning_rate_hides_no_stall():
+    def first_state(rate, method):
+        clipped = optax.chain(optax.adaptive_grad_clip(0.1), method(rate))
+        return riemannian(clipped).init(qj.Rotation(qj.identity())), rate
+
+    run = jax.jit(first_state, static_argnums=1)
+    jax.block_until_ready(run(0.1, optax.adam))
+    with pytest.raises((ValueError, RuntimeError), match="riemannian: adaptive_grad_clip"):
+        jax.block_until_ready(run(0.1, optax.sgd))
 
 
 @pytest.mark.long

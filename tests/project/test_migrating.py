@@ -1,10 +1,13 @@
-"""The rows of docs/migrating.md on PyPose, kornia, GTSAM and Ceres, run on those peers."""
+"""The conversions in docs/migrating.md, run on the peers where pip can install them."""
 
 import importlib
+import re
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy.linalg import block_diag
 
 import quatjax as qj
 from quatjax.least_squares import Term, cost, covariance
@@ -34,6 +37,42 @@ def array(x):
 def robust_cost(loss, length, scale):
     term = Term(lambda x: x, [("x", [0])], loss=loss, loss_scale=scale)
     return cost([term], {"x": [[length]]})
+
+
+def from_the_page(function):
+    page = (Path(__file__).parents[2] / "docs" / "migrating.md").read_text("utf-8")
+    blocks = re.findall(r"```python\n(.*?)```", page, re.S)
+    names = {"qj": qj}
+    exec(next(x for x in blocks if f"def {function}(" in x), names)
+    return names[function]
+
+
+def aligned_by_svd(x, y, w, estimate_scale):
+    """PyTorch3D's formula: centre by w, scale the rows by w, and solve `s x R + T = y`."""
+    x_mean, y_mean = np.average(x, 0, w), np.average(y, 0, w)
+    x, y = w[:, None] * (x - x_mean), w[:, None] * (y - y_mean)
+    u, values, vt = np.linalg.svd(x.T @ y)
+    signs = np.array([1, 1, np.linalg.det(u @ vt)])
+    r, s = u * signs @ vt, values @ signs / (x**2).sum() if estimate_scale else 1
+    return r, y_mean - s * x_mean @ r, s
+
+
+@pytest.mark.parametrize("scale", [False, True])
+def test_pytorch3ds_alignment(rng, scale):
+    target = 2 * qj.se3.apply(qj.se3.exp(A), POINTS) + rng.normal(size=(5, 3))
+    arguments = POINTS, np.array(target), rng.uniform(0.1, 2, 5), scale
+    close(from_the_page("as_pytorch3d_aligns")(*arguments), aligned_by_svd(*arguments))
+    mask = np.array([2.0, 2, 0, 2, 2])
+    pose, s = qj.align_points(POINTS, target, mask, scale=scale)
+    ours = qj.to_matrix(pose[:4]).T, pose[4:], s
+    close(ours, aligned_by_svd(POINTS, np.array(target), mask, scale))
+
+
+def test_six_numbers_that_span_no_plane_give_a_rotation():
+    to_matrix = peer("quatjax.torch.pytorch3d").rotation_6d_to_matrix
+    close(array(to_matrix(tensor(np.zeros(6)))), np.eye(3))
+    m = array(to_matrix(tensor([0.0, 3, 4, 0, 6, 8])))
+    close((m[0], m @ m.T, np.linalg.det(m)), ([0, 0.6, 0.8], np.eye(3), 1))
 
 
 def test_pypose():
@@ -124,6 +163,43 @@ def test_gtsam():
     for name in ("Huber", "Cauchy"):
         theirs = getattr(gtsam.noiseModel.mEstimator, name)(2.0)
         close(robust_cost(name.lower(), 3.0, 2), theirs.loss(3.0))
+
+
+def test_gtsams_preintegrated_covariance():
+    gtsam, dt = peer("gtsam"), 1 / 400
+    gyro, accel = np.tile([0.3, -0.8, 1.1], (400, 1)), np.tile([1.0, 2, 9], (400, 1))
+    motion = qj.kinematics.preintegrate(gyro, accel, dt, gyro_noise=0.1, accel_noise=0.2)
+    settings = gtsam.PreintegrationParams.MakeSharedU(9.81)
+    settings.setGyroscopeCovariance(0.1**2 * np.eye(3))
+    settings.setAccelerometerCovariance(0.2**2 * np.eye(3))
+    settings.setIntegrationCovariance(np.zeros((3, 3)))
+
+    def theirs(kind):
+        found = getattr(gtsam, f"PreintegratedImuMeasurements{kind}")(settings)
+        for force, rate in zip(accel, gyro, strict=True):
+            found.integrateMeasurement(force, rate, dt)
+        return found
+
+    def error(covariance):
+        deviations = np.sqrt(np.diag(motion.covariance))
+        return abs(
+            (covariance - motion.covariance) / np.outer(deviations, deviations)
+        ).max()
+
+    k, r = [3, 4, 5, 0, 1, 2, 6, 7, 8], qj.to_matrix(motion.rotation)
+    plain, a = theirs(""), block_diag(r, np.eye(3), r)
+    assert error(from_the_page("from_gtsam")(plain.preintMeasCov(), motion)) < 0.01
+    assert error(plain.preintMeasCov()[k][:, k]) > 0.1
+    others = [theirs(kind).preintMeasCov() for kind in ("Manifold", "LieGroup")]
+    for in_last_frame in (plain.residualCovariance(), *others):
+        assert error(a @ in_last_frame[k][:, k] @ a.T) < 0.01
+
+
+def test_gtsam_takes_toros_information_for_a_covariance(tmp_path):
+    (path := tmp_path / "pair.graph").write_text("EDGE2 0 1 1 0 0 4 0 9 16 0 0\n", "utf-8")
+    factors, _ = peer("gtsam").load2D(str(path))
+    ours = qj.io.read_g2o(path).information[0].diagonal()[[0, 1, 5]]
+    close(factors.at(0).noiseModel().sigmas() ** 2, ours)
 
 
 def test_ceres():
