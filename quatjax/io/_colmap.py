@@ -110,7 +110,7 @@ def _images(path: FilePath) -> ColmapImages:
     table.require_distinct(ids, "image")
     numbers = table.floats(range(1, 8))
     to_camera = table.poses(numbers[:, :4], numbers[:, 4:])
-    for row in np.flatnonzero(~is_unit(numbers[:, :4])):
+    for row in np.flatnonzero(~is_unit(numbers[:, :4])).tolist():
         if not has_a_worded_name(table.rows[row]):
             raise table.error(
                 row, "this row of numbers is no image: fields 2 to 5 are no unit quaternion"

@@ -72,17 +72,20 @@ def _unquoted_fields(line: str) -> list[str]:
     return [x for cell in cells for x in _cell_fields(cell)] if words[1:] else cells
 
 
+def _could_hold_a_pose(fields: list[str]) -> bool:
+    return len(fields) >= 7 and sum(is_number(x) or x == _PLACEHOLDER for x in fields) >= 7
+
+
 def _without_comment(line: str) -> str:
     """A `#` in a label before the pose, as in `Cam # 1.jpg,0.5,…`, starts none."""
     if not (found := _COMMENT.search(line)):
         return line
-    before = _SEPARATORS.split(line[: found.start()].strip())
-    is_numeric = [is_number(x) or x == _PLACEHOLDER for x in before]
-    if any(before) and not is_numeric[-1] and sum(is_numeric) < 7:
-        after = _SEPARATORS.split(found[0])
-        if sum(map(is_number, after)) >= 7:
+    kept = line[: found.start()]
+    if kept and _could_hold_a_pose(_SEPARATORS.split(found[0])):
+        before = _SEPARATORS.split(kept.strip())
+        if any(before) and not is_number(before[-1]) and not _could_hold_a_pose(before):
             return re.sub(r"(?<=\d)\s+#.*", "", line)
-    return line[: found.start()]
+    return kept
 
 
 def fields_of(line: str) -> list[str]:

@@ -27,7 +27,9 @@ def _seconds(stamps: list[bytes], unit: int) -> Floats:
         texts = [stamp + exponent for stamp in stamps]
     else:
         parts = (stamp.lower().partition(b"e") for stamp in stamps)
-        texts = [b"%be%.0f" % (x, float(k or 0) - unit) for x, _, k in parts]
+        # An exponent of hundreds of digits is infinite as a float, and has no digits then.
+        shifted = ((x, min(max(float(k or 0) - unit, -1e9), 1e9)) for x, _, k in parts)
+        texts = [b"%be%.0f" % pair for pair in shifted]
     return np.fromiter(map(float, texts), np.float64, len(stamps))
 
 

@@ -29,3 +29,7 @@ def test_any_row_may_have_text_after_its_pose(read, extra):
     first, second, third = rows("{s} " + XYZW).splitlines()
     found = read(f"{first}{extra}\n{second} lost\n{third}{extra} seen 2 times")
     close(tuple(found), (TIMES, POSES), 1e-15)
+
+
+def test_a_stamp_with_an_endless_exponent(read):
+    close(read(f"1e-{'9' * 400} 1 2 3 0 0 0 1", format="euroc").times, [0], 0)
