@@ -3,8 +3,6 @@
 from collections.abc import Mapping
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from quatjax._api.arguments import as_array
@@ -18,8 +16,6 @@ from quatjax._solver.sparse.problem import (
     ResidualFunction,
     Space,
     Values,
-    on_device,
-    working_type,
 )
 from quatjax._solver.sparse_direct.direct_model import DirectModel
 from quatjax.least_squares._arguments import require_name, scales_and_trust
@@ -41,50 +37,6 @@ def _variable(function: str, name: str, value: Any) -> tuple[Space, Any]:
     if is_on_group(value):
         return Space(value._kind, value._group.tangent_size), array
     return Space(None, array.shape[1]), array
-
-
-def _residual_size(where: str, term: ResidualBlocks, problem: Problem) -> int:
-    """By tracing it, which shows too whether it is fit to be one."""
-    dtype = working_type(problem)
-
-    def call(elements: Any, data: Any, shared: Any) -> Any:
-        elements, data, shared = on_device((elements, data, shared), dtype)
-        arguments = map(Space.wrapped, term.function.spaces, elements)
-        return jnp.asarray(term.function.residual(*arguments, *data, *shared))
-
-    def specs(tree: Any, first_axis: int) -> Any:
-        return jax.tree.map(
-            lambda x: jax.ShapeDtypeStruct(
-                x.shape[first_axis:], jax.dtypes.canonicalize_dtype(x.dtype)
-            ),
-            tree,
-        )
-
-    arrays = [problem.values[name] for name in term.names], term.data
-    program = jax.make_jaxpr(call)(*specs(arrays, 1), specs(term.function.shared, 0))
-    (result,) = program.out_avals
-    if xp.is_traced(program.consts):
-        raise TypeError(
-            f"{where} closes over a traced value. Pass it in `data` or `shared`"
-        )
-    if result.ndim > 1 or xp.kind(result.dtype) == "complex":
-        raise ValueError(
-            f"{where} must return a real vector for one row, got {result.str_short()}"
-        )
-    return int(result.size)
-
-
-def _require_vector(
-    function: str, number: int, term: ResidualBlocks, problem: Problem
-) -> None:
-    where = f"{function}: the residual of term {number}"
-    is_known = term.function.closed_form is not None
-    size = term.function.sizes[0] if is_known else _residual_size(where, term, problem)
-    if term.metric is not None and term.metric.shape[1] != size:
-        raise ValueError(
-            f"{where} has {size} components, so `information` must be {size}×{size}, got "
-            f"{term.metric.shape[1]}×{term.metric.shape[2]}"
-        )
 
 
 def _checked_term(
@@ -133,10 +85,7 @@ def checked_problem(function: str, terms: Any, variables: Any, fixed: Any) -> Pr
         if x.ndim == 2:
             masks[name], held[name] = x.all(1), x
     checked = tuple(_checked_term(function, term, spaces, values) for term in terms)
-    problem = Problem(spaces, values, masks, checked, held)
-    for number, residuals in enumerate(checked):
-        _require_vector(function, number, residuals, problem)
-    return problem
+    return Problem(spaces, values, masks, checked, held)
 
 
 def require_valid(function: str, problem: Problem) -> None:

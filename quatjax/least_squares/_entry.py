@@ -26,6 +26,7 @@ from quatjax.least_squares._routes import (
     outcome_of,
 )
 from quatjax.least_squares._sharding import is_sharded
+from quatjax.least_squares._snapshots import with_snapshots
 from quatjax.least_squares._terms import Term
 
 
@@ -53,7 +54,9 @@ def cost(terms: Sequence[Term], variables: Mapping[str, Any]) -> Array:
         >>> print(qj.least_squares.cost([term], {"x": [[0.2], [9.0]]}))
         0.52
     """
-    return total_cost(checked_problem("least_squares.cost", terms, variables, None))
+    function = "least_squares.cost"
+    problem = checked_problem(function, terms, variables, None)
+    return total_cost(with_snapshots(function, problem, in_float64=False, on_device=True))
 
 
 def solve(
@@ -140,6 +143,7 @@ def with_derivatives(
             f"{function}: `result` must be a Result, got {type(result).__name__}"
         )
     problem = checked_problem(function, terms, result.variables, fixed)
+    problem = with_snapshots(function, problem, in_float64=True, on_device=True)
     counts = [term.scale.shape for term in problem.terms]
     if (given := list(map(np.shape, result.weights))) != counts:
         raise ValueError(

@@ -57,11 +57,15 @@ def _kind(marker: type | None, size: int) -> str:
     return f"a {marker.__name__}" if marker else f"a plain array with {size} columns"
 
 
+def is_ready_made(residual: Any) -> bool:
+    return residual in (_prior_residual, _between_residual)
+
+
 def ready_made_function(
     function: str, term: Term, spaces: Sequence[Space]
 ) -> ResidualFunction | None:
     """For a term of `prior` or `between`, whose data must be of its variable's kind."""
-    if term.residual not in (_prior_residual, _between_residual):
+    if not is_ready_made(term.residual):
         return None
     (given,), space, name = term.data, spaces[0], term.variables[0][0]
     found = _kind(given._kind, 0) if is_on_group(given) else _kind(None, given.shape[1])

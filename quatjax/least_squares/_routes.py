@@ -28,10 +28,10 @@ from quatjax._solver.sparse.problem import Problem, Space, Values, on_device, wo
 from quatjax._solver.sparse_cg.cg_model import CgModel
 from quatjax._solver.sparse_direct.covariance import marginals
 from quatjax._solver.sparse_direct.direct_model import DirectModel
-from quatjax._solver.sparse_direct.hessian import compile_ahead
 from quatjax.least_squares._checks import require_finite_residuals, require_valid
 from quatjax.least_squares._information import nan_unless_semidefinite
 from quatjax.least_squares._sharding import with_automatic_sharding
+from quatjax.least_squares._snapshots import with_snapshots
 
 SOLVE = "least_squares.solve"
 _KEPT_PROGRAMS = 8  # of "cg", for as many sizes or residuals; each takes some 10 MiB
@@ -81,14 +81,17 @@ def _awaited(outcome: Outcome) -> Outcome:
     return found
 
 
+def _has_float64() -> bool:
+    return jax.default_backend() != "tpu"
+
+
 def _eagerly(problem: Problem, settings: Settings, iterates: bool) -> Outcome:
     if not iterates:
         return _by_cholesky(problem, settings)
     require_valid(SOLVE, jax.tree.map(np.asarray, dataclasses.replace(problem, terms=())))
     leaves, structure = jax.tree.flatten(problem)
     types = structure, *((x.shape, x.dtype) for x in leaves)
-    has_float64 = jax.default_backend() != "tpu"
-    dtype = np.dtype(np.float64) if has_float64 else working_type(problem)
+    dtype = np.dtype(np.float64) if _has_float64() else working_type(problem)
     with jax.core.eval_context():  # known values are solved at once, even inside a trace
         found = _awaited(_compiled_cg(types, settings, dtype)(problem))
     if found.stop == Stop.INVALID:
@@ -110,7 +113,6 @@ def _cg_in_a_trace(problem: Problem, settings: Settings) -> Any:
 def given_derivatives(problem: Problem, found: Outcome) -> Outcome:
     """For a minimum that was found on the host."""
     placed = on_device(problem, working_type(problem))
-    compile_ahead(placed, with_hessian=not jax.config.jax_enable_x64)  # type: ignore[attr-defined]
     result: Outcome = differentiable(by_factorising, placed.with_unread_rows_fixed(), found)
     return result
 
@@ -126,7 +128,12 @@ def _in_a_trace(problem: Problem, settings: Settings, iterates: bool) -> Outcome
 
 def outcome_of(problem: Problem, settings: Settings, iterates: bool) -> Outcome:
     """By conjugate gradients if it `iterates`, and otherwise by factorising."""
-    if xp.is_traced(problem):
+    is_traced = xp.is_traced(problem)
+    is_wide = not iterates or (_has_float64() and not is_traced)
+    problem = with_snapshots(
+        SOLVE, problem, in_float64=is_wide, on_device=is_traced or not is_wide
+    )
+    if is_traced:
         return _in_a_trace(problem, settings, iterates)
     return _eagerly(problem, settings, iterates).with_python_scalars()
 
@@ -134,6 +141,7 @@ def outcome_of(problem: Problem, settings: Settings, iterates: bool) -> Outcome:
 def covariance_of(
     function: str, problem: Problem, name: str, rows: Any, joint: bool
 ) -> AnyArray:
+    problem = with_snapshots(function, problem, in_float64=True, on_device=False)
     count, size = len(problem.values[name]), problem.spaces[name].tangent_size
     rows = np.arange(count) if rows is None else row_numbers(function, "rows", rows)
     require_in_range(function, name, rows, count)

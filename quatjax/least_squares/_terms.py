@@ -40,9 +40,9 @@ class Term:
 
     Args:
         residual: For one observation. It takes a row of each variable, then a row of each
-            array in `data`, then `shared`, and returns one vector r. It is compiled once
-            for each function object, so as under `jit` it must be pure. It may not close
-            over a traced value.
+            array in `data`, then `shared`, and returns one vector r. Each solve reads it
+            anew, and compiles it again only if it has changed. It may not close over a
+            traced value.
         variables: For each of its first arguments, a name and M row numbers.
         data: Arrays or markers with M rows.
         loss: `"huber"`, `"cauchy"` or `"truncated"`, on the residual's length.

@@ -9,8 +9,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from quatjax._backends.jax.precision import compiled_in_64_bits
-
 CHUNK = 1024
 
 
@@ -35,8 +33,10 @@ def _host() -> Any:
 
 @functools.lru_cache(256)
 def _compiled(function: Callable[..., Any], structure: Any, specs: tuple[Any, ...]) -> Any:
-    with jax.numpy_dtype_promotion("standard"):
-        return compiled_in_64_bits(lambda *xs: function(*structure.unflatten(xs)), *specs)
+    with jax.enable_x64(True), jax.numpy_dtype_promotion("standard"):
+        return (
+            jax.jit(lambda *xs: function(*structure.unflatten(xs))).lower(*specs).compile()
+        )
 
 
 @contextlib.contextmanager

@@ -1,6 +1,10 @@
-"""A user's function as a traced program, so that what it closes over can be an argument."""
+"""A user's function as a traced program, which is equal to any that does the same.
 
-from collections.abc import Hashable
+A function is traced anew for each use, for what it reads may have changed. If it does the
+same again, the two programs share their compiled code.
+"""
+
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
@@ -8,8 +12,8 @@ import numpy as np
 from jax.extend.core import Literal
 
 
-def _fingerprint(jaxpr: Any) -> Hashable:
-    """Equal only for equal programs. Inner ones count by identity, as `jit` caches them."""
+def fingerprint(jaxpr: Any, parameters: Callable[[dict[str, Any]], Hashable]) -> Hashable:
+    """Equal only for equal programs, but for their constants."""
     numbers: dict[Any, int] = {}
 
     def atom(x: Any) -> Hashable:
@@ -19,7 +23,7 @@ def _fingerprint(jaxpr: Any) -> Hashable:
 
     inputs = tuple(map(atom, (*jaxpr.constvars, *jaxpr.invars)))
     lines = tuple(
-        (x.primitive, tuple(x.params.items()), *map(atom, (*x.invars, *x.outvars)))
+        (x.primitive, parameters(x.params), *map(atom, (*x.invars, *x.outvars)))
         for x in jaxpr.eqns
     )
     return inputs, lines, tuple(map(atom, jaxpr.outvars))
@@ -28,12 +32,11 @@ def _fingerprint(jaxpr: Any) -> Hashable:
 class Program:
     """Called with its constants and a batch of each argument.
 
-    A function is traced anew for each use, for what it reads may have changed. If it does
-    the same again, the two programs are equal, and share their compiled code.
+    Inner programs count by identity, as `jit` caches them.
     """
 
     def __init__(self, jaxpr: Any) -> None:
-        self._jaxpr, self._key = jaxpr, _fingerprint(jaxpr)
+        self._jaxpr, self._key = jaxpr, fingerprint(jaxpr, lambda x: tuple(x.items()))
         try:
             self._hash = hash(self._key)
         except TypeError:

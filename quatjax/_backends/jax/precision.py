@@ -17,19 +17,27 @@ import jax.numpy as jnp
 import numpy as np
 
 
+def is_copy(x: Any) -> bool:
+    """Whether JAX would hand this array out again, for it refers weakly to those."""
+    # The class is private; the tests of NumPy constants notice a change.
+    return type(x).__name__ == "TypedNdArray" and weakref.getweakrefcount(x) > 0
+
+
+def is_narrowed_copy(x: Any) -> bool:
+    """Any other is a view of the user's array, to which JAX refers weakly too."""
+    is_narrow = is_copy(x) and x.real.dtype.itemsize == 4
+    return is_narrow and x.base is not None and not weakref.getweakrefcount(x.base)
+
+
 def _copies_exist(wide: bool) -> bool:
-    # The class is private; the tests of NumPy constants notice a change. JAX refers
-    # weakly to the copies that it would hand out again.
     kinds = [k for k in np.ndarray.__subclasses__() if k.__name__ == "TypedNdArray"]
     return any(
-        type(x) in kinds
-        and weakref.getweakrefcount(x) > 0
-        and x.real.dtype.itemsize == (8 if wide else 4)
+        is_copy(x) and x.real.dtype.itemsize == (8 if wide else 4)
         for x in (gc.get_referrers(*kinds) if kinds else ())
     )
 
 
-def _release_copies(wide: bool) -> bool:
+def release_copies(wide: bool) -> bool:
     """Whether there were any. If so, the user's jitted functions will compile again."""
     if not _copies_exist(wide):
         return False
@@ -38,35 +46,6 @@ def _release_copies(wide: bool) -> bool:
         jax.clear_caches()
         gc.collect()
     return True
-
-
-def compiled_in_64_bits(function: Callable[..., Any], *specs: Any) -> Any:
-    """Compile ahead of time, and clear JAX's caches only if a copy is in the way."""
-
-    def compiled() -> Any:
-        with jax.enable_x64(True):
-            # A new function, so that JAX's caches drop its trace at once.
-            return jax.jit(lambda *xs: function(*xs)).lower(*specs).compile()
-
-    if jax.config.jax_enable_x64:  # type: ignore[attr-defined]
-        return compiled()
-    gc.collect()
-    with contextlib.suppress(TypeError, ValueError):
-        program = compiled()
-        gc.collect()
-        return program
-    gc.collect()
-    _release_copies(wide=False)
-    try:
-        program = compiled()
-    except (TypeError, ValueError) as error:
-        error.add_note(
-            "If this function holds a NumPy array that the enclosing trace has already "
-            "used in 32-bit mode, give it a copy of its own, or a JAX array."
-        )
-        raise
-    _release_copies(wide=True)
-    return program
 
 
 class InMode:
@@ -80,12 +59,12 @@ class InMode:
 
     @contextlib.contextmanager
     def _switched(self) -> Iterator[None]:
-        found = self._may_hold_copies and _release_copies(not self._wide)
+        found = self._may_hold_copies and release_copies(not self._wide)
         try:
             with jax.enable_x64(self._wide):
                 yield
         finally:
-            found |= self._may_hold_copies and _release_copies(self._wide)
+            found |= self._may_hold_copies and release_copies(self._wide)
             # The search walks the whole heap, too much for each call op by op.
             self._may_hold_copies = found or self._jit
 

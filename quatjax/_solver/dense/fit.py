@@ -13,14 +13,13 @@ from quatjax._geometry.registry import GroupName
 from quatjax._solver.dense import arguments
 from quatjax._solver.dense.arguments import RowLoss, spread
 from quatjax._solver.dense.batch_flow import chosen_by_problem
+from quatjax._solver.dense.box import clipped
 from quatjax._solver.dense.residuals import Inputs, Residuals
 from quatjax._solver.dense.solution import Fit, first_run, no_problems, solution
 from quatjax._solver.dense.unknowns import Unknowns, packed
 from quatjax._solver.levenberg.state import Settings, settings_for
 
-_FIRST_DAMPING_IN_A_BOX = (
-    1e-2  # a wild first step would throw unknowns against their bounds
-)
+_FIRST_DAMPING_IN_A_BOX = 1e-2  # a wild step would throw unknowns against their bounds
 
 
 def _fitted(
@@ -43,7 +42,7 @@ def _fitted(
         given = given._replace(bounds=(lower, upper))
         settings = settings._replace(damping=_FIRST_DAMPING_IN_A_BOX)
         is_valid = is_valid & (lower <= upper).all(-1)
-        start = xp.minimum(xp.maximum(start, lower), upper)
+        start = clipped(start, (lower, upper))
     run = first_run(residuals, chosen_by_problem(is_valid, start, math.nan), settings)
     values, *others = solution(residuals, settings, given, run)
     return Fit(residuals.unknowns.parts(values), *others)
@@ -90,8 +89,9 @@ def fit(
     """Solve B small least-squares problems at once, each to a local minimum of `½ Σ ‖r‖²`.
 
     The `values` and the `cost` are differentiable in the data, the bounds, the loss's scale
-    and what the residual closes over. A problem that is invalid, runs out of steps or has a
-    singular Hessian has not `converged`, and adds nothing to any gradient.
+    and what the residual closes over. A problem that is invalid or runs out of steps has
+    not `converged`, and adds nothing to any gradient. Where a minimum is not `unique`, the
+    derivative is the least step that keeps it.
 
     Args:
         residual: `residual(*unknowns, *data)` for one problem, to `(M,)` or `(M, k)`.

@@ -1,11 +1,13 @@
 """Damped normal equations for each problem, in which some unknowns are held."""
 
-import math
 from typing import NamedTuple
 
 from quatjax._backends import Array, xp
 from quatjax._backends.solving import identity_matrix
 from quatjax._solver.levenberg.control_flow import ControlFlow
+
+SHIFT = 64
+"""So many epsilons of its diagonal keep JᵀWJ definite in spite of its rounding."""
 
 
 def times(matrix: Array, x: Array) -> Array:
@@ -18,6 +20,12 @@ def solved(factor: Array, rhs: Array) -> Array:
     return times(factor.mT, times(factor, rhs))
 
 
+def composed(a: Array, b: Array) -> Array:
+    """`a @ b`, in full precision."""
+    product: Array = xp.solving().products(a, b.mT)
+    return product
+
+
 def diagonal_of(matrix: Array) -> Array:
     return matrix.diagonal(0, -2, -1)
 
@@ -27,7 +35,7 @@ def with_diagonal(matrix: Array, diagonal: Array) -> Array:
     return xp.where(identity[None] > 0, diagonal[..., None], matrix)
 
 
-def uncoupled(matrix: Array, is_free: Array | None, diagonal: Array) -> Array:
+def uncoupled(matrix: Array, is_free: Array | None, diagonal: Array | float) -> Array:
     """With only an entry of `diagonal` in the row and the column of a held unknown."""
     if is_free is None:
         return matrix
@@ -35,38 +43,56 @@ def uncoupled(matrix: Array, is_free: Array | None, diagonal: Array) -> Array:
     return with_diagonal(kept, xp.where(is_free, diagonal_of(matrix), diagonal))
 
 
-class BoxedStep(NamedTuple):
-    step: Array
-    is_free: Array
-    factor: Array
-    """For the unknowns that are still free."""
-    has_hit: Array
+def without_held(factor: Array, is_free: Array | None) -> Array:
+    """A factor that neither reads nor moves the held unknowns."""
+    return factor if is_free is None else xp.where(is_free[:, None], factor, 0)
 
 
-def step_in_box(
-    matrix: Array,
-    gradient: Array,
-    is_free: Array,
-    room: tuple[Array, Array],
-    flow: ControlFlow,
-) -> BoxedStep:
-    """Head for the quadratic's minimum; at each bound, hold that unknown and head anew.
+class Gram(NamedTuple):
+    """The matrix K Kᵀ, and its `(B, n, R)` root K.
 
-    So the quadratic falls all the way, which it need not along a clipped step.
+    Forming the matrix squares K's condition number, which float32 cannot afford a kilometre
+    from the origin. What goes through the root keeps twice the digits.
     """
-    # A step a little too long is clipped onto the bound, where rounding could fall short.
-    down, up = (x * (1 + 8 * float(xp.finfo(gradient.dtype).eps)) for x in room)
 
-    def advance(old: BoxedStep) -> BoxedStep:
-        held = uncoupled(matrix, old.is_free, xp.ones_like(gradient))
-        factor = xp.solving().inverse_factor(held)
-        way = -solved(factor, xp.where(old.is_free, gradient + times(matrix, old.step), 0))
-        bound, moves = xp.where(way < 0, down, up), old.is_free & (way != 0)
-        shares = xp.where(moves, (bound - old.step) / xp.where(moves, way, 1), math.inf)
-        share = xp.clip(-xp.amax(-shares, -1, keepdims=True), 0, 1)
-        hits = shares <= share
-        step = xp.where(hits, bound, old.step + share * way)
-        return BoxedStep(step, old.is_free & ~hits, factor, hits.any(-1))
+    root: Array
+    matrix: Array
 
-    first = BoxedStep(xp.zeros_like(gradient), is_free, matrix, flow.xp.asarray(True))
-    return flow.while_loop(lambda x: x.has_hit, advance, first)
+    @classmethod
+    def of(cls, root: Array) -> "Gram":
+        return cls(root, xp.solving().products(root, root))
+
+    def times(self, x: Array) -> Array:
+        return times(self.root, times(self.root.mT, x))
+
+    def in_basis(self, steps: Array) -> Array:
+        """The matrix for the unknowns that weigh these `(B, n, n)` steps."""
+        return Gram.of(composed(steps, self.root)).matrix
+
+
+def least_damping(eps: float) -> float:
+    """The share of the diagonal that `damped_factor` can still tell from rounding."""
+    return 10 * SHIFT * eps**2
+
+
+def damped_factor(
+    gram: Gram, added: Array, is_free: Array | None, flow: ControlFlow
+) -> Array:
+    """The `inverse_factor` with `added` on the diagonal. An unknown with none is held.
+
+    If rounding hides a damping so slight, a factor with more serves as a basis in which it
+    does not. That is shifted Cholesky QR (Fukaya et al. 2020).
+    """
+    solving, diagonal = xp.solving(), diagonal_of(gram.matrix)
+    is_free = added > 0 if is_free is None else is_free & (added > 0)
+    excess = xp.maximum(SHIFT * float(xp.finfo(added.dtype).eps) * diagonal - added, 0)
+    matrix = with_diagonal(gram.matrix, diagonal + added + excess)
+    rough = without_held(solving.inverse_factor(uncoupled(matrix, is_free, 1)), is_free)
+
+    def refined() -> Array:
+        damping = solving.products(rough * xp.where(is_free, added, 0)[:, None], rough)
+        inner = uncoupled(gram.in_basis(rough) + damping, is_free, 1)
+        return composed(solving.inverse_factor(inner), rough)
+
+    error = ((rough * rough).sum(1) * xp.where(is_free, excess, 0)).sum(-1)
+    return flow.cond(error > 0.01, refined, lambda: rough)

@@ -80,25 +80,40 @@ def _distinct(turns: Array, errors: Array, count: int) -> Array:
     return xp.stack(found, 1)
 
 
+def _entries(q: Array) -> Array:
+    return to_matrix(q).reshape(*q.shape[:-1], 9)
+
+
+def _descended(forms: Array, count: int) -> Array:
+    """`(B, count, 4)` turns, from all over, each improved on its own form or on the one."""
+    tried = xp.constant(tuple(map(tuple, spiral_grid(count).tolist())), forms)
+    turns, _ = xp.scan(
+        lambda q, _: (_improved(forms, q), None),
+        xp.broadcast_to(tried[None], (len(forms), count, 4)),
+        length=_ROUNDS,
+    )
+    return turns
+
+
 def candidates(points: Array, pixels: Array, weights: Array, count: int) -> Array:
     """`(B, count, 7)` in the form of `Reprojection`, the most promising first.
 
     The points lie about the origin at a distance of about 1, and the weights sum to 1.
     """
     form, placing = _linear_forms(points, pixels, weights)
-    products = xp.solving().products
-    tried = xp.constant(tuple(map(tuple, spiral_grid(_TRIED).tolist())), points)
-    turns, _ = xp.scan(
-        lambda q, _: (_improved(form[:, None], q), None),
-        xp.broadcast_to(tried[None], (len(points), _TRIED, 4)),
-        length=_ROUNDS,
-    )
-
-    def entries(q: Array) -> Array:
-        return to_matrix(q).reshape(*q.shape[:-1], 9)
-
-    r = entries(turns)
+    products, turns = xp.solving().products, _descended(form[:, None], _TRIED)
+    r = _entries(turns)
     depths = products(placing[:, 2:], r)[:, 0]
     errors = abs((products(form, r) * r.mT).sum(1)) + epsilon(form)
     turns = _distinct(turns, xp.where(depths > 0, errors / depths**2, math.inf), count)
-    return xp.concatenate([products(placing, entries(turns)).mT, conjugate(turns)], -1)
+    return xp.concatenate([products(placing, _entries(turns)).mT, conjugate(turns)], -1)
+
+
+def pose_of_each(points: Array, pixels: Array) -> Array:
+    """`(B, S, 7)` for `(B, S, N, 3)` sets of points, each from one starting rotation."""
+    batch, size = points.shape[:2], points.shape[2]
+    points, pixels = (x.reshape(-1, size, x.shape[-1]) for x in (points, pixels))
+    forms, placing = _linear_forms(points, pixels, xp.full_like(points[..., 0], 1 / size))
+    turns = _descended(forms.reshape(*batch, 9, 9), batch[1])
+    places = (placing.reshape(*batch, 3, 9) * _entries(turns)[:, :, None]).sum(-1)
+    return xp.concatenate([places, conjugate(turns)], -1)

@@ -80,6 +80,7 @@ class Reprojection(Residuals):
     """The data are the points, their pixels, and which points must stay in front."""
 
     may_have_plateaus = False
+    must_be_unique = True
 
     def rows(self, given: Inputs, values: Array) -> Array:
         return _View(given, values).rows

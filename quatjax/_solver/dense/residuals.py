@@ -1,7 +1,7 @@
 """A batch of problems: its arrays, and the function of them with its derivatives."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 from quatjax._backends import Array, xp
 from quatjax._backends.solving import Expansion
@@ -30,6 +30,8 @@ class Residuals:
     unknowns: Unknowns
     loss: Loss
     function: Any = None
+    must_be_unique: ClassVar[bool] = False
+    """Whether a minimum that is not one point is a failure."""
 
     @property
     def may_have_plateaus(self) -> bool:
@@ -54,10 +56,12 @@ class Residuals:
         squares = (rows * rows).sum(-1)
         return squares if given.weights is None else given.weights * squares
 
+    def row_costs(self, given: Inputs, rows: Array) -> Array:
+        twice: Array = robust(self._squares(given, rows), self.loss, given.scale, xp)[0]
+        return 0.5 * twice
+
     def cost_of(self, given: Inputs, rows: Array) -> Array:
-        values = robust(self._squares(given, rows), self.loss, given.scale, xp)[0]
-        cost: Array = 0.5 * values.sum(-1)
-        return cost
+        return self.row_costs(given, rows).sum(-1)
 
     def weights_of(self, given: Inputs, rows: Array) -> tuple[Array, Array]:
         """The first two derivatives of twice a row's cost in its squared length."""

@@ -7,36 +7,53 @@ from typing import Any, Generic, NamedTuple, TypeVar
 from quatjax._backends import RESULTS, Array, xp
 from quatjax._backends.trees import tree_map
 from quatjax._solver.dense.batch_flow import chosen_by_problem
+from quatjax._solver.dense.box import just_inside
 from quatjax._solver.dense.dense_model import DenseModel
-from quatjax._solver.dense.normal_equations import diagonal_of, solved
+from quatjax._solver.dense.newton import Newton
+from quatjax._solver.dense.normal_equations import solved
 from quatjax._solver.dense.residuals import Inputs, Residuals
 from quatjax._solver.dense.unknowns import Unknowns, packed
 from quatjax._solver.levenberg.second_order import minimized_to_second_order
-from quatjax._solver.levenberg.state import Quadratic, Run, Settings, Stop
+from quatjax._solver.levenberg.state import Run, Settings, Stop
 
 Values = TypeVar("Values")
 Numbers = TypeVar("Numbers")
 
-_MARGIN = 16  # in epsilons: rounding gives a singular matrix an eigenvalue of a few
-
 
 class Fit(NamedTuple, Generic[Values, Numbers]):
-    """The result of `fit` and `pnp`. The last three have one entry for each problem.
+    """The result of `fit` and `pnp`. The last four have one entry for each problem.
 
     Attributes:
         values: The best that were found, shaped as the start.
         cost: At those values. It is NaN for a problem with invalid input.
         iterations: The steps tried, rejected ones included.
-        converged: Whether the values are a local minimum with a regular Hessian. If not,
-            the problem adds nothing to any gradient.
+        converged: Whether the values are a local minimum. If not, the problem adds nothing
+            to any gradient.
+        unique: Whether that minimum is one point. If not, the derivative is the least step
+            that keeps it a minimum.
     """
 
     values: Values
     cost: Numbers
     iterations: Numbers
     converged: Numbers
+    unique: Numbers
 
 
+def _new_fit(
+    cls: type[Any],
+    values: Any,
+    cost: Any,
+    iterations: Any,
+    converged: Any,
+    unique: Any = ...,
+) -> Any:
+    """Version 0.3 stored four fields, and only a unique minimum had converged."""
+    unique = converged if unique is ... else unique
+    return tuple.__new__(cls, (values, cost, iterations, converged, unique))
+
+
+Fit.__new__ = staticmethod(_new_fit)  # type: ignore[assignment]
 RESULTS.append(Fit)
 
 
@@ -45,13 +62,13 @@ class _Minimum(NamedTuple):
     values: Array
     active_bounds: Array
     factor: Array
-    """The `inverse_factor` of the Hessian."""
+    """Of the Hessian's inverse. It is NaN where rounding hides that."""
 
 
 def no_problems(values: Values, like: Array) -> Fit[Values, Array]:
     """For an empty batch, as `like` is."""
     cost = like[:, 0]
-    return Fit(values, cost, xp.astype(cost, xp.int32), cost > 0)
+    return Fit(values, cost, xp.astype(cost, xp.int32), cost > 0, cost > 0)
 
 
 def first_run(residuals: Residuals, start: Array, settings: Settings) -> Run:
@@ -60,46 +77,21 @@ def first_run(residuals: Residuals, start: Array, settings: Settings) -> Run:
     return Run(start, count, count, zero + settings.damping, count, max_diagonal, zero)
 
 
-def _is_regular(unknowns: Unknowns, found: Quadratic, factor: Array) -> Array:
-    """Whether the Hessian's least eigenvalue stands clear of rounding, at unit diagonal."""
-    eps = float(xp.finfo(factor.dtype).eps)
-    # A turn that only rounding sees must not be scaled up to look like one that matters.
-    scales = unknowns.at_least_noise(
-        xp.maximum(diagonal_of(found.gram), abs(diagonal_of(found.hessian))), eps**0.5
-    )
-    of_hessian, of_gram = (
-        1 / xp.amax((x * x).sum(1) * scales, -1)
-        for x in (factor, xp.solving().inverse_factor(found.gram))
-    )
-    # An unfinished solve bends a free gauge a little. It leaves JᵀJ singular.
-    is_regular: Array = (of_hessian > _MARGIN * eps) & (
-        (of_gram > _MARGIN * eps) | (of_hessian > eps**0.4)
-    )
-    return is_regular
-
-
 def _minimum(
     residuals: Residuals, settings: Settings, given: Inputs, start: Run
 ) -> tuple[Fit[Array, Array], _Minimum]:
     model = DenseModel(residuals, given, start.values)
     zeros = residuals.unknowns.zero_step(start.values)
-    square = zeros[:, None] * zeros[..., None]
-    nothing = Quadratic(zeros[:, 0] + math.nan, zeros, square, square, zeros)
-    run, last, is_current = minimized_to_second_order(
-        model, start, settings, model.examined, nothing
+    run, cost, newton = ending = minimized_to_second_order(
+        model, start, settings, model.examined, Newton.placeholder(zeros)
     )
-    is_invalid = run.stop == Stop.INVALID
-    found = model.flow.cond(
-        ~is_current & ~is_invalid,
-        lambda: model.quadratic(run.values),
-        lambda: chosen_by_problem(is_invalid, nothing, last),
-    )
-    factor = xp.solving().inverse_factor(found.hessian)
-    converged = (run.stop == Stop.CONVERGED) & _is_regular(
-        residuals.unknowns, found, factor
-    )
-    minimum = _Minimum(zeros, run.values, found.active_bounds, factor)
-    return Fit(run.values, found.cost, run.iterations, converged), minimum
+    converged, inverse = run.stop == Stop.CONVERGED, newton.inverse
+    unique = converged & inverse.is_regular
+    if residuals.must_be_unique:
+        converged = unique
+    factor = chosen_by_problem(model.has_derivatives(ending), inverse.factor, math.nan)
+    minimum = _Minimum(zeros, run.values, newton.active_bounds, factor)
+    return Fit(run.values, cost, run.iterations, converged, unique), minimum
 
 
 def _values_at(unknowns: Unknowns, steps: Array, given: Inputs, at: _Minimum) -> Array:
@@ -116,15 +108,24 @@ def _values_at(unknowns: Unknowns, steps: Array, given: Inputs, at: _Minimum) ->
     )
 
 
+def _cost(residuals: Residuals, given: Inputs, values: Array) -> Array:
+    """To be differentiated."""
+    return residuals.cost(given, just_inside(values, given.bounds))
+
+
 def _gradient(residuals: Residuals, steps: Array, given: Inputs, at: _Minimum) -> Array:
     def cost(steps: Array) -> Array:
-        return residuals.cost(given, _values_at(residuals.unknowns, steps, given, at)).sum()
+        values = _values_at(residuals.unknowns, steps, given, at)
+        return _cost(residuals, given, values).sum()
 
     return xp.where(at.active_bounds == 0, xp.solving().grad(cost)(steps), steps)
 
 
 def _newton_step(_times_hessian: Any, rhs: Array, _given: Any, at: Any) -> Array:
-    return solved(_Minimum(*at).factor, rhs)
+    """A problem that is not used adds 0, even if its factor is NaN."""
+    at = _Minimum(*at)
+    step = xp.where(at.active_bounds == 0, solved(at.factor, rhs), rhs)
+    return chosen_by_problem((rhs == 0).all(-1), rhs, step)
 
 
 def _with_stand_ins(is_good: Array, tree: Any) -> Any:
@@ -149,9 +150,10 @@ def solution(
         equations = functools.partial(_gradient, residuals)
         steps = solving.root(equations, _newton_step, now, minimum)
         values = _values_at(residuals.unknowns, steps, now, minimum)
-        live, constant = (values, residuals.cost(now, values)), (found.values, found.cost)
+        cost = _cost(residuals, now, values)
+        live, constant = (values, found.cost + (cost - xp.stop_gradient(cost))), found[:2]
         chosen: tuple[Array, Array] = chosen_by_problem(found.converged, live, constant)
         return chosen
 
     values, cost = solving.unless_void(~found.converged.any(), differentiable, given.shared)
-    return Fit(values, cost, found.iterations, found.converged)
+    return found._replace(values=values, cost=cost)

@@ -25,17 +25,18 @@ class Unknown:
         reach: Array = self.group.reach(x, xp) if self.group else abs(x)
         return reach
 
-    def at_least_noise(self, diagonal: Array, share: float) -> Array:
-        """With each turn's entry raised to a `share` of the largest of the element's."""
+    def with_turns_alike(self, scales: Array) -> Array:
+        """With the largest of an element's turns for each, as all are in radians.
+
+        A turn that only rounding sees must not be scaled up to look like one that matters.
+        """
         if not self.group:
-            return diagonal
+            return scales
         start = self.group.translation_size
-        stop = (
-            start + self.group.rotation_size - 1
-        )  # a quaternion has three, and (cos, sin) one
-        turns = diagonal[..., start:stop]
-        turns = xp.maximum(turns, share * xp.amax(turns, -1, keepdims=True))
-        return xp.concatenate([diagonal[..., :start], turns, diagonal[..., stop:]], -1)
+        stop = start + self.group.rotation_size - 1  # four numbers hold three, and two one
+        turns = scales[..., start:stop]
+        turns = xp.broadcast_to(xp.amax(turns, -1, keepdims=True), turns.shape)
+        return xp.concatenate([scales[..., :start], turns, scales[..., stop:]], -1)
 
 
 def packed(parts: Iterable[Array]) -> Array:
@@ -79,6 +80,14 @@ class Unknowns(tuple[Unknown, ...]):
     def reach(self, values: Array) -> Array:
         return packed(map(Unknown.reach, self, self.parts(values)))
 
-    def at_least_noise(self, diagonal: Array, share: float) -> Array:
-        pairs = zip(self, self.step_parts(diagonal), strict=True)
-        return packed(kind.at_least_noise(x, share) for kind, x in pairs)
+    def peers(self) -> tuple[tuple[int, ...], ...]:
+        """Which two entries of a step are plain numbers of one array."""
+        owners = [
+            None if x.group else k
+            for k, x in enumerate(self)
+            for _ in range(math.prod(x.step_shape))
+        ]
+        return tuple(tuple(int(a is not None and a == b) for b in owners) for a in owners)
+
+    def with_turns_alike(self, scales: Array) -> Array:
+        return packed(map(Unknown.with_turns_alike, self, self.step_parts(scales)))

@@ -15,6 +15,11 @@ from quatjax._solver.levenberg.stopping import vanished
 Eigh: TypeAlias = Callable[[Array], tuple[Array, Array]]
 _DAMPINGS = (0, 1e-9, 1e-6, 1e-4, 1e-2, 1, 30)  # of Newton's steps
 _SHARES = (1, 3e-2, 1e-3, 3e-5, 1e-6)  # of the cost, that a step downhill is to remove
+_SIZES = (1e3, 30, 1, 3e-2, 1e-3)  # of a step in unknowns that no derivative has measured
+_STRETCHES = (1, 1e6)  # of a step off a cusp
+FAR = 30
+"""Times Newton's step, the last of the steps shows whether the quadratic is the cost's."""
+_COUNT = len(_DAMPINGS) + 2 * len(_SHARES) + len(_STRETCHES) + 1
 
 
 class Curvature(NamedTuple):
@@ -25,8 +30,10 @@ class Curvature(NamedTuple):
     is_convex: Array
     is_on_a_plateau: Array
     """Whether a column of J has vanished, and the cost does not curve up along it."""
+    is_suspect: Array
+    """Whether Newton's step may miss a way down, though the Hessian is convex."""
     steps: Array
-    """`(..., K, n)` to try: Newton's, undamped first; then along negative curvature."""
+    """`(..., K, n)` to try: Newton's, undamped first; then ways out of a false minimum."""
 
 
 def _diagonal(matrix: Array) -> Array:
@@ -43,6 +50,29 @@ def _spectrum(
     return values, steps, (steps * gradient[..., None, :]).sum(-1)
 
 
+def is_on_a_cusp(gradient: Array, own: Array, bends: Array) -> Array:
+    """Where Newton's step is far shorter than that of JᵀJ, as for √a near 0.
+
+    It may be short for a curvature that ends at once. `own` and `bends` are the diagonals.
+    """
+    return (own < 1e-3 * bends) & (own > 0) & (gradient != 0)
+
+
+def with_newtons(step: Array, others: Array, xp: Namespace) -> Array:
+    """All the steps, given Newton's and the `others` that stand between its two uses."""
+    return xp.concatenate([step[..., None, :], others, FAR * step[..., None, :]], -2)
+
+
+def _downhill(
+    cost: Array, values: Array, axes: Array, slopes: Array, xp: Namespace
+) -> Array:
+    """Along all negative curvature at once, so far that it would remove the whole cost."""
+    bends = xp.clip(-values, 0, None)
+    total = (bends * bends).sum(-1)[..., None]
+    reach = xp.sqrt(2 * cost[..., None] * bends / xp.where(total > 0, total, 1))
+    return (xp.where(slopes > 0, -reach, reach)[..., None] * axes).sum(-2)
+
+
 def examined(
     point: Quadratic,
     max_diagonal: Array,
@@ -50,7 +80,7 @@ def examined(
     xp: Namespace,
     eigh: Eigh | None = None,
 ) -> Curvature:
-    cost, gradient, gram, hessian, _ = point
+    cost, gradient, gram, hessian = point[:4]
     floor, own, bends = damping.least(eps), _diagonal(gram), _diagonal(hessian)
     hessian = xp.where(xp.isfinite(hessian), hessian, gram)  # it may not exist at a kink
     values, _, slopes = _spectrum(
@@ -65,27 +95,36 @@ def examined(
     values, axes, slopes = _spectrum(hessian, gradient, xp.sqrt(scales), xp, eigh)
     sizes = abs(values) + floor
     steps = [-((slopes / (sizes + x))[..., None] * axes).sum(-2) for x in _DAMPINGS]
-    lowest = values[..., 0]
-    reach = xp.where(lowest < 0, xp.sqrt(2 * cost / sizes[..., 0]), 0)[..., None]
-    steps += [
-        (sign * x**0.5) * reach * axes[..., 0, :] for x in _SHARES for sign in (1, -1)
-    ]
+    is_convex = values[..., 0] > -(eps**0.4)  # an unfinished solve bends a gauge so much
+
+    # A saddle of a higher order, as x³ has at 0, shows in no derivative that we have.
+    is_unmeasured = (own == 0) & (bends == 0) & is_convex[..., None]
+    downhill = _downhill(cost, values, axes, slopes, xp)
+    downhill = xp.where(is_unmeasured.any(-1)[..., None], 0, downhill)
+    for share, size in zip(_SHARES, _SIZES, strict=True):
+        step = xp.where(is_unmeasured, size, share**0.5 * downhill)
+        steps += [step, -step]
+    is_steep = is_on_a_cusp(gradient, own, bends)
+    outward = xp.where(is_steep, -gradient / xp.where(is_steep, own, 1), 0)
+    steps += [x * outward for x in _STRETCHES]
     return Curvature(
         gauss_newton,
         0.5 * (slopes**2 / sizes).sum(-1),
-        lowest > -(eps**0.4),  # an unfinished solve bends a free gauge by about so much
+        is_convex,
         (vanished(own, max_diagonal, eps) & ~(bends > 0)).any(-1),
-        xp.stack(steps, -2),
+        (is_unmeasured | is_steep).any(-1),
+        with_newtons(steps[0], xp.stack(steps[1:], -2), xp),
     )
 
 
-def of_convex(step: Array, gradient: Array, xp: Namespace) -> Curvature:
+def of_convex(step: Array, reduction: Array, xp: Namespace) -> Curvature:
     """From Newton's step alone, for a Hessian that is known to be positive definite."""
-    reduction, count = -0.5 * (step * gradient).sum(-1), len(_DAMPINGS) + 2 * len(_SHARES)
     is_convex = reduction >= 0
-    shape = (*step.shape[:-1], count, step.shape[-1])
-    steps = xp.broadcast_to(step[..., None, :], shape)
-    return Curvature(reduction, reduction, is_convex, xp.zeros_like(is_convex), steps)
+    others = xp.broadcast_to(
+        step[..., None, :], (*step.shape[:-1], _COUNT - 2, step.shape[-1])
+    )
+    steps, no = with_newtons(step, others, xp), xp.zeros_like(is_convex)
+    return Curvature(reduction, reduction, is_convex, no, no, steps)
 
 
 def is_minimum(found: Curvature, negligible: Array, went_down: Array) -> Array:

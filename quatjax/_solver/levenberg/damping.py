@@ -1,4 +1,7 @@
-"""The damping λ, as a fraction of the diagonal D, from step to step."""
+"""The damping λ, as a fraction of the diagonal D, from step to step.
+
+Here `eps` is the share of the diagonal that rounding hides in a linear solve.
+"""
 
 from typing import NamedTuple
 

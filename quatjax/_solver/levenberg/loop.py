@@ -53,7 +53,12 @@ def report(model: Model, settings: Settings, *row: Array) -> None:
 
 
 def limits_at(
-    model: Model, run: Run, cost: Array, diagonal: Array, settings: Settings
+    model: Model,
+    run: Run,
+    cost: Array,
+    diagonal: Array,
+    settings: Settings,
+    at_stake: Array | None = None,
 ) -> tuple[Thresholds, Array]:
     """The thresholds, and whether the fit is exact."""
     xp, problem = model.flow.xp, model.problem
@@ -61,7 +66,7 @@ def limits_at(
         problem.rounding_cost(x, diagonal, xp) for x in (run.values, problem.values)
     )
     limits = stopping.thresholds(
-        cost, rounding, settings.tolerance, settings.polish, epsilon_of(model), xp
+        cost, rounding, settings.tolerance, settings.polish, epsilon_of(model), xp, at_stake
     )
     return limits, stopping.is_exact_fit(
         cost, xp.maximum(rounding, at_start), run.max_cost, epsilon_of(model), xp
@@ -83,23 +88,37 @@ def _curves_up(
 def _stepped(
     model: Model, old: _State, new: Proposal, settings: Settings, proves: bool
 ) -> _State:
-    xp, eps, run = model.flow.xp, epsilon_of(model), old.run
+    xp, run = model.flow.xp, old.run
+    eps, fine = epsilon_of(model), model.resolution
     predicted, is_refused = new.predicted_reduction, xp.asarray(new.is_refused)
     cost = model.flow.cond(is_refused, lambda: new.cost, lambda: model.cost(new.values))
     gain = gain_ratio(new.cost - cost, predicted, is_refused, xp)
-    limits, is_exact = limits_at(model, run, new.cost, new.diagonal, settings)
+    limits, is_exact = limits_at(
+        model, run, new.cost, new.diagonal, settings, new.cost_at_stake
+    )
 
-    is_small = new.is_solved & (abs(predicted) <= limits.negligible)
+    is_unseen = proves and (
+        stopping.goes_on_unseen(
+            predicted, old.predicted_reduction, old.damping, limits, fine
+        )
+        & ~is_refused
+        & (cost <= new.cost + limits.noise)
+    )
+    gain = xp.where(is_unseen, 1, gain) if proves else gain
+    remaining = stopping.remaining_reduction(predicted, gain, limits.noise, xp)
+    is_small = new.is_solved & (remaining <= xp.maximum(limits.negligible, limits.noise))
     is_last = run.iterations >= settings.max_iterations
     is_minimum = is_small & (
-        stopping.shows_a_minimum(predicted, gain, old.damping, limits.noise, eps)
+        stopping.shows_a_minimum(predicted, gain, old.damping, limits.noise, fine)
         if proves
         else True
     )
-    polishes = stopping.is_worth_polishing(predicted, old.predicted_reduction, limits)
+    polishes = stopping.is_worth_polishing(
+        predicted, old.predicted_reduction, limits.polished
+    )
     # At a singular root the cost falls by a steady factor for ever.
     is_exact = is_exact & ~(cost < 0.01 * new.cost)
-    is_done = is_minimum & (is_last | ~(polishes & (gain > 0))) | is_exact
+    is_done = is_minimum & (is_last | ~((polishes | is_unseen) & (gain > 0))) | is_exact
 
     # The last step may be too small to show in the cost, but it sharpens the values.
     is_harmless = ~is_refused & (cost <= new.cost + limits.negligible)
@@ -110,11 +129,11 @@ def _stepped(
 
     damping = model.flow.select(
         new.is_fresh | (gain > 0),
-        damping_rule.after_step(old.damping, gain, is_small & proves, eps, xp),
+        damping_rule.after_step(old.damping, gain, is_small & proves, fine, xp),
         old.damping,
     )
     max_diagonal = damping_rule.remembered(
-        run.max_diagonal, new.diagonal, run.damping, gain, eps, xp
+        run.max_diagonal, new.diagonal, run.damping, gain, fine, xp
     )
     max_cost = xp.maximum(run.max_cost, new.cost)
     is_stalled = damping.factor > damping_rule.MOST
@@ -149,7 +168,7 @@ def _careful_after_trouble(model: Model, old: _State, new: _State) -> _State:
     xp, select, run = model.flow.xp, model.flow.select, new.run
     has_collapsed = damping_rule.has_collapsed(new.diagonal, old.diagonal)
     damping = damping_rule.starting(
-        xp.full_like(run.damping, damping_rule.FIRST), epsilon_of(model), xp
+        xp.full_like(run.damping, damping_rule.FIRST), model.resolution, xp
     )
     run = run._replace(
         values=select(has_collapsed, old.earlier, run.values),
@@ -185,7 +204,7 @@ def minimized(
         is_running = state.run.stop == Stop.RUNNING
         return is_running & (budget is None or state.run.accepted - start.accepted < budget)
 
-    damping = damping_rule.starting(start.damping, epsilon_of(model), xp)
+    damping = damping_rule.starting(start.damping, model.resolution, xp)
     first = _State(
         start._replace(damping=damping.factor, stop=Stop.first_of(xp)),
         damping,

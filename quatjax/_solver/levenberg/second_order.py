@@ -4,7 +4,7 @@ Where Levenberg-Marquardt stops, Newton's steps polish the point, or leave a sad
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -18,12 +18,12 @@ from quatjax._solver.levenberg.stopping import Thresholds
 
 # After so many steps Newton's get a turn, for with large residuals they are much quicker.
 _STEPS_BETWEEN = 20
-Examine: TypeAlias = Callable[[Quadratic, Array, Thresholds], Curvature]
+Examine: TypeAlias = Callable[[Quadratic, Array, Callable[[Array], Thresholds]], Curvature]
 
 
 class _State(NamedTuple):
     run: Run
-    reduction: Array
+    predicted_reduction: Array
     """By the last of Newton's steps."""
     pace: Array
     """The mean reduction by Levenberg-Marquardt's last steps."""
@@ -32,25 +32,25 @@ class _State(NamedTuple):
     """Whether Levenberg-Marquardt goes first."""
     is_strict: Array
     """Whether that has stopped too early, and now goes on while it can."""
-    point: Quadratic | None
-    """The last that was examined, if it is kept."""
-    is_current: Array
-    """Whether the step since then was lost in the cost's rounding."""
+    newton: Any
+    """Of the last point that was examined."""
 
 
 class Ending(NamedTuple):
     run: Run
-    point: Quadratic | None
-    is_current: Array
+    cost: Array
+    newton: Any
 
 
 class _Search(NamedTuple):
     tried: Array
     best: Array
-    reduction: Array
-    """By the best step."""
+    least: Array
+    """The cost after the best step."""
     first: Array
-    """The reduction by Newton's undamped step."""
+    """The cost after Newton's undamped step."""
+    last: Array
+    """And after the last that was tried."""
 
 
 def _searched(
@@ -60,22 +60,34 @@ def _searched(
     xp = model.flow.xp
 
     def try_next(old: _Search) -> _Search:
-        step = model.flow.row(found.steps, old.tried)
-        reduction = cost - model.cost(model.moved(values, step))
-        best, most = model.flow.select(
-            reduction > old.reduction, (old.tried, reduction), (old.best, old.reduction)
+        new = model.cost(model.moved(values, model.flow.row(found.steps, old.tried)))
+        best, least = model.flow.select(
+            new < old.least, (old.tried, new), (old.best, old.least)
         )
-        return _Search(
-            old.tried + 1, best, most, xp.where(old.tried == 0, reduction, old.first)
-        )
+        first = xp.where(old.tried == 0, new, old.first)
+        return _Search(old.tried + 1, best, least, first, new)
 
     def goes_on(now: _Search) -> Array:
-        is_near = found.is_convex & (found.newton <= limits.negligible)
-        suffices = is_near & (now.first >= 0.5 * found.newton - limits.polished)
+        is_near = found.is_convex & ~found.is_suspect & (found.newton <= limits.negligible)
+        slack = xp.maximum(limits.polished, limits.noise)
+        suffices = is_near & (cost - now.first >= 0.5 * found.newton - slack)
         return (now.tried < found.steps.shape[-2]) & ~suffices
 
-    zero, none = xp.asarray(0, dtype=xp.int32), xp.full_like(cost, -np.inf)
-    return model.flow.while_loop(goes_on, try_next, _Search(zero, zero, none, none))
+    zero, none = xp.asarray(0, dtype=xp.int32), xp.full_like(cost, np.inf)
+    return model.flow.while_loop(goes_on, try_next, _Search(zero, zero, none, none, none))
+
+
+def _is_within_rounding(
+    cost: Array, found: Curvature, search: _Search, max_cost: Array, eps: float
+) -> Array:
+    """Of a small predicted reduction that no step realises: whether rounding is why.
+
+    A residual can round far more than its unknowns do, if it adds them to large numbers.
+    The quadratic then fails nearby, but holds further out.
+    """
+    rise = curvature.FAR * (curvature.FAR - 2) * found.newton
+    holds = abs(search.last - cost - rise) < 0.2 * rise
+    return holds & found.is_convex & (found.newton <= 1e4 * eps * max_cost)
 
 
 def _judged(
@@ -85,49 +97,74 @@ def _judged(
     point = model.quadratic(run.values)
     cost, diagonal = point.cost, point.gram.diagonal(0, -2, -1)
     max_diagonal = xp.fmax(run.max_diagonal, diagonal)
-    limits, is_exact = limits_at(model, run, cost, diagonal, settings)
-    given = point, max_diagonal
-    found = examine(*given, limits) if examine else curvature.examined(*given, eps, xp)
-    _, best, reduction, first = _searched(model, run.values, cost, found, limits)
 
-    went_down, is_far = reduction > limits.noise, reduction > limits.negligible
-    is_rough = reduction > limits.polished
+    def limits_for(step: Array) -> tuple[Thresholds, Array]:
+        return limits_at(model, run, cost, diagonal, settings, point.cost_at_stake(step))
+
+    if examine:
+        found = examine(point, max_diagonal, lambda step: limits_for(step)[0])
+    else:
+        found = curvature.examined(point, max_diagonal, eps, xp)
+    limits, is_exact = limits_for(found.steps[..., 0, :])
+    search = _searched(model, run.values, cost, found, limits)
+
+    reduction = cost - search.least
+    went_down = reduction > limits.noise
+    is_far, is_rough = (
+        went_down & (reduction > x) for x in (limits.negligible, limits.polished)
+    )
     is_minimum = ~is_far & curvature.is_minimum(found, limits.negligible, is_rough)
-    is_minimum |= is_exact | ~went_down & stopping.is_rounding(cost, run.max_cost, eps, xp)
-    polishes = stopping.is_worth_polishing(reduction, old.reduction, limits) & ~is_exact
+    is_rounding = stopping.is_rounding(cost, run.max_cost, eps, xp)
+    is_rounding |= (
+        _is_within_rounding(cost, found, search, run.max_cost, eps) & old.is_strict
+    )
+    is_minimum |= is_exact | ~went_down & is_rounding
+
+    # Newton's step may be too small to show in the cost, but it sharpens the values.
+    is_sharper = ~is_rough & (search.first <= cost + limits.noise)
+    is_sharper = is_sharper & (
+        is_minimum | found.is_convex & (found.newton <= limits.noise)
+    )
+    best, new_cost = model.flow.select(
+        is_sharper, (0 * search.best, search.first), (search.best, search.least)
+    )
+    predicted = xp.where(is_rough, xp.fmax(found.newton, reduction), found.newton)
+    polishes = stopping.is_worth_polishing(
+        predicted, old.predicted_reduction, limits.settled
+    )
+    # At a singular root the cost falls by a steady factor for ever.
+    is_endless = is_exact & (predicted > 0.01 * old.predicted_reduction)
+    polishes = polishes & (is_sharper | is_rough) & ~is_endless
     is_last, is_paused = run.iterations >= settings.max_iterations, run.stop == Stop.RUNNING
-    has_hope = went_down | ~old.is_strict | is_paused
-    goes_on = ~is_last & xp.where(is_minimum, polishes, has_hope)
+    has_hope = ~is_minimum & (went_down | ~old.is_strict | is_paused)
+    goes_on = ~is_last & (polishes | has_hope)
     stop = Stop.first_of(
         xp, running=goes_on, converged=is_minimum, max_iterations=is_last, stalled=True
     )
 
-    # The last step may be too small to show in the cost, but it sharpens the values.
-    best, gained = model.flow.select(
-        is_minimum & ~is_rough, (0 * best, first), (best, reduction)
-    )
     is_counted = went_down & goes_on
-    is_taken = is_counted | is_minimum & (gained >= -limits.noise)
-    values = model.flow.select(
-        is_taken, model.moved(run.values, model.flow.row(found.steps, best)), run.values
+    values, new_cost = model.flow.select(
+        is_counted | is_sharper | is_minimum & is_rough,
+        (model.moved(run.values, model.flow.row(found.steps, best)), new_cost),
+        (run.values, cost),
     )
     iterations = xp.where(is_counted, run.iterations + 1, run.iterations)
-    report(model, settings, is_counted, iterations, cost - gained, -gained, 0 * cost)
+    report(model, settings, is_counted, iterations, new_cost, new_cost - cost, 0 * cost)
 
     factor = xp.clip(run.damping, None, damping.FIRST)
     steps = xp.clip(
         xp.asarray(run.iterations - old.run.iterations, dtype=model.dtype), 1, None
     )
     pace = xp.where(old.descends, (old.cost - cost) / steps, old.pace)
+    is_done_here = is_minimum | polishes & is_sharper
     return _State(
         Run(values, iterations, run.accepted, factor, stop, max_diagonal, run.max_cost),
-        reduction,
+        predicted,
         pace,
-        xp.where(is_taken, cost - gained, cost),
-        descends=~is_minimum & ~(is_far & (reduction > pace)),
-        is_strict=old.is_strict | ~is_minimum & ~is_far & ~is_paused,
-        point=None if old.point is None else point,
-        is_current=~is_taken | (found.newton <= limits.noise),
+        new_cost,
+        descends=~is_done_here & ~(is_far & (reduction > pace)),
+        is_strict=old.is_strict | ~is_done_here & ~is_far & ~is_paused,
+        newton=point.newton,
     )
 
 
@@ -136,11 +173,11 @@ def minimized_to_second_order(
     start: Run,
     settings: Settings,
     examine: Examine | None = None,
-    point: Quadratic | None = None,
+    newton: Any = None,
 ) -> Ending:
     """`examine` may stand for `curvature.examined`, if it knows a quicker way.
 
-    Given a `point` of the right shapes, it returns the last that it examined.
+    A model that gives a `Quadratic.newton` gets the last back, for a first of its shapes.
     """
     xp, cond = model.flow.xp, model.flow.cond
 
@@ -156,12 +193,12 @@ def minimized_to_second_order(
         run = cond(old.descends, lambda: descended(old), lambda: old.run)
         return cond(
             run.stop == Stop.INVALID,
-            lambda: old._replace(run=run),
+            lambda: old._replace(run=run, cost=old.cost * np.nan),
             lambda: _judged(model, old, run, settings, examine),
         )
 
     unknown = xp.asarray(np.inf, dtype=model.dtype)
     yes, no = xp.asarray(True), xp.asarray(False)
-    first = _State(start, unknown, unknown, unknown, yes, no, point, no)
+    first = _State(start, unknown, unknown, unknown, yes, no, newton)
     last = model.flow.while_loop(lambda x: x.run.stop == Stop.RUNNING, advance, first)
-    return Ending(last.run, last.point, last.is_current)
+    return Ending(last.run, last.cost, last.newton)

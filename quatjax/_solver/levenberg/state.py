@@ -2,6 +2,7 @@
 
 import enum
 import numbers
+from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
 from quatjax._backends import Array
@@ -84,18 +85,22 @@ class Proposal(NamedTuple):
     """Whether the linear solve was finished."""
     is_fresh: Array | bool = True
     """Whether it used the present Hessian, so that a failure calls for more damping."""
+    cost_at_stake: Array | None = None
+    """As `stopping.cost_at_stake` gives it. None stands for the whole cost."""
 
 
 class Quadratic(NamedTuple):
-    """The cost about a point. An unknown that a bound holds has no slope or coupling."""
+    """The cost about a point. A held unknown has nothing but the Hessian's diagonal."""
 
     cost: Array
     gradient: Array
     gram: Array
     """JᵀWJ."""
     hessian: Array
-    active_bounds: Any = None
-    """If there are bounds: −1 where the lower holds an unknown, 1 the upper, and else 0."""
+    cost_at_stake: Callable[[Array], Array]
+    """Of a step."""
+    newton: Any = None
+    """Newton's step, in the model's own form, if the model has found it already."""
 
 
 class Run(NamedTuple):

@@ -16,6 +16,7 @@ from quatjax._solver.levenberg.model import Model
 from quatjax._solver.levenberg.second_order import minimized_to_second_order
 from quatjax._solver.levenberg.state import Run, Settings, Stop
 from quatjax._solver.sparse.problem import Problem, ResidualBlocks, Values
+from quatjax._solver.sparse.saddles import past_saddles
 
 _STEPS_IN_A_STAGE = 2  # the next stage moves the minimum, so more would be wasted
 _MOST_STAGES = 300  # μ doubles in each, so it can cross 90 orders of magnitude
@@ -119,9 +120,14 @@ def _graduated(model: SparseModel, start: Run, settings: Settings) -> Run:
 
 
 def _minimum(model: SparseModel, start: Run, settings: Settings) -> Run:
-    if model.problem.is_small:
+    problem = model.problem
+    is_truncated = any(x.loss == "truncated" and len(x.scale) for x in problem.terms)
+    if problem.is_small and not is_truncated:
         return minimized_to_second_order(model, start, settings).run
-    return minimized(model, start, settings)
+    descend = _graduated if is_truncated else minimized
+    return past_saddles(
+        model, problem, lambda x: descend(model, x, settings), start, settings
+    )
 
 
 def solved(model: SparseModel, values: Values, settings: Settings) -> Outcome:
@@ -130,9 +136,8 @@ def solved(model: SparseModel, values: Values, settings: Settings) -> Outcome:
     count, damping = xp.asarray(0, np.int32), xp.asarray(settings.damping, model.dtype)
     zeros, zero = xp.zeros(model.problem.size, model.dtype), xp.zeros((), model.dtype)
     start = Run(values, count, count, damping, Stop.first_of(xp), zeros, zero)
-    is_truncated = any(term.loss == "truncated" and len(term.scale) for term in terms)
     with np.errstate(all="ignore"):
-        run = (_graduated if is_truncated else _minimum)(model, start, settings)
+        run = _minimum(model, start, settings)
         pairs = [
             term.weighed(x, xp)
             for term, x in zip(terms, model.squares(run.values), strict=True)

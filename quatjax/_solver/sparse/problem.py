@@ -289,10 +289,12 @@ class Problem:
             found[k] = xp.where(is_fixed, self.values[k], after)
         return found
 
+    def reach(self, values: Values, xp: Any) -> Any:
+        return self.flat(lambda k: self.spaces[k].reach(values[k], xp), xp)
+
     def rounding_cost(self, values: Values, diagonal: Any, xp: Any) -> Any:
         """What rounding the variables can cost, given the Hessian's diagonal."""
-        reach = self.flat(lambda k: self.spaces[k].reach(values[k], xp), xp)
-        return stopping.rounding_cost(reach, diagonal, xp)
+        return stopping.rounding_cost(self.reach(values, xp), diagonal, xp)
 
     def with_terms(self, **changes: Sequence[Any]) -> "Problem":
         """With a new field for each of the terms."""

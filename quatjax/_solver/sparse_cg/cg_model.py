@@ -19,7 +19,7 @@ from quatjax._solver.sparse.problem import (
     derivative_or_nan,
     gathered,
 )
-from quatjax._solver.sparse_cg.products import Linearization, most_steps, movable_sum
+from quatjax._solver.sparse_cg.products import Linearization, if_movable, most_steps
 
 _ROUGH = 1e-3  # the part of the squared residual that a step far from the end may leave
 
@@ -28,6 +28,7 @@ class CgModel:
     def __init__(self, problem: Problem) -> None:
         self.problem, self.flow = problem, IN_JAX
         self.dtype = problem.values[problem.names[0]].dtype
+        self.resolution = float(jnp.finfo(self.dtype).eps)
 
     def with_weights(self, frozen: Sequence[Any]) -> "CgModel":
         return CgModel(self.problem.with_terms(frozen=frozen))
@@ -37,8 +38,8 @@ class CgModel:
 
     def cost(self, values: Values) -> Array:
         pairs = zip(self.problem.terms, self.squares(values), strict=True)
-        costs = (movable_sum(self.problem, term, term.weighed(x)[0]) for term, x in pairs)
-        return sum(costs, jnp.zeros((), self.dtype))
+        costs = (if_movable(self.problem, term, term.weighed(x)[0]) for term, x in pairs)
+        return sum((x.sum() for x in costs), jnp.zeros((), self.dtype))
 
     def moved(self, values: Values, step: Array) -> Values:
         return self.problem.moved(values, step, Space.retracted)
@@ -56,7 +57,8 @@ class CgModel:
             return here.times(axis), bent
 
         gram, hessian = lax.map(columns, jnp.diag(free.astype(self.dtype)))
-        return Quadratic(here.cost, here.gradient, gram, hessian)
+        hessian += jnp.diag((~free).astype(self.dtype))
+        return Quadratic(here.cost, here.gradient, gram, hessian, here.cost_at_stake)
 
     def proposal(
         self, run: Run, is_careful: Array | bool, tolerance: Array | float
@@ -104,4 +106,5 @@ class CgModel:
             here.diagonal,
             is_refused,
             relative_residual <= fine,
+            cost_at_stake=None if self.problem.is_small else here.cost_at_stake(velocity),
         )

@@ -5,6 +5,8 @@ from collections.abc import Callable, Sequence
 import jax.numpy as jnp
 from jax import Array
 
+from quatjax._solver.levenberg import stopping
+from quatjax._solver.sparse.flow import IN_JAX
 from quatjax._solver.sparse.problem import Problem, ResidualBlocks, Values, gathered, spans
 
 
@@ -12,9 +14,10 @@ def most_steps(size: int) -> int:
     return min(100 + 10 * size, 20_000)
 
 
-def movable_sum(problem: Problem, term: ResidualBlocks, costs: Array) -> Array:
-    total: Array = (costs * problem.movable(term).astype(costs.dtype)).sum()  # NaN stays
-    return total
+def if_movable(problem: Problem, term: ResidualBlocks, costs: Array) -> Array:
+    """With 0 for a residual of fixed rows alone. A NaN stays."""
+    kept: Array = costs * problem.movable(term).astype(costs.dtype)
+    return kept
 
 
 class Linearization:
@@ -23,7 +26,7 @@ class Linearization:
     def __init__(self, problem: Problem, values: Values) -> None:
         self._problem, self._free = problem, problem.free()
         self._zero = jnp.zeros(self._free.shape, values[problem.names[0]].dtype)
-        self.cost, self._jacobians = self._zero.sum(), []
+        self._costs, self._jacobians = [], []
         self._values, self._roots, self._slopes = values, [], []
         self._residuals: list[Array] = []
         for term in problem.terms:
@@ -34,12 +37,13 @@ class Linearization:
             # Each product has two residuals and two Jacobians, with their roots.
             self._slopes.append(slopes / jnp.where(weights == 0, 1, weights) ** 2)
             roots = jnp.sqrt(weights)[:, None]
-            self.cost += movable_sum(problem, term, costs)
+            self._costs.append(if_movable(problem, term, costs))
             self._roots.append(roots)
             self._residuals.append(r * roots)
             self._jacobians.append(
                 [jacobian[..., x] * roots[..., None] for x in spans(term.function.sizes)]
             )
+        self.cost = sum((x.sum() for x in self._costs), self._zero.sum())
         self.gradient = self._pulled_back(self._residuals)
         grams = [
             [(x[..., None] * term.metered(x)[..., None, :]).sum(1) for x in parts]
@@ -94,6 +98,11 @@ class Linearization:
     def times(self, step: Array) -> Array:
         """JᵀWJ step."""
         return self._pulled_back(self._changes(step))
+
+    def cost_at_stake(self, step: Array) -> Array:
+        pairs = zip(self._problem.terms, self._changes(step), strict=True)
+        energies = [(x * term.metered(x)).sum(1) for term, x in pairs]
+        return stopping.cost_at_stake(self._costs, energies, IN_JAX.xp)
 
     def times_with_losses(self, step: Array) -> Array:
         """The same, with the losses' own curvature."""

@@ -28,7 +28,7 @@ from quatjax._solver.sparse_direct.selection import Selection, Selector
 _MOST_REUSES = 12  # the length of the L-BFGS history; 3 to 20 is usual
 _MOST_CORRECTIONS = 30  # a bound on the time: an unfinished step still descends
 _ROUGH = 1e-2  # of the squared residual, so the usual forcing term of 0.1
-_SLIGHT_DAMPING = slight(float(np.finfo(np.float64).eps))
+_EPS = float(np.finfo(np.float64).eps)
 
 
 class _Attempt(NamedTuple):
@@ -72,7 +72,7 @@ def _is_rough_enough(now: Progress) -> Any:
 class DirectModel:
     def __init__(self, problem: Problem) -> None:
         self.problem, self.flow, self.dtype = problem, IN_PYTHON, np.dtype(np.float64)
-        self.linearizer = Linearizer(problem)
+        self.resolution, self.linearizer = _EPS, Linearizer(problem)
         self._selector = Selector(self.linearizer)
         self._last: _Attempt | None = None
 
@@ -106,8 +106,10 @@ class DirectModel:
         here: Any = self.linearized(values)  # the loop's types are JAX's, and these NumPy's
         numbers = range(len(self.problem.terms))
         gram = here.dense([here.blocks(k)(slice(None), slice(None)) for k in numbers])
-        hessian = here.dense(list(map(Hessian(here).whole, numbers)))
-        return Quadratic(here.cost, here.gradient, gram, hessian)
+        hessian = here.dense(list(map(Hessian(here).whole, numbers))) + np.diag(
+            ~self.linearizer.free
+        )
+        return Quadratic(here.cost, here.gradient, gram, hessian, here.cost_at_stake)
 
     def _attempt(
         self, here: Linearization, damping: float, max_diagonal: Floats | None
@@ -119,7 +121,7 @@ class DirectModel:
             and not selection.equations.elimination
             and max_diagonal is None
         )
-        if last and can_reuse and max(damping, last.damping) <= _SLIGHT_DAMPING:
+        if last and can_reuse and max(damping, last.damping) <= slight(_EPS):
             history = last.history_up_to(here)
         if last and history:
             factor, damping = last.factor, last.damping
@@ -163,6 +165,7 @@ class DirectModel:
                     float(run.damping),
                     np.asarray(run.max_diagonal) if is_careful else None,
                 )
+                may_end = found.predicted_reduction <= tolerance * here.cost
                 return Proposal(
                     self.moved(values, found.step),
                     here.cost,
@@ -170,6 +173,7 @@ class DirectModel:
                     cast(Array, found.factor.diagonal),
                     found.is_refused,
                     is_fresh=not found.history,
+                    cost_at_stake=here.cost_at_stake(found.step) if may_end else None,
                 )
         unknown: Any = np.full(self.problem.size, np.nan)
         return Proposal(values, here.cost, here.cost * np.nan, unknown, is_refused=True)

@@ -1,15 +1,13 @@
 """The residuals' second derivatives on the host: along a step, and in the true Hessian."""
 
-import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import numpy as np
 
 from quatjax._api.host import Floats
-from quatjax._solver.sparse.problem import Problem, ResidualBlocks, ResidualFunction
+from quatjax._solver.sparse.problem import ResidualBlocks, ResidualFunction
 from quatjax._solver.sparse_direct.linearize import Linearization, elements_of, on_rows
 from quatjax._solver.sparse_direct.schur import Blocks
 
@@ -102,39 +100,3 @@ class Hessian:
     def blended_blocks(self, share: float) -> list[Blocks]:
         """Likewise, of JᵀWJ and a share of the remainder."""
         return self._as_blocks(lambda k: self._gram(k) + share * self._remainders[k])
-
-
-def _holds_arrays(function: ResidualFunction, elements: Any, data: Any) -> bool:
-    with jax.numpy_dtype_promotion("standard"):
-        pending: list[Any] = [
-            jax.make_jaxpr(ResidualFunction.residuals)(function, elements, data)
-        ]
-    while pending:
-        if getattr(program := pending.pop(), "consts", None):
-            return True
-        inner = (x for equation in program.eqns for x in equation.params.values())
-        pending += [x for x in jax.tree.leaves(list(inner)) if hasattr(x, "eqns")]
-    return False
-
-
-def compile_ahead(problem: Problem, *, with_hessian: bool) -> None:
-    """While the problem is traced, so that its residuals' constants are as they are now.
-
-    In 32-bit mode that includes the Hessian, before the trace takes hold of them.
-    """
-    for given in problem.terms:
-        if given.function.closed_form:  # it has no constants
-            continue
-        arrays = [problem.values[k] for k in given.names], given.data
-        rows = jax.tree.map(lambda x: np.zeros((0, *x.shape[1:]), x.dtype), arrays)
-        function = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), given.function)
-        term, steps = (
-            dataclasses.replace(given, function=function),
-            np.zeros((0, sum(function.sizes))),
-        )
-        forces, _ = on_rows(ResidualFunction.linearized, term, *rows)
-        if with_hessian or problem.is_small:
-            on_rows(ResidualFunction.remainder_times, term, *rows, forces, steps)
-        # A large problem seldom needs these.
-        if problem.is_small or (with_hessian and _holds_arrays(function, *rows)):
-            on_rows(ResidualFunction.second_derivatives, term, *rows, steps)

@@ -9,6 +9,8 @@ import numpy as np
 
 from quatjax._api.host import Floats
 from quatjax._backends.jax.host import CHUNK, in_float64
+from quatjax._solver.levenberg import stopping
+from quatjax._solver.sparse.flow import IN_PYTHON
 from quatjax._solver.sparse.problem import (
     Problem,
     ResidualBlocks,
@@ -123,10 +125,8 @@ class Linearization:
             [x.pulls * w[:, None] for x, w in zip(self.found, self.weights, strict=True)]
         )
         is_valid = np.isfinite(self.gradient).all()
-        kept = zip(pairs, linearizer.movable, strict=True)
-        self.cost = np.float64(
-            sum((x * k).sum() for (x, _), k in kept) if is_valid else np.nan
-        )
+        self._costs = [x * k for (x, _), k in zip(pairs, linearizer.movable, strict=True)]
+        self.cost = np.float64(sum(x.sum() for x in self._costs) if is_valid else np.nan)
 
     def forces(self) -> list[Floats]:
         return [
@@ -182,6 +182,12 @@ class Linearization:
         changes = self._changes(step)
         pairs = zip(changes, self._weighted(changes), strict=True)
         return float(sum((a * b).sum() for a, b in pairs))
+
+    def cost_at_stake(self, step: Any) -> Any:
+        changes = self._changes(step)
+        pairs = zip(changes, self._weighted(changes), strict=True)
+        energies = [np.einsum("mi,mi->m", a, b) for a, b in pairs]
+        return stopping.cost_at_stake(self._costs, energies, IN_PYTHON.xp)
 
     def diagonal(self) -> Floats:
         """Of JᵀWJ."""

@@ -103,7 +103,8 @@ def test_saddles_flat_jacobians_and_free_directions(qt):
 
     on_a_saddle = qt.fit(valley, np.zeros((2, 2)), ([0, 0.3],))
     close(on_a_saddle.cost, [0, 0.009], 1e-9)
-    assert not on_a_saddle.converged.any()  # for all of a hyperbola fits
+    assert on_a_saddle.converged.all()
+    assert not on_a_saddle.unique.any()  # for all of a hyperbola fits
     flat = qt.fit(lambda x: x * x + 1, np.full((1, 1), 3.0))
     close((flat.values, flat.converged), ([[0]], [True]), 1e-7)
 
@@ -117,14 +118,15 @@ def test_a_turn_about_a_line_of_points_is_free(qt, dtype, rng):
     start, *data = (x.astype(dtype) for x in (units(rng, 43, 4), points, seen))
     found = qt.fit(lambda q, a, b: qt.rotate(q, a) - b, start, data, group="so3")
     assert (found.cost < 0.3).all()
-    assert not found.converged.any()
+    assert found.converged.all()
+    assert not found.unique.any()
 
 
 def test_no_problems_no_steps_and_narrow_floats(qt):
     none = qt.fit(lambda x, y: x - y, np.zeros((0, 2)), np.zeros((0, 2)))
-    assert [x.shape for x in none] == [(0, 2), (0,), (0,), (0,)]
+    assert [x.shape for x in none] == [(0, 2), (0,), (0,), (0,), (0,)]
     idle = qt.fit(lambda x: x - 1, [[3.0], [1.0]], max_iterations=0)
-    close(tuple(idle), ([[3], [1]], [2, 0], [0, 0], [False, True]))
+    close(tuple(idle), ([[3], [1]], [2, 0], [0, 0], [False, True], [False, True]))
     narrow = qt.fit(lambda x: x * x - 2, pytest.importorskip("torch").ones(1, 1).half())
     assert (narrow.values.itemsize, narrow.values.item()) == (2, np.float16(2**0.5))
 

@@ -60,7 +60,8 @@ def test_a_bad_problem_stays_alone(both):
 
     step, k = both.with_gradients(objective), np.array([1.0, 1, 0, 1])
     (_, found), gradients = step(1.0, np.array([8, np.nan, 8, 1e30]), k)
-    assert found.converged.tolist() == [True, False, False, False]
+    assert found.converged.tolist() == [True, False, True, False]
+    assert found.unique.tolist() == [True, False, False, False]
     close(found.values[:3, 0], [2, 2.1, 2.1])
     assert np.isnan(found.cost).tolist() == [False, True, False, False]
     close(gradients, (8 / 3, [1 / 3, 0, 0, 0], [-8 / 3, 0, 0, 0]), 1e-9)

@@ -27,7 +27,7 @@ def test_a_small_step_shows_a_minimum_only_if_damping_is_not_why(array):
 
 def test_polishing_goes_on_while_it_is_quick_and_visible(xp, array):
     limits = stopping.thresholds(array([1]), array([0]), 1e-6, 1e-12, EPS, xp)
-    found = stopping.is_worth_polishing(array([1e-8, 9e-8, 1e-13]), 1e-7, limits)
+    found = stopping.is_worth_polishing(array([1e-8, 9e-8, 1e-13]), 1e-7, limits.polished)
     assert found.tolist() == [True, False, False]
 
 

@@ -1,0 +1,136 @@
+"""A batch's residuals about some values, with their first and second derivatives."""
+
+import math
+
+from quatjax._backends import Array, xp
+from quatjax._backends.solving import identity_matrix
+from quatjax._solver.dense.box import Room, just_inside
+from quatjax._solver.dense.normal_equations import Gram, diagonal_of, times, uncoupled
+from quatjax._solver.dense.residuals import Inputs, Residuals
+from quatjax._solver.levenberg import stopping
+from quatjax._solver.levenberg.control_flow import ControlFlow
+
+ROUNDING = 16
+"""In epsilons, the most that a long residual's derivatives are off."""
+
+
+def _flat(x: Array) -> Array:
+    return x.reshape(*x.shape[:-2], x.shape[-2] * x.shape[-1])
+
+
+class Linearization:
+    """The cost, its gradient and JᵀWJ; and with bounds the room for a step."""
+
+    def __init__(
+        self, residuals: Residuals, given: Inputs, values: Array, flow: ControlFlow
+    ) -> None:
+        self._residuals, self._given, self.flow = residuals, given, flow
+        self.unknowns, self._values = residuals.unknowns, just_inside(values, given.bounds)
+        self._expansion = residuals.expanded(given, self._values)
+        rows, self._jacobian = self._expansion.linearized()
+        is_shifted = given.bounds is not None and (self._values != values).any(-1)
+        self._rows = flow.cond(
+            is_shifted, lambda: residuals.rows(given, values), lambda: rows
+        )
+        self._weights, self._slopes = residuals.weights_of(given, self._rows)
+        self._has_weights = bool(residuals.loss) or given.weights is not None
+
+        cost, self.gram = (
+            residuals.cost_of(given, self._rows),
+            Gram.of(self._weighed(self._jacobian)),
+        )
+        self._is_seen = xp.ones_like(self.gram.matrix[:, 0]) > 0
+        if any(not x.group and math.prod(x.shape) > 1 for x in self.unknowns):
+            self._is_seen = ~self._are_rounding(cost)
+            root = xp.where(self._is_seen[..., None], self.gram.root, 0)
+            self.gram = Gram(root, uncoupled(self.gram.matrix, self._is_seen, 0))
+        self.diagonal, self.gradient = diagonal_of(self.gram.matrix), self._pull(self._rows)
+        self.cost = xp.where(flow.xp.isfinite(self.gradient).all(-1), cost, math.nan)
+        self.room, self.active_bounds = None, xp.zeros_like(self.gradient)
+        if given.bounds is not None:
+            self.room = Room.about(values, given.bounds, self.unknowns)
+            self.active_bounds = self.room.active_bounds(
+                self.cost, self.gradient, self.diagonal
+            )
+
+    def _are_rounding(self, cost: Array) -> Array:
+        """Columns of J that are only rounding, as a tool's roll is to the place of its tip.
+
+        Damping is relative to a column's own size, so a step would take one for a lever.
+        A change by 1, or by its own size, must be lost in what a peer does to its rows.
+        """
+        matrix, reach = self.gram.matrix, self.unknowns.reach(self._values)
+        diagonal, eps = diagonal_of(matrix), float(xp.finfo(cost.dtype).eps)
+        effects = xp.minimum(diagonal, xp.maximum(diagonal * reach**2, 2 * cost[:, None]))
+        are_peers = (xp.constant(self.unknowns.peers(), matrix)[None] > 0) & (matrix != 0)
+        most = xp.amax(xp.where(are_peers, effects[:, None], 0), -1)
+        return diagonal * xp.maximum(reach**2, 1) < (ROUNDING * eps) ** 2 * most
+
+    def _weighed(self, x: Array) -> Array:
+        """`(B, K, M, k)` rows times √W, with their numbers along one axis."""
+        if self._has_weights:
+            x = x * xp.sqrt(self._weights)[:, None, :, None]
+        return _flat(x)
+
+    def _pull(self, rows: Array) -> Array:
+        """JᵀW times rows."""
+        return times(self.gram.root, self._weighed(rows[:, None])[:, 0])
+
+    def _changes(self, step: Array) -> Array:
+        """J step."""
+        return (self._jacobian * step[..., None, None]).sum(1)
+
+    def bend(self, step: Array) -> Array:
+        """JᵀW times the residuals' second derivative along a step."""
+        return self._pull(self._expansion.second_derivative(step))
+
+    def cost_at_stake(self, step: Array) -> Array:
+        costs = self._residuals.row_costs(self._given, self._rows)
+        energies = self._weights * (self._changes(step) ** 2).sum(-1)
+        return stopping.cost_at_stake([costs], [energies], self.flow.xp)
+
+    def softening(self) -> Gram | None:
+        """What a robust loss takes from the Hessian."""
+        if not self._residuals.loss:
+            return None
+        pulls = (self._jacobian * self._rows[:, None]).sum(-1)
+        return Gram.of(xp.sqrt(-2 * self._slopes)[:, None] * pulls)
+
+    def forces_after(self, step: Array) -> Array:
+        """W r, as the linear model has it after a step."""
+        rows, changes = self._rows, self._changes(step)
+        softening = 2 * self._slopes * (rows * changes).sum(-1)
+        return self._weights[..., None] * (rows + changes) + softening[..., None] * rows
+
+    def remainder(self, forces: Array) -> Array:
+        """Σ fᵢ ∇²rᵢ, which JᵀWJ lacks of the Hessian. It is 0 for what a bound holds."""
+        is_free = (self.active_bounds == 0) & self._is_seen
+
+        def of_free(matrix: Array) -> Array:
+            return xp.where(is_free[:, None] & is_free[..., None], matrix, 0)
+
+        exact = of_free(self._expansion.remainder(forces))
+        is_lost = self._residuals.function is not None and (
+            ~self.flow.xp.isfinite(exact).all((1, 2))
+        )
+        return self.flow.cond(
+            is_lost, lambda: of_free(self._remainder_by_differences(forces)), lambda: exact
+        )
+
+    def _remainder_by_differences(self, forces: Array) -> Array:
+        """For where automatic differentiation multiplies 0 by infinity, as in 0ᵇ."""
+        zero, unknowns = xp.zeros_like(self.gradient), self.unknowns
+        scatter = xp.sqrt(2 * self.cost[:, None] / self.diagonal)
+        sizes = unknowns.reach(self._values)
+        sizes = xp.where(scatter < math.inf, xp.maximum(sizes, scatter), sizes)
+        sizes = float(xp.finfo(zero.dtype).eps) ** (1 / 3) * xp.where(sizes > 0, sizes, 1)
+
+        def work(step: Array) -> Array:
+            moved = unknowns.moved(self._values, step)
+            return (forces * self._residuals.rows(self._given, moved)).sum()
+
+        count, pull = zero.shape[1], xp.solving().grad(work)
+        steps = identity_matrix(count, zero)[:, None] * sizes[None]
+        pulls = self.flow.map(pull, xp.concatenate([steps, -steps]))
+        slopes = xp.moveaxis(pulls[:count] - pulls[count:], 0, 1) / (2 * sizes[..., None])
+        return 0.5 * (slopes + slopes.mT)

@@ -1,0 +1,153 @@
+"""The start of `pnp`: the best of a few poses, and which points must stay in front.
+
+Values are about a centre of the points, in the form of `Reprojection`.
+"""
+
+import math
+
+from quatjax._backends import Array, xp
+from quatjax._backends.trees import tree_map
+from quatjax._geometry.so3.action import rotate
+from quatjax._geometry.so3.algebra import conjugate, normalize
+from quatjax._solver.dense.arguments import spread
+from quatjax._solver.dense.batch_flow import chosen_by_problem
+from quatjax._solver.dense.dense_model import DenseModel
+from quatjax._solver.dense.pnp_consensus import consensus
+from quatjax._solver.dense.pnp_starts import candidates
+from quatjax._solver.dense.reprojection import Reprojection, arms_of
+from quatjax._solver.dense.residuals import Inputs
+from quatjax._solver.dense.solution import first_run
+from quatjax._solver.levenberg.loop import minimized
+from quatjax._solver.levenberg.state import Settings
+
+_CANDIDATES = 3  # a flat or a distant object has two minima that are about as good
+_TRIAL_STEPS = 12  # for each candidate, before one is chosen
+_LIGHT = 1e-3  # of the mean weight: a lighter point may be on either side of the camera
+_FEW = 0.04  # of the weight: real data can have so much behind the camera
+_BEHIND = 100  # a pose with so few behind is as good as one that costs so many times more
+
+
+def _nearness(points: Array, weights: Array) -> tuple[Array, Array, Array]:
+    """A centre, a radius and weights that sum to 1, in which far points count little."""
+    near = weights / weights.sum(-1, keepdims=True)
+    for _ in range(5):
+        centre = (points * near[..., None]).sum(1, keepdims=True)
+        squares = ((points - centre) ** 2).sum(-1)
+        typical = (xp.sqrt(squares) * near).sum(-1, keepdims=True)
+        near = weights / (1 + squares / (4 * typical * typical))
+        near = near / near.sum(-1, keepdims=True)
+    return centre, typical, near
+
+
+def _depths(values: Array, given: Inputs) -> Array:
+    return arms_of(values, given.data[0])[..., 2] + values[:, 2:3]
+
+
+def _are_heavy(weights: Array) -> Array:
+    heavy: Array = weights * weights.shape[1] > _LIGHT * weights.sum(-1, keepdims=True)
+    return heavy
+
+
+def _in_front(values: Array, given: Inputs, weights: Array, radius: Array) -> Array:
+    """Moved back along z, if a heavy point is behind the camera."""
+    depths = xp.where(_are_heavy(weights), _depths(values, given), math.inf)
+    least = -xp.amax(-depths, -1, keepdims=True)
+    depth = values[:, 2:3] + xp.where(least > 0, 0, radius - least)
+    return xp.concatenate([values[:, :2], depth, values[:, 3:]], -1)
+
+
+def _keeping_sides(residuals: Reprojection, values: Array, given: Inputs) -> Inputs:
+    """A point in front stays there, unless its weight or the loss makes it light."""
+    weights = residuals.weights_of(given, residuals.rows(given, values))[0]
+    must_stay = (_depths(values, given) > 0) & _are_heavy(weights)
+    return given._replace(data=(*given.data[:2], must_stay))
+
+
+def _score(residuals: Reprojection, values: Array, given: Inputs) -> Array:
+    """The cost, to which a point behind the camera adds an error of a radian.
+
+    So a point counts by its weight on either side, and the loss weakens it like any other.
+    """
+    assert given.weights is not None
+    rows, is_behind = residuals.rows(given, values), _depths(values, given) <= 0
+    extra = xp.astype(is_behind, rows.dtype)[..., None]
+    score = residuals.cost_of(given, xp.concatenate([rows, extra], -1))
+    are_few = (given.weights * extra[..., 0]).sum(-1) <= _FEW * given.weights.sum(-1)
+    score = xp.where(
+        are_few, xp.minimum(score, _BEHIND * residuals.cost_of(given, rows)), score
+    )
+    return xp.where(score >= 0, score, math.inf)
+
+
+def _best_of(
+    residuals: Reprojection,
+    settings: Settings,
+    starts: Array,
+    given: Inputs,
+    trusted: Array,
+    radius: Array,
+) -> Array:
+    """After some steps from each of `(B, K, 7)` starts, moved in front of the camera.
+
+    The first is also tried where it is.
+    """
+    count = starts.shape[1] + 1
+
+    def repeated(x: Array) -> Array:
+        copies = xp.broadcast_to(x[:, None], (len(x), count, *x.shape[1:]))
+        return copies.reshape(len(x) * count, *x.shape[1:])
+
+    many, trusted, radius = tree_map(repeated, (given, trusted, radius))
+    raw = xp.concatenate([starts, starts[:, :1]], 1).reshape(-1, 7)
+    is_last = xp.constant((0,) * (count - 1) + (1,), raw) > 0
+    stays = spread(is_last, (len(starts), count)).reshape(-1)
+    values = chosen_by_problem(stays, raw, _in_front(raw, many, trusted, radius))
+    model = DenseModel(residuals, _keeping_sides(residuals, values, many), values)
+    trial = settings._replace(max_iterations=_TRIAL_STEPS, tolerance=1e-4, polish=1e-4)
+    values = minimized(
+        model, first_run(residuals, values, trial), trial, proves=False
+    ).values
+    is_best = xp.is_first_largest(-_score(residuals, values, many).reshape(-1, count))
+    return xp.where(is_best[..., None], values.reshape(-1, count, 7), 0).sum(1)
+
+
+def _searched(
+    residuals: Reprojection, settings: Settings, given: Inputs, near: Array, radius: Array
+) -> Array:
+    assert given.weights is not None
+    points, pixels, trusted = (
+        given.data[0] / radius[..., None],
+        given.data[1],
+        given.weights,
+    )
+    found = candidates(points, pixels, near, _CANDIDATES)
+    if residuals.loss:
+        pose, trust = consensus(points, pixels, given.weights, near, given.scale)
+        near, trusted = (
+            near * trust / (near * trust).sum(-1, keepdims=True),
+            trusted * trust,
+        )
+        of_inliers = candidates(points, pixels, near, _CANDIDATES)
+        found = xp.concatenate([of_inliers, pose, found[:, :2]], 1)
+    found = xp.concatenate([found[..., :3] * radius[..., None], found[..., 3:]], -1)
+    return _best_of(residuals, settings, found, given, trusted, radius)
+
+
+def start_of(
+    residuals: Reprojection, settings: Settings, given: Inputs, pose: Array | None
+) -> tuple[Array, Array, Array]:
+    """The values, the centre that they are about, and which points stay in front."""
+    (points, pixels), weights = given.data, given.weights
+    assert weights is not None
+    centre, radius, near = _nearness(points, weights)
+    given = given._replace(data=(points - centre, pixels, xp.zeros_like(weights) > 0))
+    if pose is None:
+        values = _searched(residuals, settings, given, near, radius)
+    else:
+        turn = normalize(pose[:, :4])
+        place = pose[:, 4:] + rotate(turn, centre[:, 0])
+        values = xp.concatenate([place, conjugate(turn)], -1)
+        moved = _in_front(values, given, weights, radius)
+        stays = _score(residuals, values, given) < _score(residuals, moved, given)
+        values = chosen_by_problem(stays, values, moved)
+    return values, centre, _keeping_sides(residuals, values, given).data[2]
