@@ -67,7 +67,10 @@ class OnHost:
 
     @staticmethod
     def apply(pose, points):
-        return Rotation.from_quat(pose[:4], scalar_first=True).apply(points) + pose[4:]
+        return (
+            points @ Rotation.from_quat(pose[:4], scalar_first=True).as_matrix().T
+            + pose[4:]
+        )
 
 
 def _decay(library, x, seen, gains, units):
@@ -207,7 +210,7 @@ class Reference:
     def _errors(self, step, seen):
         """Their squares sum to twice the robust cost."""
         rows = self._problems.residual(OnHost, self._moved(step), seen, *self._rest)
-        rows = rows.reshape(ROWS, -1)
+        rows = rows.reshape(len(seen), -1)
         squares = np.maximum((rows * rows).sum(1, keepdims=True), 1e-300)
         twice = {
             None: squares,
@@ -226,13 +229,21 @@ class Reference:
     def cost(self, step):
         return 0.5 * (self._errors(step, self.seen) ** 2).sum()
 
-    def minimum(self, start, seen):
-        """SciPy's. Gauss-Newton steps then add the digits that no cost can show."""
-        options = {"ftol": 1e-13, "xtol": None, "gtol": None, "max_nfev": 100}
+    def minimum(self):
+        """SciPy's, from the answer."""
+        options = {"ftol": 1e-11, "xtol": None, "gtol": None, "max_nfev": 50}
         with np.errstate(all="ignore"):
-            step = scipy.optimize.least_squares(
-                self._errors, start, self._jacobian, self._box, args=(seen,), **options
+            return scipy.optimize.least_squares(
+                self._errors,
+                self.zero,
+                self._jacobian,
+                self._box,
+                args=(self.seen,),
+                **options,
             ).x
+
+    def polished(self, step, seen):
+        """Gauss-Newton steps add the digits that no cost can show."""
         for _ in range(100):
             slopes, errors = self._jacobian(step, seen), self._errors(step, seen)
             slopes = np.r_[slopes, 1e-3 * np.eye(len(step))]
@@ -249,7 +260,7 @@ class Reference:
         """Of `weights · settled`, when what is seen moves in a direction."""
 
         def value(seen):
-            x = self._moved(self.minimum(best, seen))
+            x = self._moved(self.polished(best, seen))
             return (weights * self._problems.settled(OnHost, x, seen, *self._rest)).sum()
 
         ahead, here, behind = (value(self.seen + x * h * direction) for x in (1, 0, -1))
@@ -261,7 +272,7 @@ def verdict(problems, number, loss, answer, converged, gradient, weights):
     if not converged:
         return "not converged"
     reference = Reference(problems, number, loss, answer)
-    best, seen = reference.minimum(reference.zero, reference.seen), reference.seen
+    best, seen = reference.polished(reference.minimum(), reference.seen), reference.seen
     gains = problems.data[1][number].astype(float).reshape(ROWS, *[1] * (seen.ndim - 1))
     cost, least = reference.cost(reference.zero), reference.cost(best)
     # No answer can be nearer than the rounding of its data, and of its residuals.
@@ -361,6 +372,40 @@ def verdicts(route, family, loss, dtype, count, seed=0):
     )
     rows = zip(*found, weights, strict=True)
     return [verdict(problems, k, loss, *row) for k, row in enumerate(rows)]
+
+
+def outlier_misses(count, size, planar, kind, dtype, seed=0):
+    """The scenes in which `pnp` with Cauchy's loss ends above the true pose's minimum.
+
+    A fifth of the matches have wrong "pixels", or wrong "points", or are "near" misses.
+    """
+    import torch
+
+    import quatjax.torch as qt
+
+    rng = np.random.default_rng(seed)
+    points, pixels, poses = views(rng, count, size, planar=planar, noise=1e-3)
+    wrong = rng.permuted(np.tile(np.arange(size) < size // 5, (count, 1)), axis=1)[
+        ..., None
+    ]
+    if kind == "points":  # some are behind the camera
+        points = np.where(wrong, rng.normal(0, 5, points.shape), points)
+    elif kind == "pixels":
+        pixels = np.where(wrong, rng.uniform(-0.6, 0.6, pixels.shape), pixels)
+    else:
+        pixels = pixels + wrong * rng.normal(0, 0.03, pixels.shape)
+    points, pixels = points.astype(dtype), pixels.astype(dtype)
+    found = qt.pnp(
+        torch.tensor(points), torch.tensor(pixels), loss="cauchy", loss_scale=2e-3
+    )
+    data = pixels, np.full((count, size), 1e3), points
+    problems, misses = Problems(_pixel_errors, poses, data, _projected, "se3"), []
+    for k, answer in enumerate(found.values.numpy()):
+        truth, ours = (Reference(problems, k, "cauchy", x) for x in (poses[k], answer))
+        least = truth.cost(truth.minimum())
+        if not (found.converged[k] and ours.cost(ours.zero) <= least * (1 + 1e-4)):
+            misses.append(k)
+    return misses
 
 
 def main():

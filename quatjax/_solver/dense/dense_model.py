@@ -1,6 +1,5 @@
 """The `Model` of a batch of dense problems, for the loop in `levenberg`."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 from quatjax._backends import Array, xp
@@ -11,14 +10,14 @@ from quatjax._solver.dense.newton import Hessian, Newton
 from quatjax._solver.dense.normal_equations import (
     damped_factor,
     diagonal_of,
-    least_damping,
+    resolution,
     solved,
     times,
     uncoupled,
 )
 from quatjax._solver.dense.residuals import Inputs, Residuals
 from quatjax._solver.dense.unknowns import Unknowns
-from quatjax._solver.levenberg import curvature, damping, stopping
+from quatjax._solver.levenberg import curvature, stopping
 from quatjax._solver.levenberg.control_flow import ControlFlow, Namespace
 from quatjax._solver.levenberg.curvature import Curvature
 from quatjax._solver.levenberg.second_order import Ending
@@ -42,7 +41,7 @@ class DenseModel:
         self._eps = float(xp.finfo(start.dtype).eps)
         self.flow: ControlFlow = BatchFlow(start[:, 0])
         self.problem, self.dtype = _Start(residuals.unknowns, start), start.dtype
-        self.resolution = least_damping(self._eps)
+        self.resolution = resolution(self._eps)
 
     def cost(self, values: Array) -> Array:
         return self._residuals.cost(self._given, values)
@@ -53,13 +52,6 @@ class DenseModel:
 
     def _linearized(self, values: Array) -> Linearization:
         return Linearization(self._residuals, self._given, values, self.flow)
-
-    def _least_damping(self, values: Array, cost: Array, diagonal: Array) -> Array:
-        """With less, the gradient's rounding would shift values along a gauge."""
-        rounding = self.problem.rounding_cost(values, diagonal, self.flow.xp)
-        wanted = 400 * self._eps**2 * xp.sqrt(cost / xp.where(rounding > 0, rounding, cost))
-        least = xp.clip(wanted, self.resolution, damping.least(self._eps))
-        return xp.where(least > 0, least, damping.least(self._eps))
 
     def _velocity(self, here: Linearization, added: Array) -> tuple[Array, Array, Array]:
         """The damped step, the factor that gave it, and what was added to the diagonal.
@@ -91,7 +83,7 @@ class DenseModel:
     ) -> Proposal:
         values, here = run.values, self._linearized(run.values)
         diagonal = xp.where(here.active_bounds == 0, here.diagonal, 0)
-        share = xp.maximum(run.damping, self._least_damping(values, here.cost, diagonal))
+        share = xp.maximum(run.damping, here.least_damping())
         velocity, factor, added = self._velocity(
             here, share[:, None] * xp.maximum(diagonal, run.max_diagonal)
         )
@@ -122,14 +114,11 @@ class DenseModel:
         self,
         point: Quadratic,
         max_diagonal: Array,
-        limits_for: Callable[[Array], Thresholds],
+        limits: Thresholds,
     ) -> Curvature:
         """Near a convex minimum Newton's step settles it, with no other steps to try."""
         newton: Newton = point.newton
-        inverse, limits, library = newton.inverse, limits_for(newton.step), self.flow.xp
-        # Along a soft direction even a step of rounding's size would outdate the inverse.
-        is_idle = ~inverse.is_plain & (newton.reduction <= limits.settled)
-        step = self.flow.select(is_idle, 0, newton.step)
+        inverse, step, library = newton.inverse, newton.step, self.flow.xp
 
         def thorough() -> Curvature:
             tools = self._eps, library, xp.solving().eigh
@@ -138,7 +127,7 @@ class DenseModel:
             return found._replace(
                 gauss_newton=xp.maximum(found.gauss_newton, inverse.gauss_newton),
                 newton=newton.reduction,
-                steps=curvature.with_newtons(step, found.steps[:, 1:-1], library),
+                steps=xp.concatenate([step[:, None], found.steps[:, 1:]], 1),
             )
 
         own, bends = diagonal_of(point.gram), diagonal_of(point.hessian)
@@ -146,7 +135,8 @@ class DenseModel:
         is_near = is_near & ~curvature.is_on_a_cusp(point.gradient, own, bends).any(-1)
         is_zero = point.cost <= limits.noise
         quick = curvature.of_convex(step, newton.reduction, library)
-        return self.flow.cond(~is_near & ~is_zero, thorough, lambda: quick)
+        found = self.flow.cond(~is_near & ~is_zero, thorough, lambda: quick)
+        return found._replace(is_soft=~inverse.is_plain)
 
     def has_derivatives(self, ending: Ending) -> Array:
         """Whether those of a minimum can be trusted.

@@ -5,9 +5,15 @@ import math
 from quatjax._backends import Array, xp
 from quatjax._backends.solving import identity_matrix
 from quatjax._solver.dense.box import Room, just_inside
-from quatjax._solver.dense.normal_equations import Gram, diagonal_of, times, uncoupled
+from quatjax._solver.dense.normal_equations import (
+    Gram,
+    diagonal_of,
+    resolution,
+    times,
+    uncoupled,
+)
 from quatjax._solver.dense.residuals import Inputs, Residuals
-from quatjax._solver.levenberg import stopping
+from quatjax._solver.levenberg import damping, stopping
 from quatjax._solver.levenberg.control_flow import ControlFlow
 
 ROUNDING = 16
@@ -80,6 +86,14 @@ class Linearization:
         """J step."""
         return (self._jacobian * step[..., None, None]).sum(1)
 
+    def least_damping(self) -> Array:
+        """With less, the gradient's rounding would shift the values along a gauge."""
+        eps, reach = float(xp.finfo(self.cost.dtype).eps), self.unknowns.reach(self._values)
+        diagonal = xp.where(self.active_bounds == 0, self.diagonal, 0)
+        ratio = xp.sqrt(self.cost / stopping.rounding_cost(reach, diagonal, self.flow.xp))
+        wanted = xp.where(ratio >= 0, 400 * eps**2 * ratio, 1)
+        return xp.clip(wanted, resolution(eps), damping.least(eps))
+
     def bend(self, step: Array) -> Array:
         """JᵀW times the residuals' second derivative along a step."""
         return self._pull(self._expansion.second_derivative(step))
@@ -97,10 +111,8 @@ class Linearization:
         return Gram.of(xp.sqrt(-2 * self._slopes)[:, None] * pulls)
 
     def forces_after(self, step: Array) -> Array:
-        """W r, as the linear model has it after a step."""
-        rows, changes = self._rows, self._changes(step)
-        softening = 2 * self._slopes * (rows * changes).sum(-1)
-        return self._weights[..., None] * (rows + changes) + softening[..., None] * rows
+        """W (r + J step)."""
+        return self._weights[..., None] * (self._rows + self._changes(step))
 
     def remainder(self, forces: Array) -> Array:
         """Σ fᵢ ∇²rᵢ, which JᵀWJ lacks of the Hessian. It is 0 for what a bound holds."""

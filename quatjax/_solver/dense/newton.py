@@ -16,7 +16,6 @@ from quatjax._solver.dense.normal_equations import (
     composed,
     damped_factor,
     diagonal_of,
-    least_damping,
     solved,
     times,
     uncoupled,
@@ -26,6 +25,7 @@ from quatjax._solver.dense.normal_equations import (
 
 _CLEAR = 8  # times that rounding, a curvature is good to a percent
 _PLAIN = 1e3  # epsilons of the diagonal: with more curvature, Cholesky's method will do
+_SLIGHT = 1e-3  # of the diagonal: the most that balancing may change the remainder
 _MOST_BEND = 1e-2  # a point that is further from the minimum gives it no derivative anyway
 
 
@@ -90,7 +90,7 @@ def _balanced_remainder(here: Linearization) -> Array:
     """
     eps, is_free = float(xp.finfo(here.cost.dtype).eps), here.active_bounds == 0
     factor = damped_factor(
-        here.gram, least_damping(eps) * here.diagonal, is_free, here.flow
+        here.gram, here.least_damping()[:, None] * here.diagonal, is_free, here.flow
     )
     is_soft = _least_curvature(factor, here.diagonal) < _PLAIN * eps
     step = -solved(factor, xp.where(is_free, here.gradient, 0))
@@ -99,7 +99,7 @@ def _balanced_remainder(here: Linearization) -> Array:
         plain, count = state
         found = here.remainder(here.forces_after(here.flow.select(count == 0, 0, step)))
         # A larger change is no rounding: the remainder itself makes this a minimum.
-        is_slight = _largest(found - plain, _scales(here, plain)) < eps**0.4
+        is_slight = _largest(found - plain, _scales(here, plain)) < _SLIGHT
         return here.flow.select((count == 0) | is_slight, found, plain), count + 1
 
     # The loop keeps one copy of the residual's derivatives in a compiled program.

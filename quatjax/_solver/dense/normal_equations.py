@@ -70,7 +70,7 @@ class Gram(NamedTuple):
         return Gram.of(composed(steps, self.root)).matrix
 
 
-def least_damping(eps: float) -> float:
+def resolution(eps: float) -> float:
     """The share of the diagonal that `damped_factor` can still tell from rounding."""
     return 10 * SHIFT * eps**2
 

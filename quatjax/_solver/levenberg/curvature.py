@@ -17,9 +17,7 @@ _DAMPINGS = (0, 1e-9, 1e-6, 1e-4, 1e-2, 1, 30)  # of Newton's steps
 _SHARES = (1, 3e-2, 1e-3, 3e-5, 1e-6)  # of the cost, that a step downhill is to remove
 _SIZES = (1e3, 30, 1, 3e-2, 1e-3)  # of a step in unknowns that no derivative has measured
 _STRETCHES = (1, 1e6)  # of a step off a cusp
-FAR = 30
-"""Times Newton's step, the last of the steps shows whether the quadratic is the cost's."""
-_COUNT = len(_DAMPINGS) + 2 * len(_SHARES) + len(_STRETCHES) + 1
+_COUNT = len(_DAMPINGS) + 2 * len(_SHARES) + len(_STRETCHES)
 
 
 class Curvature(NamedTuple):
@@ -32,6 +30,8 @@ class Curvature(NamedTuple):
     """Whether a column of J has vanished, and the cost does not curve up along it."""
     is_suspect: Array
     """Whether Newton's step may miss a way down, though the Hessian is convex."""
+    is_soft: Array
+    """Whether even a step of rounding's size would outdate a Hessian that is kept."""
     steps: Array
     """`(..., K, n)` to try: Newton's, undamped first; then ways out of a false minimum."""
 
@@ -56,11 +56,6 @@ def is_on_a_cusp(gradient: Array, own: Array, bends: Array) -> Array:
     It may be short for a curvature that ends at once. `own` and `bends` are the diagonals.
     """
     return (own < 1e-3 * bends) & (own > 0) & (gradient != 0)
-
-
-def with_newtons(step: Array, others: Array, xp: Namespace) -> Array:
-    """All the steps, given Newton's and the `others` that stand between its two uses."""
-    return xp.concatenate([step[..., None, :], others, FAR * step[..., None, :]], -2)
 
 
 def _downhill(
@@ -113,18 +108,17 @@ def examined(
         is_convex,
         (vanished(own, max_diagonal, eps) & ~(bends > 0)).any(-1),
         (is_unmeasured | is_steep).any(-1),
-        with_newtons(steps[0], xp.stack(steps[1:], -2), xp),
+        xp.zeros_like(is_convex),
+        xp.stack(steps, -2),
     )
 
 
 def of_convex(step: Array, reduction: Array, xp: Namespace) -> Curvature:
     """From Newton's step alone, for a Hessian that is known to be positive definite."""
     is_convex = reduction >= 0
-    others = xp.broadcast_to(
-        step[..., None, :], (*step.shape[:-1], _COUNT - 2, step.shape[-1])
-    )
-    steps, no = with_newtons(step, others, xp), xp.zeros_like(is_convex)
-    return Curvature(reduction, reduction, is_convex, no, no, steps)
+    steps = xp.broadcast_to(step[..., None, :], (*step.shape[:-1], _COUNT, step.shape[-1]))
+    no = xp.zeros_like(is_convex)
+    return Curvature(reduction, reduction, is_convex, no, no, no, steps)
 
 
 def is_minimum(found: Curvature, negligible: Array, went_down: Array) -> Array:

@@ -116,6 +116,10 @@ def _stepped(
     polishes = stopping.is_worth_polishing(
         predicted, old.predicted_reduction, limits.polished
     )
+    # A step on an old factor is cheap, and sees less of a soft valley.
+    polishes |= ~xp.asarray(new.is_fresh) & (
+        predicted > limits.polished + 0.01 * limits.unseen
+    )
     # At a singular root the cost falls by a steady factor for ever.
     is_exact = is_exact & ~(cost < 0.01 * new.cost)
     is_done = is_minimum & (is_last | ~((polishes | is_unseen) & (gain > 0))) | is_exact

@@ -3,6 +3,7 @@
 Where Levenberg-Marquardt stops, Newton's steps polish the point, or leave a saddle.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
@@ -18,7 +19,7 @@ from quatjax._solver.levenberg.stopping import Thresholds
 
 # After so many steps Newton's get a turn, for with large residuals they are much quicker.
 _STEPS_BETWEEN = 20
-Examine: TypeAlias = Callable[[Quadratic, Array, Callable[[Array], Thresholds]], Curvature]
+Examine: TypeAlias = Callable[[Quadratic, Array, Thresholds], Curvature]
 
 
 class _State(NamedTuple):
@@ -49,8 +50,6 @@ class _Search(NamedTuple):
     """The cost after the best step."""
     first: Array
     """The cost after Newton's undamped step."""
-    last: Array
-    """And after the last that was tried."""
 
 
 def _searched(
@@ -65,7 +64,7 @@ def _searched(
             new < old.least, (old.tried, new), (old.best, old.least)
         )
         first = xp.where(old.tried == 0, new, old.first)
-        return _Search(old.tried + 1, best, least, first, new)
+        return _Search(old.tried + 1, best, least, first)
 
     def goes_on(now: _Search) -> Array:
         is_near = found.is_convex & ~found.is_suspect & (found.newton <= limits.negligible)
@@ -74,20 +73,20 @@ def _searched(
         return (now.tried < found.steps.shape[-2]) & ~suffices
 
     zero, none = xp.asarray(0, dtype=xp.int32), xp.full_like(cost, np.inf)
-    return model.flow.while_loop(goes_on, try_next, _Search(zero, zero, none, none, none))
+    return model.flow.while_loop(goes_on, try_next, _Search(zero, zero, none, none))
 
 
-def _is_within_rounding(
-    cost: Array, found: Curvature, search: _Search, max_cost: Array, eps: float
-) -> Array:
-    """Of a small predicted reduction that no step realises: whether rounding is why.
+def _measured_noise(model: Model, values: Values, step: Array) -> Array:
+    """Of the cost, from its fifth differences back along a step (Moré and Wild 2011).
 
-    A residual can round far more than its unknowns do, if it adds them to large numbers.
-    The quadratic then fails nearby, but holds further out.
+    A residual rounds far more than its unknowns do, if it adds them to large numbers.
     """
-    rise = curvature.FAR * (curvature.FAR - 2) * found.newton
-    holds = abs(search.last - cost - rise) < 0.2 * rise
-    return holds & found.is_convex & (found.newton <= 1e4 * eps * max_cost)
+    xp = model.flow.xp
+    steps = xp.stack([-3 * k * step for k in range(8)])
+    costs = model.flow.map(lambda x: model.cost(model.moved(values, x)), steps)
+    for _ in range(5):
+        costs = costs[1:] - costs[:-1]
+    return xp.amax(abs(costs), 0) / 16  # the differences multiply it by √252
 
 
 def _judged(
@@ -97,15 +96,12 @@ def _judged(
     point = model.quadratic(run.values)
     cost, diagonal = point.cost, point.gram.diagonal(0, -2, -1)
     max_diagonal = xp.fmax(run.max_diagonal, diagonal)
-
-    def limits_for(step: Array) -> tuple[Thresholds, Array]:
-        return limits_at(model, run, cost, diagonal, settings, point.cost_at_stake(step))
-
+    limits_for = functools.partial(limits_at, model, run, cost, diagonal, settings)
     if examine:
-        found = examine(point, max_diagonal, lambda step: limits_for(step)[0])
+        found = examine(point, max_diagonal, limits_for()[0])
     else:
         found = curvature.examined(point, max_diagonal, eps, xp)
-    limits, is_exact = limits_for(found.steps[..., 0, :])
+    limits, is_exact = limits_for(point.cost_at_stake(found.steps[..., 0, :]))
     search = _searched(model, run.values, cost, found, limits)
 
     reduction = cost - search.least
@@ -114,14 +110,18 @@ def _judged(
         went_down & (reduction > x) for x in (limits.negligible, limits.polished)
     )
     is_minimum = ~is_far & curvature.is_minimum(found, limits.negligible, is_rough)
-    is_rounding = stopping.is_rounding(cost, run.max_cost, eps, xp)
-    is_rounding |= (
-        _is_within_rounding(cost, found, search, run.max_cost, eps) & old.is_strict
+    is_minimum |= is_exact | ~went_down & stopping.is_rounding(cost, run.max_cost, eps, xp)
+    is_stuck = ~is_minimum & ~went_down & old.is_strict & found.is_convex
+    is_minimum |= model.flow.cond(
+        is_stuck & ~found.is_on_a_plateau & (found.newton <= 1e4 * eps * run.max_cost),
+        lambda: (
+            found.newton <= 8 * _measured_noise(model, run.values, found.steps[..., 0, :])
+        ),
+        lambda: xp.asarray(False),
     )
-    is_minimum |= is_exact | ~went_down & is_rounding
 
     # Newton's step may be too small to show in the cost, but it sharpens the values.
-    is_sharper = ~is_rough & (search.first <= cost + limits.noise)
+    is_sharper = ~is_rough & (search.first <= cost + limits.noise + 10 * found.newton)
     is_sharper = is_sharper & (
         is_minimum | found.is_convex & (found.newton <= limits.noise)
     )
@@ -144,7 +144,7 @@ def _judged(
 
     is_counted = went_down & goes_on
     values, new_cost = model.flow.select(
-        is_counted | is_sharper | is_minimum & is_rough,
+        is_counted | (is_sharper | is_minimum & is_rough) & (goes_on | ~found.is_soft),
         (model.moved(run.values, model.flow.row(found.steps, best)), new_cost),
         (run.values, cost),
     )

@@ -52,7 +52,7 @@ def cost_at_stake(
     usual = _MOVED * xp.where(total > 0, total, 1)[..., None] / max(count, 1)
     pairs = zip(costs, energies, strict=True)
     moved = [(cost * xp.clip(x / usual, None, 1)).sum(-1) for cost, x in pairs]
-    stake: Array = sum(moved)
+    stake = xp.where(total > 0, sum(moved), sum(x.sum(-1) for x in costs))
     one = stake / max(count, 1)  # for a term that fits exactly, such as an anchor
     for own, x in zip(moved, energies, strict=True):
         share = x.sum(-1) / total
@@ -81,7 +81,7 @@ def thresholds(
         noise_in(cost),
         tolerance * stake + noise_in(stake),
         polish * stake + noise_in(stake),
-        xp.clip(polish + 0 * stake, 0.1 * eps, _SETTLED) * stake + rounding_cost,
+        xp.clip(polish + 0 * stake, 0.1 * eps, _SETTLED) * stake + 0.01 * rounding_cost,
         tolerance * stake,
         rounding_cost,
     )
