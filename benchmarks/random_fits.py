@@ -374,6 +374,14 @@ def verdicts(route, family, loss, dtype, count, seed=0):
     return [verdict(problems, k, loss, *row) for k, row in enumerate(rows)]
 
 
+def is_as_good(points, pixels, pose, answer, loss):
+    """As SciPy's minimum from the true `pose`, with the loss at 2e-3."""
+    data = pixels[None], np.full((1, len(points)), 1e3), points[None]
+    problems = Problems(_pixel_errors, pose[None], data, _projected, "se3")
+    truth, ours = (Reference(problems, 0, loss, x) for x in (pose, answer))
+    return ours.cost(ours.zero) <= truth.cost(truth.minimum()) * (1 + 1e-4)
+
+
 def outlier_misses(count, size, planar, kind, dtype, seed=0):
     """The scenes in which `pnp` with Cauchy's loss ends above the true pose's minimum.
 
@@ -398,14 +406,8 @@ def outlier_misses(count, size, planar, kind, dtype, seed=0):
     found = qt.pnp(
         torch.tensor(points), torch.tensor(pixels), loss="cauchy", loss_scale=2e-3
     )
-    data = pixels, np.full((count, size), 1e3), points
-    problems, misses = Problems(_pixel_errors, poses, data, _projected, "se3"), []
-    for k, answer in enumerate(found.values.numpy()):
-        truth, ours = (Reference(problems, k, "cauchy", x) for x in (poses[k], answer))
-        least = truth.cost(truth.minimum())
-        if not (found.converged[k] and ours.cost(ours.zero) <= least * (1 + 1e-4)):
-            misses.append(k)
-    return misses
+    rows = enumerate(zip(points, pixels, poses, found.values.numpy(), strict=True))
+    return [k for k, x in rows if not (found.converged[k] and is_as_good(*x, "cauchy"))]
 
 
 def main():

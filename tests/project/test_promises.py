@@ -219,7 +219,7 @@ def require_usable(stored, heads, markers, state, result, solutions):
 
 def require_the_stored_results(fit, motion):
     assert (type(fit), type(motion)) == (qj.Fit, qj.kinematics.Preintegration)
-    assert fit.converged.tolist() == [True, False]
+    assert fit.converged.tolist() == fit.unique.tolist() == [True, False]
     close((fit.values[0], fit.cost[0]), (2, 1), 1e-5)
     wanted = [1, 0, 0, 0], [0, 0, 2], [0, 0, 1], 1  # 2 m/s² along z, for a second
     close(
@@ -232,8 +232,10 @@ def require_the_stored_results(fit, motion):
 def test_fits_and_preintegrations_open():
     pickled = unpickled("objects.pickle", THIRD)["results"]
     require_the_stored_results(*pickled)
-    like = jax.tree.map(np.zeros_like, pickled)
-    require_the_stored_results(*eqx.tree_deserialise_leaves(THIRD / "results.eqx", like))
+    fit, motion = jax.tree.map(np.zeros_like, pickled)
+    like = tuple(fit[:4]), motion  # as the changelog has it
+    fields, motion = eqx.tree_deserialise_leaves(THIRD / "results.eqx", like)
+    require_the_stored_results(qj.Fit(*fields), motion)
 
 
 def test_fits_and_preintegrations_open_in_pytorch():

@@ -47,3 +47,9 @@ def difference_quotient(f, step=1e-4):
         ),
         *values,
     )
+
+
+def mostly_right(verdicts):
+    """Of `random_fits`. None may be wrong, and a solver may not pass by giving up."""
+    assert set(verdicts) <= {"right", "NaN gradient", "not converged"}, verdicts
+    assert verdicts.count("right") >= 0.9 * len(verdicts), verdicts

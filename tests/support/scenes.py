@@ -79,3 +79,13 @@ class Scene:
 
 
 ZERO = np.zeros(6 * (POSES - 1) + 3 * (POINTS - 1) + 1)
+
+
+def noisy_ring(seed, radius=10, count=40):
+    """Poses round a circle, and steps between them with a noise of 0.3, which is soft."""
+    angles, rows = 2 * np.pi * np.arange(count) / count, np.arange(count)
+    places = radius * np.c_[np.sin(angles), -np.cos(angles), 0 * angles]
+    poses = np.array(qj.se3.from_parts(qj.from_rotvec(np.outer(angles, [0, 0, 1])), places))
+    steps = qj.se3.compose(qj.se3.inverse(poses), np.roll(poses, -1, 0))
+    noise = np.random.default_rng(seed).normal(0, 0.3, (count, 6))
+    return poses, (rows, np.roll(rows, -1)), np.array(qj.se3.retract(steps, noise))

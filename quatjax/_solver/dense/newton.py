@@ -153,6 +153,13 @@ class Hessian:
         axes = composed(xp.astype(vectors, basis.dtype).mT, basis)
         return xp.astype(values, basis.dtype), axes
 
+    def _least(self, steps: Array, axes: Array, is_flat: Array) -> Array:
+        """The steps, less their parts along the flat axes."""
+        products, flat = xp.solving().products, xp.where(is_flat[..., None], axes, 0)
+        overlaps = uncoupled(products(flat * self.scales[:, None], flat), is_flat, 1)
+        units = composed(xp.solving().inverse_factor(overlaps), flat)
+        return steps - composed(products(steps * self.scales[:, None], units), units)
+
     def _inverse_by_axes(self, is_free: Array | None) -> Inverse:
         (values, axes), here = self._axes(is_free), self._here
         rounding = ROUNDING * self._eps
@@ -170,7 +177,7 @@ class Hessian:
         bends = xp.where(is_flat & ~is_seen, math.inf, xp.maximum(abs(values), effect))
         reductions = 0.5 * slopes * slopes / bends
         return Inverse(
-            gains[..., None] * axes,
+            self._least(gains[..., None] * axes, axes, is_flat),
             is_plain=xp.zeros_like(self._exists),
             is_convex=(values >= -noise).all(-1),
             is_regular=(values > noise).all(-1),

@@ -117,7 +117,7 @@ def _judged(
         lambda: (
             found.newton <= 8 * _measured_noise(model, run.values, found.steps[..., 0, :])
         ),
-        lambda: xp.asarray(False),
+        lambda: xp.zeros_like(is_stuck),
     )
 
     # Newton's step may be too small to show in the cost, but it sharpens the values.

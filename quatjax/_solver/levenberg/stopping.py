@@ -55,8 +55,9 @@ def cost_at_stake(
     stake = xp.where(total > 0, sum(moved), sum(x.sum(-1) for x in costs))
     one = stake / max(count, 1)  # for a term that fits exactly, such as an anchor
     for own, x in zip(moved, energies, strict=True):
-        share = x.sum(-1) / total
-        stake = xp.where(share * stake > own + one, (own + one) / share, stake)
+        share = x.sum(-1) / xp.where(total > 0, total, 1)
+        is_most = share * stake > own + one
+        stake = xp.where(is_most, (own + one) / xp.where(is_most, share, 1), stake)
     return stake
 
 

@@ -5,6 +5,7 @@ import functools
 import jax
 import numpy as np
 import pytest
+import random_fits
 import scipy.optimize
 from scipy.spatial.transform import Rotation
 
@@ -12,7 +13,8 @@ import quatjax as qj
 
 import classics
 import hard_problems
-from assertions import close, same_rotation, units, wxyz
+from assertions import close, mostly_right, same_rotation, units, wxyz
+from marks import long, slow
 from small_problems import LOWER, UPPER, hand_error, hand_of
 
 TIMES = np.linspace(0, 2, 12)
@@ -171,3 +173,53 @@ def test_an_arm_reaches_most_targets_within_its_limits(qt, rng):
     found = qt.fit(error, starts, targets, bounds=(LOWER, UPPER), max_iterations=30)
     assert ((found.values.numpy() >= LOWER) & (found.values.numpy() <= UPPER)).all()
     assert (error(found.values, targets).norm(dim=-1) < 1e-6).sum() >= 85
+
+
+def test_saddles_of_a_higher_order_and_many_at_once(qt):
+    cubic = qt.fit(
+        lambda x, unit: (x / unit) ** 3 - 1, np.zeros((3, 1)), np.c_[[0.01, 1, 100]]
+    )
+    close(cubic.values[:, 0], [0.01, 1, 100], 1e-9)
+    many = qt.fit(lambda x: x * x - 1, np.zeros((1, 30)))
+    assert (many.cost < 1e-20, many.iterations < 10) == (True, True)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_a_large_residual_hides_no_soft_one(qt, dtype):
+    torch = pytest.importorskip("torch")
+
+    def residual(x):
+        return torch.stack([x[0] - 1e3, x[0] + 1e3, x[1].exp() - 2])
+
+    found = qt.fit(residual, np.array([[0, 0.5], [3, -1]], dtype))
+    assert found.converged.all()
+    close(found.values[:, 1], [np.log(2)] * 2, 1e-4)
+
+
+def test_a_small_correction_to_large_float32_data(qt, rng):
+    seen = (1000 + rng.normal(0, 0.01, (50, 10))).astype("float32")
+    found = qt.fit(lambda x, y: x + 1000 - y, np.ones((50, 1), "float32"), seen)
+    assert found.converged.all()
+    close(found.values[:, 0], seen.astype(float).mean(1) - 1000, 1e-4)
+
+
+WIDE = [
+    long(route, family, loss, dtype, 40 if "torch" in route else 15)
+    for route in ("torch fit", "jax fit")
+    for family in random_fits.FAMILIES
+    for loss in (random_fits.LOSSES if "torch" in route else ["huber"])
+    for dtype in ("float32", "float64")
+]
+
+
+@pytest.mark.parametrize(
+    ("route", "family", "loss", "dtype", "count"),
+    [
+        slow("torch fit", "curves", "huber", "float32", 10),
+        slow("torch fit", "registrations", "cauchy", "float32", 6),
+        slow("torch fit", "gauges", None, "float64", 6),
+        *WIDE,
+    ],
+)
+def test_random_problems(qt, route, family, loss, dtype, count):
+    mostly_right(random_fits.verdicts(route, family, loss, dtype, count))

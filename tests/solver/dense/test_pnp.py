@@ -1,13 +1,22 @@
 import numpy as np
 import pytest
+import random_fits
 import scipy.optimize
 from scipy.spatial.transform import Rotation
 
 import quatjax as qj
 
 import bundle_adjustment
-from assertions import close, difference_quotient, same_rotation, scipy_of, units
-from marks import long
+from assertions import (
+    close,
+    difference_quotient,
+    mostly_right,
+    same_rotation,
+    scipy_of,
+    units,
+    wxyz,
+)
+from marks import long, slow
 from small_problems import views
 
 
@@ -153,3 +162,69 @@ def test_each_camera_of_an_adjusted_bundle(qt, data):
     close(qt.se3.difference(again.values, poses.values), np.zeros((49, 6)), 1e-6)
     depths = qt.se3.apply(cameras[:, None], padded[..., :3])[..., 2].numpy()
     assert (depths * padded[..., 5] < 0).any()  # for a few points are behind
+
+
+def test_the_pose_is_continuous_in_the_weight_of_points_behind(qt, rng):
+    points = rng.uniform([-2, -2, 2], [2, 2, 6], (10, 50, 3))
+    pixels = points[..., :2] / points[..., 2:] + rng.normal(0, 2e-3, (10, 50, 2))
+    points[:, 0], points[5:, 1:10] = [0.3, 0.2, -0.15], rng.uniform(-4, 4, (5, 9, 3))
+    light = np.array([0, 1e-30, 1e-12, 1e-9])[:, None, None]
+    weights = np.where(np.arange(50) < 10, light, 1)
+    for start in (None, np.eye(7)[0]):
+        found = qt.pnp(points, pixels, weights, start=start)
+        assert found.converged.all()
+        close(found.values[0], np.tile(np.eye(7)[0], (10, 1)), 0.02)
+        close(found.values, found.values[[0] * 4], 1e-3)
+        close(found.values[:3], found.values[[0] * 3], 1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("either", [long("jax"), "torch"], indirect=True)
+@pytest.mark.parametrize("loss", ["cauchy", "huber"])
+def test_one_outlier_does_not_turn_a_board(either, loss):
+    """In the last three views it is behind the camera."""
+    board = np.c_[np.indices((5, 5)).reshape(2, 25).T / 4 - 0.5, np.zeros(25)]
+    turns = Rotation.from_euler("yx", [[30, 0], [-40, 20], [10, 50]] * 2, degrees=True)
+    points = np.tile(board, (6, 1, 1))
+    seen = points @ turns.as_matrix().mT + [0, 0, 5]
+    pixels = seen[..., :2] / seen[..., 2:]
+    pixels[:, 0], points[3:, 0] = [-0.3, 0.3], turns[3:].inv().apply([0.5, 0.5, -8])
+    found = either.q.pnp(points, pixels, loss=loss, loss_scale=2e-3)
+    assert found.converged.all()
+    poses = np.c_[wxyz(turns), np.tile([0, 0, 5], (6, 1))]
+    for row in zip(points, pixels, poses, np.asarray(found.values), strict=True):
+        assert random_fits.is_as_good(*row, loss)
+    same_rotation(found.values[:3, :4], poses[:3, :4], 0.005)
+
+
+@pytest.mark.parametrize(
+    ("count", "size", "planar", "kind", "dtype"),
+    [
+        slow(20, 12, True, "pixels", "float32"),
+        slow(20, 15, False, "points", "float64"),
+        *(
+            long(200, size, planar, kind, "float32" if planar else "float64")
+            for size in (12, 15, 100)
+            for planar in (False, True)
+            for kind in ("pixels", "points", "near")
+        ),
+    ],
+)
+def test_no_start_is_needed_with_a_fifth_of_outliers(qt, count, size, planar, kind, dtype):
+    assert len(random_fits.outlier_misses(count, size, planar, kind, dtype)) <= count // 100
+
+
+@pytest.mark.parametrize(
+    ("route", "loss", "dtype", "count"),
+    [
+        slow("torch pnp", "huber", "float32", 6),
+        long("jax pnp", "cauchy", "float32", 20),
+        *(
+            long("torch pnp", x, y, 50)
+            for x in random_fits.LOSSES
+            for y in ("float32", "float64")
+        ),
+    ],
+)
+def test_random_views(qt, route, loss, dtype, count):
+    mostly_right(random_fits.verdicts(route, "cameras", loss, dtype, count))

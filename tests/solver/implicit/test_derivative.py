@@ -1,16 +1,18 @@
+import functools
 import itertools
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import random_fits
 
 import quatjax as qj
-from quatjax.least_squares import Term, solve
+from quatjax.least_squares import Term, between, solve
 
-from assertions import close, difference_quotient, units
-from marks import long, sweep
-from scenes import BOTH_SOLVERS, FIRST, Scene, planar_edge
+from assertions import close, difference_quotient, mostly_right, units
+from marks import long, slow, sweep
+from scenes import BOTH_SOLVERS, FIRST, SOLVERS, Scene, noisy_ring, planar_edge
 
 
 @pytest.mark.slow
@@ -184,3 +186,45 @@ def test_conjugate_gradients_in_32_bits_finish_the_derivative(jax_defaults):
 
     gradient = jax.jit(jax.grad(opposite))(np.zeros((3000, 1), np.float32))
     close(gradient[:, 0], np.where(rows < 1500, 0.5, -0.5), 2e-3)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_a_soft_ring_with_a_free_gauge_in_32_bits(solver, jax_defaults):
+    def across(steps, poses, **options):
+        edges = between("x", *rows, qj.Pose(steps), np.eye(6, dtype=steps.dtype))
+        found = solve([edges], {"x": qj.Pose(poses)}, **options).variables["x"].wxyz_xyz
+        return qj.se3.compose(qj.se3.inverse(found[0]), found[20])[4:].sum(), found
+
+    rows = noisy_ring(0)[1]
+    narrow = jax.jit(
+        jax.grad(functools.partial(across, linear_solver=solver), has_aux=True)
+    )
+    exact = jax.jit(functools.partial(across, tolerance=0))
+    for seed in range(8):
+        poses, _, steps = noisy_ring(seed, radius=5 + 2 * seed)
+        gradient, found = (np.array(x, float) for x in narrow(steps, poses))
+        size = np.linalg.norm(gradient)
+        with jax.enable_x64():
+            wanted = difference_quotient(
+                lambda h, x=steps, d=gradient / size, y=found: exact(x + h * d, y)[0], 1e-3
+            )
+        assert size == pytest.approx(float(wanted), rel=0.01)
+
+
+@pytest.mark.parametrize(
+    ("solver", "family", "loss", "dtype", "count"),
+    [
+        slow("cholesky", "gauges", "cauchy", "float32", 5),
+        *(
+            long(solver, family, loss, dtype, 15)
+            for solver in SOLVERS
+            for family, loss in zip(
+                random_fits.FAMILIES, ("huber", "cauchy", "huber", None), strict=True
+            )
+            for dtype in ("float32", "float64")
+        ),
+    ],
+)
+def test_random_problems(solver, family, loss, dtype, count):
+    mostly_right(random_fits.verdicts(f"jax {solver}", family, loss, dtype, count))

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 import quatjax as qj
-from quatjax.least_squares import Term, solve
+from quatjax.least_squares import Term, between, prior, solve
 
 from assertions import close
-from scenes import BOTH_IN_THE_LONG_TIER
+from scenes import BOTH_IN_THE_LONG_TIER, noisy_ring
 
 
 def steep(x):
@@ -103,3 +103,22 @@ def test_a_residual_of_fixed_rows_hides_nothing(solver):
     result = solve(terms, start, fixed=fixed, linear_solver=solver)
     close(result.variables["x"][0], [1, 1], 1e-9)
     assert (result.converged, result.cost) == (True, 1e18)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("solver", BOTH_IN_THE_LONG_TIER)
+@pytest.mark.parametrize("loss", [None, "cauchy"])
+def test_a_large_term_hides_no_soft_one(solver, loss, rng):
+    poses, rows, steps = noisy_ring(0)
+    ring, fixed = (
+        between("poses", *rows, qj.Pose(steps), np.eye(6)),
+        {"poses": rows[0] == 0},
+    )
+    alone = solve([ring], {"poses": qj.Pose(poses)}, fixed=fixed, tolerance=1e-14)
+    large = prior(
+        "y", np.zeros(20_000, int), rng.normal(size=(20_000, 1)), np.eye(1), loss=loss
+    )
+    start = {"poses": qj.Pose(poses), "y": [[1.0]]}
+    both = solve([ring, large], start, fixed=fixed, linear_solver=solver)
+    assert both.converged
+    close(*(x.variables["poses"].wxyz_xyz for x in (both, alone)), 0.03)

@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 
 from quatjax._solver.levenberg import stopping
 from quatjax._solver.levenberg.damping import Damping
@@ -43,3 +44,18 @@ def test_a_wild_start_makes_no_fit_exact(xp, array):
         False,
     ]
     assert stopping.is_rounding(cost, highest, EPS, xp).tolist() == [True, False, False]
+
+
+def test_only_what_a_step_moves_is_at_stake(xp, array):
+    """Three steps, for a large term of 100 residuals and a small one of one."""
+    costs = [array(np.full((3, 100), 50)), array(np.ones((3, 1)))]
+    energies = [array(np.outer([0, 1, 1], np.ones(100))), array([[1], [0], [100]])]
+    found = np.asarray(stopping.cost_at_stake(costs, energies, xp))
+    assert found.tolist() == pytest.approx([1, 5000, 2 * (1 + 5001 / 101)])
+
+
+def test_a_flat_valley_leaves_more_than_a_step_predicts(xp, array):
+    found = stopping.remaining_reduction(
+        array([1, 1, 1]), array([0.5, 1.9, 1.9]), array([0, 0, 1]), xp
+    )
+    assert found.tolist() == pytest.approx([1, 10, 1])
