@@ -5,19 +5,12 @@ import math
 from quatjax._backends import Array, xp
 from quatjax._backends.solving import identity_matrix
 from quatjax._solver.dense.box import Room, just_inside
-from quatjax._solver.dense.normal_equations import (
-    Gram,
-    diagonal_of,
-    resolution,
-    times,
-    uncoupled,
-)
+from quatjax._solver.dense.normal_equations import Gram, diagonal_of, resolution, times
 from quatjax._solver.dense.residuals import Inputs, Residuals
+from quatjax._solver.dense.unknowns import packed
 from quatjax._solver.levenberg import damping, stopping
 from quatjax._solver.levenberg.control_flow import ControlFlow
-
-ROUNDING = 16
-"""In epsilons, the most that a long residual's derivatives are off."""
+from quatjax._solver.rounding import are_rounding
 
 
 def _flat(x: Array) -> Array:
@@ -41,15 +34,13 @@ class Linearization:
         self._weights, self._slopes = residuals.weights_of(given, self._rows)
         self._has_weights = bool(residuals.loss) or given.weights is not None
 
+        self._is_measured = self._measured()
+        if self._is_measured is not None:
+            self._jacobian = xp.where(self._is_measured[..., None, None], self._jacobian, 0)
         cost, self.gram = (
             residuals.cost_of(given, self._rows),
             Gram.of(self._weighed(self._jacobian)),
         )
-        self._is_seen = xp.ones_like(self.gram.matrix[:, 0]) > 0
-        if any(not x.group and math.prod(x.shape) > 1 for x in self.unknowns):
-            self._is_seen = ~self._are_rounding(cost)
-            root = xp.where(self._is_seen[..., None], self.gram.root, 0)
-            self.gram = Gram(root, uncoupled(self.gram.matrix, self._is_seen, 0))
         self.diagonal, self.gradient = diagonal_of(self.gram.matrix), self._pull(self._rows)
         self.cost = xp.where(flow.xp.isfinite(self.gradient).all(-1), cost, math.nan)
         self.room, self.active_bounds = None, xp.zeros_like(self.gradient)
@@ -59,18 +50,19 @@ class Linearization:
                 self.cost, self.gradient, self.diagonal
             )
 
-    def _are_rounding(self, cost: Array) -> Array:
-        """Columns of J that are only rounding, as a tool's roll is to the place of its tip.
-
-        Damping is relative to a column's own size, so a step would take one for a lever.
-        A change by 1, or by its own size, must be lost in what a peer does to its rows.
-        """
-        matrix, reach = self.gram.matrix, self.unknowns.reach(self._values)
-        diagonal, eps = diagonal_of(matrix), float(xp.finfo(cost.dtype).eps)
-        effects = xp.minimum(diagonal, xp.maximum(diagonal * reach**2, 2 * cost[:, None]))
-        are_peers = (xp.constant(self.unknowns.peers(), matrix)[None] > 0) & (matrix != 0)
-        most = xp.amax(xp.where(are_peers, effects[:, None], 0), -1)
-        return diagonal * xp.maximum(reach**2, 1) < (ROUNDING * eps) ** 2 * most
+    def _measured(self) -> Array | None:
+        """Which columns of J are more than rounding. None if all are taken to be."""
+        if all(x.group or math.prod(x.shape) == 1 for x in self.unknowns):
+            return None
+        columns, rows, found, start = _flat(self._jacobian), _flat(self._rows), [], 0
+        for kind, x in zip(self.unknowns, self.unknowns.parts(self._values), strict=True):
+            own = columns[:, start : (start := start + math.prod(kind.step_shape))]
+            found.append(
+                xp.ones_like(own[..., 0]) > 0
+                if kind.group
+                else ~are_rounding(own, packed([x]), rows, self.flow.xp)
+            )
+        return packed(found)
 
     def _weighed(self, x: Array) -> Array:
         """`(B, K, M, k)` rows times √W, with their numbers along one axis."""
@@ -116,7 +108,9 @@ class Linearization:
 
     def remainder(self, forces: Array) -> Array:
         """Σ fᵢ ∇²rᵢ, which JᵀWJ lacks of the Hessian. It is 0 for what a bound holds."""
-        is_free = (self.active_bounds == 0) & self._is_seen
+        is_free = self.active_bounds == 0
+        if self._is_measured is not None:
+            is_free = is_free & self._is_measured
 
         def of_free(matrix: Array) -> Array:
             return xp.where(is_free[:, None] & is_free[..., None], matrix, 0)

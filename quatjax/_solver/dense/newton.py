@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from quatjax._backends import Array, xp
 from quatjax._solver.dense.box import BoxedStep, step_in_box
-from quatjax._solver.dense.linearization import ROUNDING, Linearization
+from quatjax._solver.dense.linearization import Linearization
 from quatjax._solver.dense.normal_equations import (
     SHIFT,
     composed,
@@ -22,6 +22,7 @@ from quatjax._solver.dense.normal_equations import (
     with_diagonal,
     without_held,
 )
+from quatjax._solver.rounding import ROUNDING
 
 _CLEAR = 8  # times that rounding, a curvature is good to a percent
 _PLAIN = 1e3  # epsilons of the diagonal: with more curvature, Cholesky's method will do

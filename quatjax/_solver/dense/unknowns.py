@@ -80,14 +80,5 @@ class Unknowns(tuple[Unknown, ...]):
     def reach(self, values: Array) -> Array:
         return packed(map(Unknown.reach, self, self.parts(values)))
 
-    def peers(self) -> tuple[tuple[int, ...], ...]:
-        """Which two entries of a step are plain numbers of one array."""
-        owners = [
-            None if x.group else k
-            for k, x in enumerate(self)
-            for _ in range(math.prod(x.step_shape))
-        ]
-        return tuple(tuple(int(a is not None and a == b) for b in owners) for a in owners)
-
     def with_turns_alike(self, scales: Array) -> Array:
         return packed(map(Unknown.with_turns_alike, self, self.step_parts(scales)))

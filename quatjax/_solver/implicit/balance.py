@@ -15,6 +15,7 @@ from quatjax._solver.levenberg.control_flow import ControlFlow
 Product: TypeAlias = Callable[[Any], Any]
 
 _ROUNDS = 4  # each leaves `Imbalance.share` of the gradient
+_MOST_BEND = 0.03  # at a smooth minimum it is about the root of the tolerance, or less
 _MOST_CREEP = 0.1  # far below 1, or a direction that is only soft would pass for a gauge
 
 
@@ -37,6 +38,8 @@ class Imbalance(NamedTuple):
     """Of the residuals' length, what a step down the gradient would remove."""
     bend: Any
     """About how much that bends a free gauge, as a fraction of the Hessian's diagonal."""
+    is_smooth: Any
+    """False where an exact fit ends on a kink, as a length does, or far from a minimum."""
 
     @property
     def damping(self) -> Any:
@@ -66,7 +69,9 @@ def imbalance(here: Linearized, remainder: Product, diagonal: Any, xp: Any) -> I
     share = xp.minimum(share, 1)
     bend = share * _root_of_ratio((bent * (bent / scales)).sum(), slope, xp)
     # Where J vanishes, the diagonal is so small that the last sum can overflow.
-    return Imbalance(share, xp.where(share > 0, xp.minimum(bend, 1), 0))
+    bend = xp.where(share > 0, xp.minimum(bend, 1), 0)
+    is_void = (here.cost == 0) & (diagonal == 0).all()
+    return Imbalance(share, bend, ~(bend > _MOST_BEND) & ~is_void)
 
 
 def balanced_forces(

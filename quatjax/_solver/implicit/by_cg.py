@@ -20,7 +20,8 @@ _MOST_ROUNDS = 12
 
 def _balanced_forces(
     here: Linearization, remainder_times: Callable[..., Array], least: Array
-) -> Balanced:
+) -> tuple[Balanced, Array]:
+    """And whether the minimum `is_smooth`."""
     given, eps = here.forces(), float(jnp.finfo(least.dtype).eps)
     remainder = functools.partial(remainder_times, given)
     left = imbalance(here, remainder, here.diagonal, jnp)
@@ -46,7 +47,7 @@ def _balanced_forces(
         ).x
         return step
 
-    return balanced_forces(here, solve, 0, IN_JAX)
+    return balanced_forces(here, solve, 0, IN_JAX), left.is_smooth
 
 
 def inverse_hessian(problem: Problem, values: Values, given: Array) -> Array:
@@ -60,7 +61,7 @@ def inverse_hessian(problem: Problem, values: Values, given: Array) -> Array:
     here, eps = Linearization(problem, values), float(jnp.finfo(rhs.dtype).eps)
     added = (100 * eps if rhs.dtype.itemsize == 8 else eps) * here.diagonal
     remainder_times = jax.jit(here.remainder_times)  # to be traced once
-    forces, creep = _balanced_forces(here, remainder_times, added)
+    (forces, creep), is_smooth = _balanced_forces(here, remainder_times, added)
     precondition, size = here.preconditioner(added), abs(rhs).max(initial=0)
     rhs = rhs / jnp.where(size == 0, 1, size)  # or its squares could underflow
 
@@ -90,4 +91,5 @@ def inverse_hessian(problem: Problem, values: Values, given: Array) -> Array:
         refined,
         (0 * rhs, 0 * rhs, jnp.asarray(False), jnp.asarray(0)),
     )
+    is_settled &= is_smooth | (size == 0)
     return jnp.where(free, jnp.where(is_settled, x * size, jnp.nan), given)

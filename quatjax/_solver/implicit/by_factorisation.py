@@ -51,6 +51,8 @@ def _trusted_solution(here: Linearization, rhs: Floats, weakening: float) -> _So
     """Balancing takes two more factorisations, which a stiff problem can do without."""
     hessian, equations = Hessian(here), Selection(here.linearizer, here.weights).equations
     left = imbalance(here, hessian.remainder_times, here.diagonal(), np)
+    if not left.is_smooth and rhs.any():
+        raise np.linalg.LinAlgError("the minimum has no derivative")
     with contextlib.suppress(np.linalg.LinAlgError):
         found = _solution(hessian, here.length, equations, rhs)
         if left.bend * found.softness <= _SOFT:

@@ -19,6 +19,7 @@ from quatjax._markers import OnGroup
 from quatjax._numerics.components import dot, times
 from quatjax._solver.levenberg import stopping
 from quatjax._solver.robust_losses import Loss, robust, weight_slope
+from quatjax._solver.rounding import are_rounding
 
 Values: TypeAlias = dict[str, Any]
 _NOISE = 1e-11  # rounding, on levers of up to about 1e4 units of length
@@ -65,12 +66,13 @@ class Space:
         moved: Array = backend.barrier(self.marker._group.nudge(x, step))
         return moved
 
-    def without_noise(self, jacobian: Array) -> Array:
-        """A residual's `(R, steps)` block, with 0 for a turn that only rounding sees.
+    def without_noise(self, jacobian: Array, x: Array, r: Array) -> Array:
+        """A residual's `(R, steps)` block, with 0 for a column that only rounding sees.
 
-        Such as the heading, to a range. Damping is relative to a column's own size, so the
-        solver would take its noise for a lever. float32 cannot tell it from a short one.
+        Such as the heading, to a range. float32 cannot tell that turn from a short lever.
         """
+        if not self.marker and self.tangent_size > 1 and r.size:
+            return jnp.where(are_rounding(jacobian.T, x, r, jnp)[None], 0, jacobian)
         if not self.marker or jacobian.dtype != np.float64:
             return jacobian
         sizes = abs(jacobian).max(0, initial=0)
@@ -127,9 +129,8 @@ class ResidualFunction:
                 jnp.zeros(size, elements[0].dtype)
             )
             blocks = [jacobian[:, x] for x in spans(self.sizes)]
-            return r, jnp.concatenate(
-                list(map(Space.without_noise, self.spaces, blocks)), 1
-            )
+            rows = zip(self.spaces, blocks, elements, strict=True)
+            return r, jnp.concatenate([k.without_noise(j, x, r) for k, j, x in rows], 1)
 
         return jax.vmap(one)(elements, data)
 

@@ -97,7 +97,8 @@ def test_a_roll_that_only_rounding_sees_stays_where_it_starts(qt, torch, dtype, 
     found = qt.fit(lambda x, y: tip(x) - y, starts, targets, max_iterations=30)
     assert found.converged.all()
     assert not found.unique.any()
-    close(found.values.detach(), torch.cat([angles[:, :2], starts[:, 2:]], 1), 1e-5)
+    assert (found.cost < 1e-12).all()
+    close(found.values[:, 2].detach(), starts[:, 2], 0)
     # The tip follows its target across the sphere.
     (gradient,) = torch.autograd.grad(tip(found.values)[:, 0].sum(), targets)
     close(gradient, (torch.eye(3)[0] - targets * targets[:, :1]).detach(), 1e-4)

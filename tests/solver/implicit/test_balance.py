@@ -97,3 +97,22 @@ def test_a_minimum_at_which_the_jacobian_vanishes(solver, jax_defaults):
         return x[1, 0] - x[0, 0]
 
     close(jax.jit(jax.vmap(jax.grad(found_gap)))(jnp.linspace(-1, 1, 9)), 1, 1e-4)
+
+
+def distance(x, y):
+    square = ((x - y) ** 2).sum()
+    return jnp.where(square > 0, jnp.sqrt(jnp.where(square > 0, square, 1)), 0)
+
+
+@pytest.mark.slow
+@for_each_solver
+def test_a_length_that_reaches_zero_gives_no_wrong_derivative(solver, rng):
+    def first(y):
+        term = Term(distance, [("x", [0])], (y[None],))
+        return solve([term], {"x": np.zeros((1, 3))}, linear_solver=solver).variables["x"][
+            0, 0
+        ]
+
+    gradients = np.array(jax.jit(jax.vmap(jax.grad(first)))(rng.normal(size=(8, 3))))
+    is_right = (abs(gradients - [1, 0, 0]) < 1e-6).all(1)
+    assert (is_right | np.isnan(gradients).any(1)).all(), gradients
