@@ -225,6 +225,32 @@ def test_two_derivatives_at_one_element_match_finite_differences(case, rng):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("transformation", ["grad", "jacrev"])
+@sweep(
+    "case",
+    DIFFERENTIABLE,
+    [*SIGNATURES, "stats.chordal_mean", "kinematics.forward-(2, -1, 4, -1, 1)"],
+)
+def test_vmap_gives_the_gradient_of_each_sample(case, transformation):
+    def flat(*at):
+        return torch.cat([x.flatten() for x in real_parts(case)(*at)])
+
+    function = flat if transformation == "jacrev" else lambda *at: flat(*at).sin().sum()
+    derivative = getattr(torch.func, transformation)(
+        function, tuple(range(len(case.kinds)))
+    )
+    arguments, axes = tensors(case.batch(3)), tuple(kind.axis for kind in case.kinds)
+    got = torch.func.vmap(derivative, axes)(*arguments)
+    for k in range(3):
+        sample = tuple(
+            x if axis is None else x.select(axis, k)
+            for x, axis in zip(arguments, axes, strict=True)
+        )
+        wanted = torch.autograd.functional.jacobian(function, sample)
+        agree([x[k] for x in got], wanted, 1e5)
+
+
+@pytest.mark.slow
 @on_each_path
 @sweep("case", DIFFERENTIABLE, [*SIGNATURES, "nearest_rotation"])
 def test_pytorchs_own_checks_of_each_mode(case):

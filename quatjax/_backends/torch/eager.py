@@ -27,6 +27,7 @@ from quatjax._backends.torch.private import (
     is_intercepted,
     is_jit_tracing,
     is_transformed,
+    pytree,
     register_container,
     untransformed,
 )
@@ -126,7 +127,8 @@ def inner_jvp(
     function: Callable[..., Tensor], primals: Sequence[Any], tangents: Sequence[Any]
 ) -> tuple[Tensor, Tensor]:
     # Forward mode cannot be entered again inside a rule, so transpose twice.
-    value, pull_back = torch.func.vjp(function, *primals)[:2]
+    # A saved tensor may be wrapped for a transformation that has ended, and a copy is not.
+    value, pull_back = torch.func.vjp(function, *pytree.tree_map(torch.clone, primals))[:2]
     push_forward = torch.func.vjp(pull_back, torch.zeros_like(value))[1]
     return value, push_forward(tuple(tangents))[0]
 

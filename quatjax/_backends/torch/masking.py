@@ -168,7 +168,7 @@ def masked(
     # Entry and exit cost as much as a short function, so they are left out if they can be.
     if are_seen_to_be_finite(tensors):
         result = function(*arguments, *beside)
-        if are_seen_to_be_finite(map(_as_tensor, _parts(result))):
+        if are_seen_to_be_finite([_as_tensor(x) for x in _parts(result)]):
             return result
     flag, *entered = _through(_Entry, rank, False, *_spread(tensors, requires_grad, rank))
     found = iter(entered)

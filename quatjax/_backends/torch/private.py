@@ -2,7 +2,7 @@
 
 import cmath
 import contextlib
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from typing import Any, TypeVar
 
@@ -87,7 +87,7 @@ def requires_grad_at_any_level(x: Tensor) -> bool:
     return x.requires_grad
 
 
-def are_seen_to_be_finite(xs: Iterable[Tensor]) -> bool:
+def are_seen_to_be_finite(xs: Sequence[Tensor]) -> bool:
     """False too where looking would wait for a device, or where there is nothing to see."""
     if is_intercepted():
         return False
