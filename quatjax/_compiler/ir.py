@@ -122,6 +122,17 @@ class Tape:
         return zero if operation == "select" and others == (zero, zero) else None
 
 
+def is_rare_sine(node: Node) -> bool:
+    """A sine or cosine of `select(flag, x, 0)`. A loop skips it where no flag is set."""
+    if node.operation not in ("sin", "cos"):
+        return False
+    (angle,) = node.arguments
+    if angle.operation != "select":
+        return False
+    otherwise = angle.arguments[2]
+    return otherwise.operation == "constant" and not float.fromhex(otherwise.detail)
+
+
 def needed(results: Iterable[Node], *, varying: bool = False) -> list[Node]:
     """What the results need, in order: outside any `repeat`, or what varies inside one."""
     found, pending = set(), list(results)

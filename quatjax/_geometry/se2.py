@@ -36,7 +36,7 @@ from quatjax._numerics.arc import arc_ratio
 from quatjax._numerics.complex_numbers import complex_product, conjugate_product, unit_root
 from quatjax._numerics.components import Matrix, basis, dot, epsilon, stop_gradient
 from quatjax._numerics.lengths import reduced_by, rescaled, unit, unit_and_gain
-from quatjax._numerics.sinc import with_family
+from quatjax._numerics.sinc import of_angle
 
 PLANAR_POSE = Argument((4,), place=np.s_[..., 2:])
 PLANAR_POINT = Argument((2,), place=np.s_[..., :])
@@ -83,10 +83,10 @@ def _matrix(a: Vector) -> Matrix:
     return Vector((a[0], -a[1])), Vector((a[1], a[0]))
 
 
-def _half_turn(half_angle: Array, last: int) -> tuple[Vector, Array, tuple[Array, ...]]:
-    """exp(i h), then h and its s₁ to s_last."""
-    (h,), (cos, *family) = with_family(Vector((half_angle,)), last)
-    return Vector((cos, h * family[0])), h, tuple(family)
+def _half_turn(half_angle: Array, last: int) -> tuple[Vector, list[Array]]:
+    """exp(i h), then its s₁, and h s₂ if `last` is 2."""
+    cos, sin, *family = of_angle(half_angle, last)
+    return Vector((cos, sin)), family
 
 
 def _composed(a: Se2Element, b: Se2Element) -> Se2Element:
@@ -106,7 +106,7 @@ def _relative(a: Se2Element, b: Se2Element) -> Se2Element:
 @Need.SPEED
 def _exponential(arc: Se2Twist) -> Se2Element:
     """The chord of the arc is exp(i h) (sin h / h) v."""
-    root, _, (sinc,) = _half_turn(arc.half_angle, 1)
+    root, (sinc,) = _half_turn(arc.half_angle, 1)
     return Se2Element(complex_product(root, root), complex_product(root, arc.shift) * sinc)
 
 
@@ -115,8 +115,8 @@ def _exponential_jvp(
     primals: tuple[Se2Twist], tangents: tuple[Se2Twist]
 ) -> tuple[Se2Element, Se2Element]:
     (v, half_angle), (dv, dh) = primals[0], tangents[0]
-    root, h, (sinc, s2) = _half_turn(half_angle, 2)
-    dt = complex_product(root, dv * sinc + complex_product(Vector((-h * s2, sinc)), v) * dh)
+    root, (sinc, bend) = _half_turn(half_angle, 2)
+    dt = complex_product(root, dv * sinc + complex_product(Vector((-bend, sinc)), v) * dh)
     return _exponential(primals[0]), Se2Element(
         _times_i(complex_product(root, root)) * (2 * dh), dt
     )
@@ -302,10 +302,10 @@ def jacobian(twist: ArrayLike, *, frame: Frame = "body", inverse: bool = False) 
         [0.  1.  0.5]
     """
     v, half_angle = _split_twist(in_frame(split(twist), frame))
-    root, h, (sinc, s2) = _half_turn(half_angle, 2)
-    lever = complex_product(Vector((h * s2, sinc)), v) * 0.5
+    root, (sinc, bend) = _half_turn(half_angle, 2)
+    lever = complex_product(Vector((bend, sinc)), v) * 0.5
     if inverse:
-        return bordered(_matrix(Vector((root[0] / sinc, -h))), lever / sinc)
+        return bordered(_matrix(Vector((root[0] / sinc, -half_angle))), lever / sinc)
     return bordered(_matrix(root * sinc), -complex_product(root, lever))
 
 

@@ -12,7 +12,7 @@ from fractions import Fraction
 
 from quatjax._backends import Array, Need, xp
 from quatjax._backends.vector import Vector
-from quatjax._numerics.components import dot, epsilon, signs
+from quatjax._numerics.components import dot, epsilon, signs, stop_gradient
 from quatjax._numerics.lengths import largest
 from quatjax._numerics.polynomials import economized, horner
 
@@ -21,6 +21,8 @@ _HALF_PI = {
     4: (1.5703125, 4.837512969970703e-4, 7.549789954891882e-8),
     8: (1.5707963267341256, 6.077100506303966e-11, 2.0222662487959506e-21),
 }
+_EXACT_UP_TO = {4: 2.0**12, 8: 2.0**20}
+"""By the bytes of a float, the angle beyond which those products are rounded."""
 
 
 def series_limit(k: int) -> float:
@@ -35,6 +37,19 @@ def coefficients(k: int, eps: float) -> tuple[float, ...]:
         lambda j: Fraction(-1, 2 * (j + 1) * (2 * k + 2 * j + 1)),
         series_limit(k),
         eps / 4,
+    )
+
+
+def _is_far(angle: Array) -> Array:
+    return abs(angle) > _EXACT_UP_TO[angle.dtype.itemsize]
+
+
+def _unless_far(angle: Array, cos: Array, sin: Array) -> tuple[Array, Array]:
+    """The pair as given, or for a far angle the back end's own, which is slow but exact."""
+    is_far = _is_far(angle)
+    far = xp.where(is_far, angle, 0)
+    return xp.where(is_far, xp.barrier(xp.cos(far)), cos), xp.where(
+        is_far, xp.barrier(xp.sin(far)), sin
     )
 
 
@@ -57,7 +72,11 @@ def _cos_and_sinc(u: Array) -> tuple[Array, Array]:
     sin = rest * sinc
     cos, sin = xp.where(odd, -sin, cos), xp.where(odd, cos, sin)
     sign = signs(quadrant >= 2, u)
-    return sign * cos, xp.where(near, sinc, sign * sin) / xp.where(near, 1, angle)
+    cos, sin = sign * cos, sign * sin
+    # XLA would pay for this at every element. Without it a far θ is off by its last digit.
+    if getattr(xp, "SKIPS_RARE_SINES", False):
+        cos, sin = _unless_far(angle, cos, sin)
+    return cos, xp.where(near, sinc, sin) / xp.where(near, 1, angle)
 
 
 def with_family(x: Vector, last: int) -> tuple[Vector, tuple[Array, ...]]:
@@ -66,8 +85,26 @@ def with_family(x: Vector, last: int) -> tuple[Vector, tuple[Array, ...]]:
     Where θ² could overflow, floats are so far apart that θ has no meaning left. There `x`
     comes back shorter, along the same axis.
     """
-    x = x * xp.shrinkage(largest(x))
+    factor = xp.shrinkage(largest(x))
+    if xp.COMPILES_LOOPS:
+        x = x * factor
+    else:  # the kernel is differentiated, and as in the rules a step must keep its length
+        held = stop_gradient(x)
+        x = held * factor - (held - x)
     return x, sinc_family(dot(x, x), last)
+
+
+def of_angle(angle: Array, last: int) -> tuple[Array, ...]:
+    """cos θ, sin θ, s₁, and θ s₂ if `last` is 2, for a signed θ of any size.
+
+    Unlike a length, such an angle has not been rounded, so it never loses its meaning.
+    """
+    is_far = _is_far(angle)
+    near, divisor = xp.where(is_far, 0, angle), xp.where(is_far, angle, 1)
+    cos, sinc, *s2 = sinc_family(near * near, last)
+    cos, sin = _unless_far(angle, cos, near * sinc)
+    sinc = xp.where(is_far, sin, sinc) / divisor
+    return cos, sin, sinc, *(xp.where(is_far, sinc - cos, near * x) / divisor for x in s2)
 
 
 @Need.SCALAR.with_static_last

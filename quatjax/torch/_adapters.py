@@ -69,7 +69,8 @@ def _interpolate(times: Any, keys: Any, t: Any, *, method: Any = "slerp") -> Any
         x if isinstance(x, Tensor) else torch.tensor(np.array(x), device="cpu")
         for x in (as_array("spline.interpolate", *pair) for pair in given.items())
     )
-    keys = keys.to(dtype).to(device or torch.get_default_device())
+    times, t = (on_torch.cast(x, x.dtype) for x in (times, t))  # which checks their memory
+    keys = on_torch.cast(keys, dtype).to(device or torch.get_default_device())
     return interpolated(dtype, times, keys, t, method, lambda x: x.to(keys.device))
 
 

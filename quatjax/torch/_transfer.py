@@ -10,6 +10,8 @@ import numpy as np
 from torch import Tensor
 from torch.utils.dlpack import from_dlpack
 
+from quatjax._backends.torch.storage import require_storage
+
 _PLATFORMS = {"cpu": "cpu", "cuda": "gpu"}
 
 
@@ -41,6 +43,8 @@ def require_reachable(function: str, tensors: Sequence[Tensor]) -> None:
 
 def to_jax(x: Any) -> Any:
     """In JAX's present mode, which may narrow floats but must not change an integer."""
+    if isinstance(x, Tensor):
+        require_storage(x)
     if isinstance(x, Tensor | np.ndarray) and str(x.dtype).endswith("int64"):
         values = np.asarray(x.cpu() if isinstance(x, Tensor) else x)
         changed = values.astype(jax.dtypes.canonicalize_dtype(values.dtype)) != values

@@ -17,7 +17,7 @@ from quatjax._compiler.ir import UnfusableError
 from quatjax._compiler.tracing import Complex, Symbolic, elementwise
 from quatjax._compiler.tracing import broadcast_arrays as broadcast_arrays
 
-COMPILES_LOOPS = True
+COMPILES_LOOPS = SKIPS_RARE_SINES = True
 vector_type = Vector
 int32, finfo, broadcast_shapes = np.int32, np.finfo, np.broadcast_shapes
 

@@ -24,6 +24,7 @@ from quatjax._backends.torch.fusion.calls import fuses as fuses
 from quatjax._backends.torch.masking import masked as masked
 from quatjax._backends.torch.packed import Packed
 from quatjax._backends.torch.private import (
+    is_eager,
     is_intercepted,
     is_jit_tracing,
     is_transformed,
@@ -31,6 +32,7 @@ from quatjax._backends.torch.private import (
     register_container,
     untransformed,
 )
+from quatjax._backends.torch.storage import require_storage
 from quatjax._backends.vector import Vector
 
 _MOST_KEPT = 4096  # numbers in an argument from the host: a group of 1,024
@@ -342,6 +344,8 @@ def common_dtype(values: Collection[Any]) -> torch.dtype:
 
 
 def cast(x: Tensor, dtype: torch.dtype) -> Tensor:
+    if is_eager():  # every argument passes here before it is read
+        require_storage(x)
     return x if x.dtype == dtype else x.to(dtype.to_complex() if x.is_complex() else dtype)
 
 

@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import itertools
 import struct
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
@@ -33,8 +33,23 @@ class Builder:
         self._names, self._label = itertools.count(), "entry"
 
     def function(self, name: str, result: str, parameters: str) -> str:
+        """With the globals that it needs: a whole module."""
+        return "\n".join([self._body(name, result, parameters), *self.globals.values()])
+
+    def _body(self, name: str, result: str, parameters: str) -> str:
         head = f"define {result} @{name}({parameters}) nounwind {{\nentry:"
-        return "\n".join([head, *self._lines, "}", *self.globals.values()])
+        return "\n".join([head, *self._lines, "}"])
+
+    @contextlib.contextmanager
+    def subroutine(self, name: str, **pointers: str) -> Iterator["Builder"]:
+        """A function with a frame of its own, and a call of it here."""
+        inner = Builder(self.itemsize, self.lanes)
+        inner.globals = self.globals
+        yield inner
+        inner.do("ret void")
+        parameters = ", ".join(f"ptr %{x}" for x in pointers)
+        self.globals[name] = inner._body(name, "internal void", parameters)
+        self.do(f"call void @{name}({', '.join(f'ptr {x}' for x in pointers.values())})")
 
     def do(self, instruction: str) -> None:
         self._lines.append(instruction)
@@ -92,6 +107,19 @@ class Builder:
     def _begin(self, label: str) -> None:
         self._label = label
         self.do(f"{label}:")
+
+    def rarely(self, flags: str, rare: Callable[[], str], usual: str) -> str:
+        """The vector that `rare` prints if any of the flags is set, and else `usual`."""
+        name, before, bits = f"rare{next(self._names)}", self._label, f"i{self.lanes}"
+        packed = self.let(f"bitcast {self.booleans} {flags} to {bits}")
+        self.globals["!0"] = '!0 = !{!"branch_weights", i32 1, i32 2000}'
+        is_any = self.let(f"icmp ne {bits} {packed}, 0")
+        self.do(f"br i1 {is_any}, label %{name}, label %{name}.end, !prof !0")
+        self._begin(name)
+        found = rare()
+        self.do(f"br label %{name}.end")
+        self._begin(f"{name}.end")
+        return self.let(f"phi {self.vector} [{usual}, %{before}], [{found}, %{name}]")
 
     @contextlib.contextmanager
     def loop(

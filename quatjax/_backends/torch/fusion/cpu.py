@@ -12,12 +12,12 @@ import torch
 from torch import Tensor
 
 from quatjax._backends.torch.fusion.threads import run_parts
-from quatjax._compiler.ir import Listing, needed
+from quatjax._compiler.ir import Listing, is_rare_sine, needed
 from quatjax._compiler.layouts import Layout, Shape, shared_axes
 from quatjax._compiler.llvm import engine, transfers
 from quatjax._compiler.llvm.builder import Builder
 from quatjax._compiler.llvm.engine import obstacle as obstacle
-from quatjax._compiler.llvm.printer import printed
+from quatjax._compiler.llvm.printer import Printer
 
 IS_OPT_IN = False
 _MOST_SHUFFLED = 16  # components; the shuffles of a larger element are slow to compile
@@ -43,7 +43,7 @@ def _work(listing: Listing) -> int:
     for node in needed(itertools.chain(*listing.outputs)):
         if node.operation == "repeat":
             work += node.detail * len(needed(node.arguments, varying=True))
-        work += 200 if node.operation in ("sin", "cos") else 1
+        work += 200 if node.operation in ("sin", "cos") and not is_rare_sine(node) else 1
     return work
 
 
@@ -52,15 +52,23 @@ def _words(mover: int, axes: list[tuple[int, ...]], offsets: list[int]) -> bytes
     return struct.pack(f"{len(words) + 1}q", len(words) + 1, *words)
 
 
+def _lending(size: int, run: Callable[..., None], *arguments: Any) -> None:
+    memory = torch.empty(size, dtype=torch.uint8, device="cpu")  # aligned for any vector
+    run(*arguments, memory.data_ptr())
+
+
 class _Loop:
     def __init__(self, listing: Listing) -> None:
         itemsize, self._work = listing.itemsize, _work(listing)
         self.lanes = engine.lanes(itemsize)
         transfer = _routine(transfers.transfer, itemsize)
-        address = engine.compiled(lambda x: printed(listing, x, self.lanes, transfer))
-        pointers = [ctypes.c_void_p] * (len(listing.inputs) + len(listing.outputs))
+        printer = Printer(listing, self.lanes)
+        address = engine.compiled(lambda x: printer.printed(x, transfer))
+        pointers = [ctypes.c_void_p] * (len(listing.sizes) + bool(printer.borrowed))
         kinds = ctypes.c_char_p, ctypes.c_int64, ctypes.c_int64, *pointers
-        self._run = ctypes.CFUNCTYPE(None, *kinds)(address)
+        self._run: Callable[..., None] = ctypes.CFUNCTYPE(None, *kinds)(address)
+        if printer.borrowed:
+            self._run = functools.partial(_lending, printer.borrowed * itemsize, self._run)
 
         # Every mover that a layout could need, so that a new one compiles nothing.
         def mover(write: Callable[..., None], **options: Any) -> int:

@@ -12,6 +12,7 @@ from torch.nn import Parameter
 from quatjax._backends.protocol import PerElement
 from quatjax._backends.recorder.recording import Element, Mask, Recording, Results, Variant
 from quatjax._backends.torch.fusion.targets import Launcher, Loop, Target, target_for
+from quatjax._backends.torch.storage import require_storage
 from quatjax._compiler.ir import UnfusableError
 from quatjax._compiler.layouts import Layout, Shape
 
@@ -45,6 +46,7 @@ def spec_of(x: Any, with_gradients: bool = False) -> tuple[Any, ...] | None:
     """The fields of its `TensorSpec`; None unless its memory holds its value as it is."""
     if type(x) is not Tensor and type(x) is not Parameter:
         return None
+    require_storage(x)
     try:
         # Wrappers, sparse and nested tensors raise; meta and lazy zero tensors have none.
         if not x.data_ptr() or x.is_neg() or x.is_conj():
