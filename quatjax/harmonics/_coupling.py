@@ -55,18 +55,32 @@ def _clebsch_gordan(degree: int) -> NDArray[np.float64]:
     return np.stack(blocks, 1)
 
 
-def _sparse(dense: NDArray[np.float64]) -> SparseMatrix:
-    return SparseMatrix.of(np.where(abs(dense) < _NOISE, 0, dense))
+def _cleaned(dense: NDArray[np.float64]) -> NDArray[np.float64]:
+    return np.where(abs(dense) < _NOISE, 0, dense)
+
+
+def _blocks(degree: int, convention: Convention) -> NDArray[np.float64]:
+    """Those of C for x, y and z."""
+    upper, lower = (_real_from_complex(k, convention) for k in (degree, degree - 1))
+    factors = upper, _clebsch_gordan(degree), _SPHERICAL_BASIS, lower.conj()
+    return _cleaned(np.einsum("am,mkn,ki,bn->iab", *factors, optimize=True).real)
+
+
+@functools.cache
+def quarter_turn(degree: int, convention: Convention) -> NDArray[np.float64]:
+    """The Wigner matrix of the turn about y that takes z to x. Three in four are zeros."""
+    if degree == 0:
+        return np.ones((1, 1))
+    (x, y, z), lower = _blocks(degree, convention), quarter_turn(degree - 1, convention)
+    found: NDArray[np.float64] = x @ lower @ z.T + y @ lower @ y.T - z @ lower @ x.T
+    return found
 
 
 @functools.cache
 def coupling(degree: int, convention: Convention) -> Coupling:
     """For a degree from 1 up."""
-    upper, lower = (_real_from_complex(k, convention) for k in (degree, degree - 1))
-    factors = upper, _clebsch_gordan(degree), _SPHERICAL_BASIS, lower.conj()
-    x, y, z = np.einsum("am,mkn,ki,bn->iab", *factors, optimize=True).real
+    x, y, z = _blocks(degree, convention)
     # Each of a harmonic's l factors adds the same to its change.
     rates = [degree * (b @ a.T - a @ b.T) for a, b in ((y, z), (z, x), (x, y))]
-    return Coupling(
-        *map(_sparse, (np.hstack([x, y, z]), np.vstack([x, y, z]), np.vstack(rates)))
-    )
+    dense = np.hstack([x, y, z]), np.vstack([x, y, z]), _cleaned(np.vstack(rates))
+    return Coupling(*map(SparseMatrix.of, dense))

@@ -6,6 +6,8 @@ In here an array has the axes of its harmonics first, and then the batch.
 import math
 from typing import Any
 
+import numpy as np
+
 from quatjax._api.arguments import QUATERNION, VECTOR, Argument, ArrayLike, require_count
 from quatjax._api.array_function import array_function
 from quatjax._api.layout import split
@@ -18,6 +20,10 @@ from quatjax._geometry.so3.algebra import spatial_part
 from quatjax._numerics.components import total
 from quatjax._numerics.lengths import direction, unit_and_gain
 from quatjax.harmonics._coupling import CONVENTION, Convention, coupling
+from quatjax.harmonics._factors import turned
+
+# Up to here the matrices are quickest, and fused. Their memory grows as the degree cubed.
+_LAST_BY_MATRICES = 5
 
 
 def _batch_first(x: Array, axes: int = 1) -> Array:
@@ -100,7 +106,11 @@ def wigner(q: ArrayLike, degree: int, *, convention: Convention = "standard") ->
         [0. 0. 1.]
     """
     last = require_count("harmonics.wigner", "degree", degree)
-    return _batch_first(_wigner_matrices(split(q), (last, convention))[-1], 2)
+    if last <= _LAST_BY_MATRICES:
+        return _batch_first(_wigner_matrices(split(q), (last, convention))[-1], 2)
+    q = xp.asarray(q)
+    eye = xp.constant(tuple(map(tuple, np.eye(2 * last + 1).tolist())), q, q.ndim - 1)
+    return _batch_first(turned(split(q[None]), eye, range(last, last + 1), convention), 2)
 
 
 @array_function("harmonics.rotate", q=QUATERNION)
@@ -123,6 +133,12 @@ def _applied(entries: Array, coefficients: Array) -> Array:
 @array_function("harmonics.rotate", entries=Argument(("E",)), coefficients=Argument(("K",)))
 def _in_one_loop(entries: ArrayLike, coefficients: ArrayLike) -> Array:
     return _applied(xp.asarray(entries), xp.asarray(coefficients))
+
+
+@array_function("harmonics.rotate", q=QUATERNION, coefficients=Argument(("N",)))
+def _by_factors(q: ArrayLike, coefficients: ArrayLike, convention: Convention) -> Array:
+    x = xp.copied(xp.moveaxis(xp.asarray(coefficients), -1, 0))
+    return _batch_first(turned(split(q), x, range(math.isqrt(x.shape[0])), convention))
 
 
 # It is not fused whole, for one loop would make the matrices anew for each element.
@@ -149,6 +165,8 @@ def rotate(
             "harmonics.rotate: `coefficients` must end in an axis of 1, 4, 9, 16, … "
             f"numbers that holds every degree from 0, got {tuple(given.shape)}"
         )
+    if degree > _LAST_BY_MATRICES:
+        return _by_factors(q, given, convention)
     entries = _entries(q, degree, convention)
     if xp.fuses(given):
         return _in_one_loop(entries, given)

@@ -26,6 +26,8 @@ from quatjax import (
 from quatjax._api.arguments import as_array
 from quatjax._backends import call_on
 from quatjax._backends.torch import eager as on_torch
+from quatjax._backends.torch.control_flow import refuse_graphs
+from quatjax._backends.torch.private import is_a_traced_input
 from quatjax.distributions import fisher, igso3
 from quatjax.spline._keys import interpolated
 from quatjax.torch._calls import in_graphs, named_as, outside_graphs
@@ -37,9 +39,25 @@ def _with_parents(function: Callable[..., Any]) -> Callable[..., Any]:
 
     def on_a_tree(*args: Any, **kwargs: Any) -> Any:
         parents = args[1] if len(args) > 1 else kwargs.get("parents")
+        if isinstance(parents, Tensor) and is_a_traced_input(parents):
+            raise TypeError(
+                f"kinematics.{function.__name__}: `torch.jit.trace` would keep the "
+                "example's `parents` for every input; give a Python list"
+            )
         return (inside if isinstance(parents, list | tuple) else outside)(*args, **kwargs)
 
     return named_as(function, on_a_tree)
+
+
+def _never_recorded(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A solver reads values from its first check on, well before its loop."""
+
+    @functools.wraps(function)
+    def solve(*args: Any, **kwargs: Any) -> Any:
+        refuse_graphs(f"`{function.__name__}`")
+        return function(*args, **kwargs)
+
+    return solve
 
 
 def _with_device(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -99,7 +117,7 @@ ADAPTED: dict[Any, Callable[..., Any]] = {
     **{f: _with_parents(f) for f in (kinematics.forward, kinematics.relative)},
     random: outside_graphs(_with_device(random)),
     **{f: outside_graphs(f) for f in (stats.sample_normal, fisher.sample, igso3.sample)},
-    **{f: outside_graphs(f) for f in (fit, pnp)},
+    **{f: outside_graphs(_never_recorded(f)) for f in (fit, pnp)},
     spline.interpolate: in_graphs(_interpolate),
     **{f: outside_graphs(_with_times_beside_the_curve(f)) for f in _RATES},
 }

@@ -1,13 +1,12 @@
 """JAX's loops, run by Python on tensors."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from quatjax._backends.torch.private import is_jit_tracing, pytree
+from quatjax._backends.torch.private import is_jit_tracing, is_making_a_graph, pytree
 
 
 def scan(
@@ -51,16 +50,20 @@ class _AnyInBatch(torch.autograd.Function):
 _any_in_batch: Callable[[Tensor], Tensor] = _AnyInBatch.apply
 
 
+def refuse_graphs(function: str) -> None:
+    if is_making_a_graph():
+        raise RuntimeError(
+            f"quatjax.torch: {function} iterates until it is done, and a graph from "
+            "`torch.jit.trace`, `make_fx` or export would keep the example's count of "
+            "steps. Call it outside the recorded part."
+        )
+
+
 def while_loop(
     unsettled: Callable[[Any], Any], improve: Callable[[Any], Any], state: Any
 ) -> Any:
     """It reads one flag back to the host at each step."""
-    if is_jit_tracing():
-        warnings.warn(
-            "quatjax: this function iterates until it is done, and `torch.jit.trace` keeps "
-            "only the example's count of steps. Call it outside the traced part.",
-            stacklevel=2,
-        )
+    refuse_graphs("this function")
     while _any_in_batch(unsettled(state)):
         state = improve(state)
     return state
@@ -70,6 +73,8 @@ def accumulate(
     combine: Callable[[Tensor, Tensor], Tensor], start: Tensor, xs: Tensor
 ) -> Tensor:
     """By pairs, so that N elements take log N rounds of operators and linear work."""
+    if is_jit_tracing():  # the rounds suit this length alone, so another must be an error
+        (xs,) = xs.split_with_sizes([len(xs)])
     if len(xs) == 1:
         return combine(start[None], xs)
     odd = accumulate(combine, start, combine(xs[:-1:2], xs[1::2]))

@@ -62,13 +62,25 @@ def keeps_only_operators() -> bool:
     return torch.compiler.is_exporting() or is_jit_tracing()
 
 
-def is_recorded() -> bool:
-    """Whether `make_fx` records the operators, for a graph that keeps no backward pass."""
-    return (
+def is_making_a_graph() -> bool:
+    """Whether export, `jit.trace` or `make_fx` records. None keeps a backward pass."""
+    return keeps_only_operators() or (
         _dispatch_modes() > 0
         and not torch.compiler.is_compiling()
         and bool(get_proxy_mode())
     )
+
+
+def is_for_onnx() -> bool:
+    return bool(_torch.onnx.is_in_onnx_export())
+
+
+def is_a_traced_input(x: Tensor) -> bool:
+    """Whether `jit.trace` has `x` as other than a constant or a module's attribute."""
+    if not is_jit_tracing():
+        return False
+    source = _torch._C._get_value_trace(x).node().kind()
+    return source not in ("prim::Constant", "prim::TracedAttr")
 
 
 def is_eager() -> bool:

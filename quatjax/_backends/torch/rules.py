@@ -14,18 +14,19 @@ import torch
 from torch import Tensor
 
 from quatjax._backends import CustomJvp, Need, active, call_on
+from quatjax._backends.torch import graphs
 from quatjax._backends.torch.private import (
     forward_mode_enabled,
-    is_jit_tracing,
-    is_recorded,
+    is_for_onnx,
+    is_making_a_graph,
     is_transformed,
     keeps_only_operators,
     primal_of,
     pytree,
 )
+from quatjax._backends.vector import Vector
 
 # While a rule runs: its kernel, arguments and result, which it need not compute again.
-# While a kernel runs for a graph that gets its rule: three Nones.
 _known: contextvars.ContextVar[Any] = contextvars.ContextVar("quatjax_known", default=None)
 
 
@@ -48,7 +49,6 @@ class _Call:
         self.custom, self.arguments, self.static = custom, arguments, static
         self.backend = active()  # the backward pass runs outside the public call
         self.result: Any = None
-        self.is_recorded = is_recorded() and not _known.get()
 
     def values(self, inputs: Sequence[Tensor]) -> tuple[Tensor, ...]:
         def evaluate() -> tuple[Tensor, ...]:
@@ -58,19 +58,13 @@ class _Call:
 
         return call_on(self.backend, evaluate)
 
-    def to_first_order(self, inputs: Sequence[Tensor]) -> tuple[Tensor, ...]:
-        """The values plus the rule at a zero step, for a graph of plain operators."""
-        constants = [x.detach() for x in inputs]
-        token = _known.set((None,) * 3)
-        try:
-            values = self.values(constants)
-        finally:
-            _known.reset(token)
-        steps = [x - constant for x, constant in zip(inputs, constants, strict=True)]
-        return tuple(map(operator.add, values, self.tangents([*constants, *values], steps)))
+    def expanded(self, inputs: Sequence[Tensor]) -> tuple[Tensor, ...]:
+        # A kernel that gives a vector iterates, picks a branch or reads only a diagonal.
+        own_orders = int(self.custom.kernel.__annotations__.get("return") is not Vector)
+        return tuple(graphs.expanded(self.values, self.tangents, inputs, own_orders))
 
     def forward(self, inputs: Sequence[Tensor]) -> tuple[Tensor, ...]:
-        return self.to_first_order(inputs) if self.is_recorded else self.values(inputs)
+        return self.expanded(inputs) if is_making_a_graph() else self.values(inputs)
 
     def tangents(
         self, saved: Sequence[Tensor], changes: Sequence[Any]
@@ -151,18 +145,24 @@ def applied(custom: CustomJvp[..., Any], args: tuple[Any, ...]) -> Any:
     same_kernel = known and known[0] is custom and known[2] == static
     if same_kernel and all(map(operator.is_, known[1], primals)):
         return known[3]
-    is_plain = not is_transformed()
-    # An export under `no_grad` is for inference. The other tracers cannot say so.
-    is_kept = not known and (is_jit_tracing() or is_recorded())
-    if is_plain and not is_kept and not torch.is_grad_enabled():
+    is_plain, in_a_graph = not is_transformed(), is_making_a_graph()
+    if is_plain and not in_a_graph and not torch.is_grad_enabled():
+        return custom.kernel(*args)
+    order = graphs.order_here.get()
+    if order == 0 or (is_plain and in_a_graph and is_for_onnx()):
         return custom.kernel(*args)
     inputs, arguments = _flattened(primals)
-    is_kept = is_kept or (not known and torch.compiler.is_exporting())
-    if is_plain and not is_kept and not any(x.requires_grad for x in inputs):
+    if is_plain and not in_a_graph and not any(x.requires_grad for x in inputs):
         return custom.kernel(*args)
     call = _Call(custom, arguments, static)
-    if is_plain and is_kept and keeps_only_operators():
-        values = call.to_first_order(inputs)
+    values: Sequence[Tensor]
+    if order:
+        values = call.expanded(inputs)
+    elif is_plain and torch.compiler.is_exporting() and not torch.is_grad_enabled():
+        # Such an export is for inference. The other tracers cannot say so.
+        values = graphs.without_derivatives(call.values, inputs)
+    elif is_plain and keeps_only_operators():
+        values = call.expanded(inputs)
     else:
         operation: Any = _Reverse if is_plain else _AnyMode
         values = operation.apply(call, *inputs)
