@@ -84,3 +84,18 @@ def test_a_step_of_exactly_a_half_turn_comes_back(rng):
     a = np.c_[units(rng, 20, 2), rng.normal(size=(20, 2))]
     b = np.c_[-3 * a[:, :2], rng.normal(size=(20, 2))]
     close(se2.retract(a, se2.difference(a, b)), b / [3, 3, 1, 1])
+
+
+def test_angles_of_any_size(on):
+    sizes = np.r_[np.geomspace(1e3, np.finfo(on.dtype).max.item() / 2, 60), 3.5e7]
+    angle = (sizes * (-1) ** np.arange(len(sizes))).astype(on.dtype).astype(float)
+    cos, sin, one = np.cos(angle), np.sin(angle), np.ones_like(angle)
+    twist, tolerance = np.c_[one, 0 * one, angle], 8 * on.eps
+    for pose in (on("se2.exp", twist), on("se2.retract", [1, 0, 0, 0], twist)):
+        close(pose, np.c_[cos, sin, sin / angle, (1 - cos) / angle], tolerance)
+    close(on("se2.from_parts", angle, [0, 0])[:, :2], np.c_[cos, sin], tolerance)
+    scaled = on("se2.jacobian", twist[:3])[:, 0, :2] * angle[:3, None]
+    close(scaled, np.c_[sin, 1 - cos][:3], tolerance)
+    slope = 2 * (cos - sin)  # of (cos + 1)² + (sin + 1)²
+    close(on.gradients("se2.from_parts", angle, [0, 0])[0], slope, 4 * tolerance)
+    close(on.gradients("se2.exp", twist * [0, 0, 1])[0][:, 2], slope, 4 * tolerance)

@@ -1,4 +1,4 @@
-"""The harmonics and their Wigner matrices, each degree from the one before.
+"""The harmonics and their Wigner matrices, each low degree from the one before.
 
 In here an array has the axes of its harmonics first, and then the batch.
 """
@@ -141,6 +141,13 @@ def _by_factors(q: ArrayLike, coefficients: ArrayLike, convention: Convention) -
     return _batch_first(turned(split(q), x, range(math.isqrt(x.shape[0])), convention))
 
 
+def _are_shared(q: Array, coefficients: Array, degree: int) -> bool:
+    """Whether a loop can apply matrices that take no more memory than the coefficients."""
+    spare = math.prod(coefficients.shape[:-1]) - degree * math.prod(q.shape[:-1])
+    is_known = isinstance(spare, int)  # a tracer's sizes may be symbols
+    return is_known and spare >= 0 and xp.fuses(coefficients)
+
+
 # It is not fused whole, for one loop would make the matrices anew for each element.
 @array_function(
     "harmonics.rotate", q=QUATERNION, coefficients=Argument(("N",)), convention=CONVENTION
@@ -165,7 +172,7 @@ def rotate(
             "harmonics.rotate: `coefficients` must end in an axis of 1, 4, 9, 16, … "
             f"numbers that holds every degree from 0, got {tuple(given.shape)}"
         )
-    if degree > _LAST_BY_MATRICES:
+    if degree > _LAST_BY_MATRICES and not _are_shared(xp.asarray(q), given, degree):
         return _by_factors(q, given, convention)
     entries = _entries(q, degree, convention)
     if xp.fuses(given):

@@ -37,19 +37,23 @@ def first_result(torch, case):
     return function
 
 
-def value_and_gradient(torch, function, arguments):
+def value_and_two_derivatives(torch, function, arguments):
+    def weighed(x):
+        return (x.flatten() * torch.arange(x.numel()).cos()).sum()
+
     arguments = [torch.tensor(x, requires_grad=True) for x in arguments]
     value = function(*arguments)
     if value.dtype == torch.bool:
         return (value.numpy(),)
-    total = (value.flatten() * torch.arange(value.numel()).cos()).sum()
-    gradients = torch.autograd.grad(total, arguments, materialize_grads=True)
-    return value.detach().numpy(), *(x.numpy() for x in gradients)
+    options = {"materialize_grads": True, "create_graph": True}
+    first = torch.autograd.grad(weighed(value.square()), arguments, **options)
+    second = torch.autograd.grad(sum(map(weighed, first)), arguments, **options)
+    return tuple(x.detach().numpy() for x in (value, *first, *second))
 
 
 @sweep("case", GRAPHS, ["slerp", "from_matrix", "to_su2", "nearest_rotation"])
 @pytest.mark.parametrize("tracer", ["make_fx", "jit"])
-def test_a_traced_graph_has_the_first_derivative(torch, tracer, case):
+def test_a_traced_graph_has_two_derivatives(torch, tracer, case):
     function = first_result(torch, case)
     example = tuple(torch.tensor(x) for x in case.batch(5, seed=1))
     if tracer == "jit":
@@ -58,7 +62,9 @@ def test_a_traced_graph_has_the_first_derivative(torch, tracer, case):
     else:
         make_fx = pytest.importorskip("torch.fx.experimental.proxy_tensor").make_fx
         graph, arguments = make_fx(function)(*example), case.batch(5)
-    got, wanted = (value_and_gradient(torch, f, arguments) for f in (graph, function))
+    got, wanted = (
+        value_and_two_derivatives(torch, f, arguments) for f in (graph, function)
+    )
     close(got, wanted, 1e-9)
 
 

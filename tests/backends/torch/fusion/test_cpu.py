@@ -153,3 +153,14 @@ for at_end, dtype, count, (function, *elements) in itertools.product(
 """
     )
     assert result.returncode == 0, result.stderr
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_huge_turns_agree_with_the_plain_path(dtype):
+    """About an axis, so that the angle is not rounded."""
+    v = torch.zeros(70, 3, dtype=dtype)
+    v[::2, 1] = torch.logspace(2, 36, 35, dtype=dtype)  # each beside a small one
+    got = value_and_gradient(qt.from_rotvec, [v])
+    agree(got, on_the_plain_path(qt.from_rotvec, [v]), 4)
+    half = v[:24, 1].double().numpy() / 2
+    close(got[0][:24, ::2], np.c_[np.cos(half), np.sin(half)], 4 * torch.finfo(dtype).eps)

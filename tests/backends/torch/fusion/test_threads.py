@@ -73,3 +73,32 @@ atexit.register(lambda: (check(), print("done")))
 """
     )
     assert result.stdout == "done\n", result.stderr
+
+
+@pytest.mark.slow
+def test_long_loops_compile_and_run_on_a_small_stack():
+    result = run(
+        """
+import threading, torch, quatjax.torch as qt
+
+def both(function, *arguments):
+    found = function(*arguments)
+    return found, *torch.autograd.grad(found.sin().sum(), arguments)
+
+def compare():
+    for call in calls:
+        with qt.fusion(False):
+            wanted = both(*call)
+        torch.testing.assert_close(both(*call), wanted)
+        print("same")
+
+q, coefficients = (torch.randn(37, n).double().requires_grad_() for n in (4, 36))
+calls = [
+    (qt.harmonics.rotate, q, coefficients),
+    (lambda a, b: qt.losses.symmetric(a, b[:, :4], "I"), q, coefficients),
+]
+threading.stack_size(128 * 1024)
+threading.Thread(target=compare).start()
+"""
+    )
+    assert (result.returncode, result.stdout) == (0, "same\n" * 2), result.stderr
