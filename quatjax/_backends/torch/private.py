@@ -65,7 +65,7 @@ def keeps_only_operators() -> bool:
 def is_making_a_graph() -> bool:
     """Whether export, `jit.trace` or `make_fx` records. None keeps a backward pass."""
     return keeps_only_operators() or (
-        _dispatch_modes() > 0
+        _dispatch_modes() + _function_modes() > 0  # `pre_dispatch` has only the second
         and not torch.compiler.is_compiling()
         and bool(get_proxy_mode())
     )
