@@ -70,7 +70,7 @@ def _multiples(turn: Vector, last: int) -> Vector:
     cos, sin = turn
     found = Vector((xp.stack([1 + 0 * cos, cos], 0), xp.stack([0 * sin, sin], 0)))
     while (count := found[0].shape[0]) <= last:
-        highest, others = (found.map(lambda x, k=k: x[k:]) for k in (count - 1, 1))
+        highest, others = (Vector(x[k:] for x in found) for k in (count - 1, 1))
         pairs = zip(found, complex_product(others, highest), strict=True)
         found = Vector(xp.barrier(xp.concatenate([a, b])) for a, b in pairs)
     return found
