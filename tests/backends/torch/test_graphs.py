@@ -36,7 +36,9 @@ RECORDERS = {
     "make_fx": lambda f, x: make_fx(f)(x),
     "export": lambda f, x: exported(f, x).module(),
 }
-with_each_recorder = pytest.mark.parametrize("name", [slow("jit"), "make_fx", slow("export")])
+with_each_recorder = pytest.mark.parametrize(
+    "name", [slow("jit"), "make_fx", slow("export")]
+)
 
 
 def square(v):
