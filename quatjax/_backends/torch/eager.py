@@ -24,12 +24,15 @@ from quatjax._backends.torch.fusion.calls import fuses as fuses
 from quatjax._backends.torch.masking import masked as masked
 from quatjax._backends.torch.packed import Packed
 from quatjax._backends.torch.private import (
+    is_eager,
     is_intercepted,
     is_jit_tracing,
     is_transformed,
+    pytree,
     register_container,
     untransformed,
 )
+from quatjax._backends.torch.storage import require_storage
 from quatjax._backends.vector import Vector
 
 _MOST_KEPT = 4096  # numbers in an argument from the host: a group of 1,024
@@ -126,7 +129,8 @@ def inner_jvp(
     function: Callable[..., Tensor], primals: Sequence[Any], tangents: Sequence[Any]
 ) -> tuple[Tensor, Tensor]:
     # Forward mode cannot be entered again inside a rule, so transpose twice.
-    value, pull_back = torch.func.vjp(function, *primals)[:2]
+    # A saved tensor may be wrapped for a transformation that has ended, and a copy is not.
+    value, pull_back = torch.func.vjp(function, *pytree.tree_map(torch.clone, primals))[:2]
     push_forward = torch.func.vjp(pull_back, torch.zeros_like(value))[1]
     return value, push_forward(tuple(tangents))[0]
 
@@ -340,6 +344,8 @@ def common_dtype(values: Collection[Any]) -> torch.dtype:
 
 
 def cast(x: Tensor, dtype: torch.dtype) -> Tensor:
+    if is_eager():  # every argument passes here before it is read
+        require_storage(x)
     return x if x.dtype == dtype else x.to(dtype.to_complex() if x.is_complex() else dtype)
 
 

@@ -2,7 +2,7 @@
 
 import cmath
 import contextlib
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from typing import Any, TypeVar
 
@@ -62,13 +62,25 @@ def keeps_only_operators() -> bool:
     return torch.compiler.is_exporting() or is_jit_tracing()
 
 
-def is_recorded() -> bool:
-    """Whether `make_fx` records the operators, for a graph that keeps no backward pass."""
-    return (
-        _dispatch_modes() > 0
+def is_making_a_graph() -> bool:
+    """Whether export, `jit.trace` or `make_fx` records. None keeps a backward pass."""
+    return keeps_only_operators() or (
+        _dispatch_modes() + _function_modes() > 0  # `pre_dispatch` has only the second
         and not torch.compiler.is_compiling()
         and bool(get_proxy_mode())
     )
+
+
+def is_for_onnx() -> bool:
+    return bool(_torch.onnx.is_in_onnx_export())
+
+
+def is_a_traced_input(x: Tensor) -> bool:
+    """Whether `jit.trace` has `x` as other than a constant or a module's attribute."""
+    if not is_jit_tracing():
+        return False
+    source = _torch._C._get_value_trace(x).node().kind()
+    return source not in ("prim::Constant", "prim::TracedAttr")
 
 
 def is_eager() -> bool:
@@ -87,7 +99,7 @@ def requires_grad_at_any_level(x: Tensor) -> bool:
     return x.requires_grad
 
 
-def are_seen_to_be_finite(xs: Iterable[Tensor]) -> bool:
+def are_seen_to_be_finite(xs: Sequence[Tensor]) -> bool:
     """False too where looking would wait for a device, or where there is nothing to see."""
     if is_intercepted():
         return False
