@@ -15,6 +15,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import Primitive
 
+from quatjax._backends.jax.internals import require_names
+
 
 def is_jet(x: Any) -> bool:
     return type(x).__name__ == "JetTracer"  # by name, so that `jet` need not be imported
@@ -55,6 +57,7 @@ def _jet_rule(
 
 @functools.cache
 def _primitive() -> Primitive:
+    require_names("jax.experimental.jet", "JetTracer jet_rules")
     primitive = Primitive("quatjax_call")
     primitive.multiple_results = True
     primitive.def_impl(lambda *xs, function: function(*xs))
