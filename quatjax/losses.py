@@ -2,6 +2,7 @@
 
 from quatjax._api.arguments import (
     FLAG,
+    POINT,
     POSE,
     QUATERNION,
     VECTOR,
@@ -22,6 +23,8 @@ from quatjax._numerics.components import dot
 from quatjax._numerics.lengths import length, unit
 
 __all__ = ["chordal", "geodesic", "point_distance", "squared_geodesic", "symmetric"]
+
+_MODEL = Argument(("N", 3), place=POINT.place)
 
 
 @array_function("losses.geodesic", a=QUATERNION, b=QUATERNION)
@@ -69,7 +72,7 @@ def _symmetric(
     first = split(a)
     if name:
         return 2 * arc_length(swing(relative(split(b), first), name))
-    copy = nearest_copy("losses.symmetric", first, split(b), group)
+    copy = nearest_copy(first, split(b), group)
     return 2 * arc_length(relative(first, copy))
 
 
@@ -78,7 +81,8 @@ def symmetric(a: ArrayLike, b: ArrayLike, group: str | ArrayLike) -> Array:
 
     `group` is a name for `symmetry_group`, or a `(K, 4)` array, or `"Cinf"` for every turn
     about z, as of a bottle, or `"Dinf"` for those and the half turns across z, as of a
-    rod. It acts in the object's own frame. The result is in full radians.
+    rod. It acts in the object's own frame. The identity always counts, listed or not. The
+    result is in full radians.
 
     Examples:
         >>> q = qj.from_euler([100], "z", degrees=True)
@@ -102,9 +106,7 @@ def _lengths(x: ArrayLike) -> Array:
     return length(split(x))
 
 
-@array_function(
-    "losses.point_distance", a=POSE, b=POSE, points=Argument(("N", 3)), nearest=FLAG
-)
+@array_function("losses.point_distance", a=POSE, b=POSE, points=_MODEL, nearest=FLAG)
 def point_distance(
     a: ArrayLike, b: ArrayLike, points: ArrayLike, *, nearest: bool = False
 ) -> Array:

@@ -15,7 +15,6 @@ from quatjax._api.arguments import (
     Argument,
     ArrayLike,
     DTypeLike,
-    require_length,
     require_option,
 )
 from quatjax._api.array_function import array_function
@@ -26,10 +25,11 @@ from quatjax._geometry.revolution import is_continuous, nearest_element, nearest
 from quatjax._geometry.so3.algebra import conjugated, product
 from quatjax._geometry.so3.geodesics import relative
 from quatjax._numerics.components import dot, stop_gradient
-from quatjax._numerics.lengths import unit
+from quatjax._numerics.lengths import largest, unit
 
 GROUP = Argument(("K", 4), "single")
 _LEFT = Argument(("L", 4), "single")
+_SAME_TURN = 1e-5  # admits a row that was computed in float32
 
 
 def _signed_permutations(*values: float, even: bool) -> NDArray[np.float64]:
@@ -96,12 +96,20 @@ def elements_or_name(function: str, group: Any, argument: str = "group") -> tupl
     return group_elements(function, group, argument), None
 
 
-def _table(function: str, argument: str, group: ArrayLike, batch_rank: int) -> Vector:
-    """The unit elements along a last axis."""
-    elements = unit(split(group))
-    require_length(function, argument, elements.w.shape[-1], 1)
-    missing = tuple(range(elements.w.ndim - 1, batch_rank))
-    return elements.map(lambda x: xp.expand_dims(x, missing))
+def with_identity(group: ArrayLike, batch_rank: int = 0) -> tuple[Vector, Array]:
+    """The unit rows and then the identity, along a last axis; and which of them count.
+
+    Every object has the identity, but lists such as BOP's leave it out. It counts unless a
+    row holds it already.
+    """
+    rows = xp.asarray(group)
+    rows = xp.expand_dims(rows, tuple(range(rows.ndim - 2, batch_rank)))
+    one = xp.broadcast_to(xp.constant((1.0, 0.0, 0.0, 0.0), rows), (*rows.shape[:-2], 1, 4))
+    table = unit(split(xp.concatenate([rows, one], -2)))
+    is_one = xp.settled(largest(table.v)) < _SAME_TURN
+    is_listed = xp.constant((1.0,) * rows.shape[-2] + (0.0,), rows) > 0
+    is_listed = xp.broadcast_to(is_listed, is_one.shape)
+    return table, is_listed | ~(is_one & is_listed).any(-1, keepdims=True)
 
 
 def _gaps(wanted: Vector, table: Vector) -> Array:
@@ -114,25 +122,25 @@ def _row(table: Vector, chosen: Array) -> Vector:
     return table.map(lambda x: xp.where(chosen, x, 0).sum(-1))
 
 
-def _candidates(function: str, group: Any, wanted: Vector) -> tuple[Array, Vector]:
+def _candidates(group: Any, wanted: Vector) -> tuple[Array, Vector]:
     """Along a last axis: how far each element is from `wanted`, and the elements."""
     if is_continuous(group):
         table = nearest_element(wanted, group).map(lambda x: x[..., None])
-    else:
-        table = _table(function, "group", group, wanted.w.ndim)
-    return _gaps(wanted, table), table
+        return _gaps(wanted, table), table
+    table, counts = with_identity(group, wanted.w.ndim)
+    return xp.where(counts, _gaps(wanted, table), math.inf), table
 
 
-def _nearest_row(function: str, a: Vector, b: Vector, group: Any) -> tuple[Vector, Array]:
+def _nearest_row(a: Vector, b: Vector, group: Any) -> tuple[Vector, Array]:
     """The g that takes b · g nearest to `a`, and the mask of its row."""
-    gaps, table = _candidates(function, group, relative(b, a))
+    gaps, table = _candidates(group, relative(b, a))
     chosen = xp.is_first_largest(-gaps)
     return _row(table, chosen), chosen
 
 
-def nearest_copy(function: str, a: Vector, b: Vector, group: Any) -> Vector:
+def nearest_copy(a: Vector, b: Vector, group: Any) -> Vector:
     """The b · g nearest to `a`, over a continuous group or rows g, at the length of `b`."""
-    return product(b, _nearest_row(function, a, b, group)[0])
+    return product(b, _nearest_row(a, b, group)[0])
 
 
 def symmetry_group(
@@ -159,14 +167,14 @@ def _nearest_of_both(q: Vector, goal: Vector, left: Any, right: Any) -> tuple[An
 
     `left` is finite, or None.
     """
-    name, masks = "nearest_symmetric", []
+    masks = []
     if left is not None:
-        table = _table(name, "left", left, q.w.ndim)
+        table, counts = with_identity(left, q.w.ndim)
         copies, goals = (x.map(lambda part: part[..., None]) for x in (q, goal))
-        gaps, _ = _candidates(name, right, relative(product(table, copies), goals))
-        masks.append(xp.is_first_largest(xp.amax(-gaps, -1)))
+        gaps, _ = _candidates(right, relative(product(table, copies), goals))
+        masks.append(xp.is_first_largest(xp.where(counts, xp.amax(-gaps, -1), -math.inf)))
         q = product(_row(table, masks[0]), q)
-    element, chosen = _nearest_row(name, goal, q, right)
+    element, chosen = _nearest_row(goal, q, right)
     return product(q, element), chosen, *masks
 
 
@@ -234,8 +242,8 @@ def nearest_symmetric(
 
     `group` holds the g and `left` the l. Each is a group as in `losses.symmetric`, or
     None. With `return_indices` the result is `(copy, left_index, right_index)`, with None
-    for an absent group, and neither may be continuous. With the identity as reference this
-    is SciPy's `reduce`.
+    for an absent group, and neither may be continuous. The identity, where K rows leave it
+    out, has the index K. With the identity as reference this is SciPy's `reduce`.
 
     Examples:
         >>> q = qj.from_euler([100], "z", degrees=True)

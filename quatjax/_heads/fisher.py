@@ -4,17 +4,15 @@ Nine are a matrix, and the tenth is the logarithm of a factor on it. Nine alone 
 ten-thousandfold as the network learns, and they lag: the spread stays too wide.
 """
 
-import math
 from typing import Any
 
-from quatjax._api.arguments import QUATERNION, Argument, ArrayLike, require_length
+from quatjax._api.arguments import QUATERNION, Argument, ArrayLike
 from quatjax._api.array_function import array_function
 from quatjax._api.layout import join, split
 from quatjax._backends import Array, xp
 from quatjax._geometry.so3.algebra import product
-from quatjax._geometry.symmetry import GROUP, group_elements
+from quatjax._geometry.symmetry import GROUP, group_elements, with_identity
 from quatjax._heads.representations import decode, initial_parameters
-from quatjax._numerics.lengths import unit
 from quatjax.distributions import fisher
 
 _RAW = Argument((10,))
@@ -44,12 +42,14 @@ def _loss(features: ArrayLike, target: ArrayLike, group: ArrayLike | None = None
     matrix = head_matrix(features)
     if group is None:
         return -fisher.log_prob(target, matrix)
-    count, target = xp.asarray(group).shape[-2], xp.asarray(target)
-    require_length("nn.FisherHead.loss", "group", count, 1)
-    copies = join(product(split(target[..., None, :]), unit(split(group))))
+    target = xp.asarray(target)
+    table, counts = with_identity(group, target.ndim - 1)
+    copies = join(product(split(target[..., None, :]), table))
     densities = fisher.log_prob(copies, matrix[..., None, :, :])
     top = xp.stop_gradient(xp.amax(densities, -1))
-    return math.log(count) - top - xp.log(xp.exp(densities - top[..., None]).sum(-1))
+    weights = xp.where(counts, xp.ones_like(table.w), 0)
+    mixture = (weights * xp.exp(densities - top[..., None])).sum(-1) / weights.sum(-1)
+    return -top - xp.log(mixture)
 
 
 def head_loss(raw: ArrayLike, target: ArrayLike, group: Any) -> Array:

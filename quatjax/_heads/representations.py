@@ -132,7 +132,7 @@ def _turn_loss(raw: Array, target: Vector, group: Any, name: str) -> Array:
     if group is not None:
         # In a continuous group the nearest copy moves with the prediction.
         predicted = kind.decode(raw if is_continuous(group) else stop_gradient(raw))
-        target = nearest_copy("head.loss", split(predicted), target, group)
+        target = nearest_copy(split(predicted), target, group)
     return kind.loss(raw, unit(target, canonical=True))
 
 

@@ -71,3 +71,39 @@ def test_least_loss_over_a_group():
     close(qj.losses.symmetric(q, ROTATIONS[30:60], "I"), wanted)
     with pytest.raises(ValueError, match=r"losses\.symmetric: `group`.*'C0'"):
         qj.losses.symmetric(q, q, "C0")
+
+
+QUARTER_TURNS = wxyz(Rotation.from_euler("z", [[90], [180], [270]], degrees=True))
+
+
+def test_a_list_may_leave_out_the_identity(on, rng):
+    a, b = units(rng, 2, 40, 4)
+    whole = Rotation.create_group("C4")
+    wanted = (scipy_of(a).inv() * scipy_of(b)).reduce(right=whole).magnitude()
+    close(on("losses.symmetric", a, b, QUARTER_TURNS), wanted, 32 * on.eps)
+    close(on("losses.symmetric", a, a, QUARTER_TURNS), 0, 0)
+    alone = on("losses.symmetric", a, b, QUARTER_TURNS[:0])
+    close(alone, (scipy_of(a).inv() * scipy_of(b)).magnitude(), 32 * on.eps)
+    copy, left, right = on(
+        "nearest_symmetric",
+        a,
+        a,
+        QUARTER_TURNS,
+        left=QUARTER_TURNS[1:2],
+        return_indices=True,
+    )
+    same_rotation(copy, a, 8 * on.eps)
+    assert (set(left), set(right)) == ({1}, {3})
+    same_rotation(on("nearest_symmetric", a, a, group="Cinf", left=QUARTER_TURNS), a, 1e-5)
+
+
+@pytest.mark.parametrize("kind", ["RotationHead", "PoseHead", "FisherHead"])
+def test_a_head_counts_the_identity_once(kind, rng):
+    torch = pytest.importorskip("torch")
+    head = getattr(qj.torch.nn, kind)(5, dtype=torch.float64).requires_grad_(False)
+    features = torch.tensor(30 * rng.normal(size=(20, 5)))
+    target = units(rng, 20, 7 if kind == "PoseHead" else 4)
+    with qj.torch.fusion(False):
+        wanted = head.loss(features, target, group="C4")
+        for group in (QUARTER_TURNS, np.r_[QUARTER_TURNS, [[-2, 1e-7, 0, 0]]]):
+            close(head.loss(features, target, group=group), wanted, 1e-6)
