@@ -1,7 +1,10 @@
 """Thin pytrees that mark a parameter as living on a group. They hold no mathematics."""
 
 import dataclasses
+import enum
 from collections.abc import Iterable
+from numbers import Integral
+from types import EllipsisType, FunctionType
 from typing import Any, ClassVar, Self, TypeGuard, cast
 
 import jax
@@ -9,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from quatjax._api.arguments import Argument, ArrayLike, as_array, checked_batch
-from quatjax._api.coordinates import warn_if_narrowed
+from quatjax._api.arguments import Argument, ArrayLike, advice_for, as_array, checked_batch
+from quatjax._api.coordinates import require_unrounded
 from quatjax._backends.jax import backend as on_jax
 from quatjax._backends.jax.export import serializable
 from quatjax._geometry.group import Group
@@ -20,26 +23,44 @@ from quatjax._geometry.sim3 import SIM3
 from quatjax._geometry.so3 import SO3
 
 
-def _require_no_variable(function: str, name: str, value: Any) -> None:
-    """A framework hands its variables to the optimizer without the marker around them."""
-    holds_arrays = any(isinstance(x, Array | np.ndarray) for x in jax.tree.leaves(value))
-    if holds_arrays or hasattr(value, "__jax_array__"):
-        kind = type(value).__name__
-        kind = f"nnx.{kind}" if ".nnx." in type(value).__module__ else kind
-        raise TypeError(
-            f"{function}: `{name}` must be an array, got a {kind} that holds one; put the "
-            f"variable outside, as in nnx.Param({function}(q))"
-        )
+# What describes a leaf in these libraries: its shape, its sharding, or how to restore it.
+_FRAMEWORKS = ("jax", "jaxlib", "equinox", "optax", "orbax")
+
+
+def _holds_arrays(value: Any) -> bool:
+    is_array = (isinstance(x, Array | np.ndarray) for x in jax.tree.leaves(value))
+    return any(is_array) or hasattr(value, "__jax_array__")
+
+
+def _is_placeholder(value: Any) -> bool:
+    """Whether it stands for the array in a tree of axes, labels, filters or shapes."""
+    if isinstance(value, Integral | str | enum.Enum | FunctionType | EllipsisType | None):
+        return True
+    is_described = type(value).__module__.partition(".")[0] in _FRAMEWORKS
+    return type(value) is object or (is_described and not _holds_arrays(value))
+
+
+def _refusal(function: str, name: str, value: Any, rule: Argument) -> TypeError:
+    kind, advice = type(value).__name__, advice_for(value)
+    if ".nnx." in type(value).__module__:
+        # It would hand its variables to the optimizer without the marker around them.
+        kind = f"nnx.{kind}"
+        advice = f"; put the variable outside, as in nnx.Param({function}(q))"
+    return TypeError(
+        f"{function}: `{name}` must be an array, got a {kind}"
+        + (advice or f"; pass a JAX or NumPy array, or a list, of shape {rule}")
+    )
 
 
 def _checked(function: str, name: str, value: Any, rule: Argument) -> Any:
-    """Numbers become a float array; markers such as `in_axes` or labels pass as given."""
-    if not isinstance(value, Array | np.ndarray | list | tuple):
-        _require_no_variable(function, name, value)
+    """Numbers become a float array, and a placeholder passes as given."""
+    if not isinstance(value, Array | np.ndarray) and _is_placeholder(value):
         return value
+    if not isinstance(value, Array | np.ndarray | list | tuple):
+        raise _refusal(function, name, value, rule)
     array, dtype = as_array(function, name, value), on_jax.common_dtype([value])
     checked_batch(function, name, array, rule, {})
-    warn_if_narrowed(function, dtype, {name: (array, rule.place)})
+    require_unrounded(function, dtype, {name: (array, rule.place)})
     return jnp.asarray(array, dtype)
 
 

@@ -1,10 +1,13 @@
 import pickle
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from jax.sharding import PartitionSpec
+from scipy.spatial.transform import Rotation
 
 import quatjax as qj
 
@@ -117,5 +120,45 @@ def test_a_marker_around_a_variable_is_refused(marker, size):
     nnx = pytest.importorskip("flax.nnx")
     with pytest.raises(TypeError, match=rf"nnx\.Param\({marker.__name__}\(q\)\)"):
         marker(nnx.Param(jnp.ones(size)))
-    for label in (0, None, "frozen", True, jax.ShapeDtypeStruct((size,), "float32")):
-        assert jax.tree.leaves(marker(label)) == jax.tree.leaves(label)
+
+
+@pytest.mark.docs  # as Orbax is
+def test_orbax_restores_a_marker_from_its_shape(tmp_path):
+    orbax = pytest.importorskip("orbax.checkpoint")
+    pose, options = qj.Pose(np.arange(7.0)), orbax.ArrayRestoreArgs()
+    with orbax.StandardCheckpointer() as checkpointer:
+        checkpointer.save(tmp_path / "pose", {"pose": pose})
+        checkpointer.wait_until_finished()
+        shape = qj.Pose(jax.ShapeDtypeStruct((7,), pose.wxyz_xyz.dtype))
+        found = checkpointer.restore(tmp_path / "pose", {"pose": shape})
+    close(found["pose"].wxyz_xyz, np.arange(7.0), 0)
+    assert qj.Pose(options).wxyz_xyz is options
+
+
+def test_another_librarys_rotation_is_told_the_way():
+    for call in (qj.Rotation, qj.to_matrix):
+        for rotation in (Rotation.identity(), [Rotation.identity(2)]):
+            with pytest.raises(TypeError, match=r"pass .*as_quat\(scalar_first=True\)"):
+                call(rotation)
+    jaxlie = pytest.importorskip("jaxlie")
+    with pytest.raises(TypeError, match=r"got a SO3; pass its array, `\.wxyz`"):
+        qj.Rotation(jaxlie.SO3(jnp.ones(4)))
+
+
+MARKERS = {qj.Rotation: 4, qj.Pose: 7, qj.PlanarPose: 4, qj.Similarity: 8}
+
+
+@pytest.mark.parametrize("marker", MARKERS)
+def test_a_marker_holds_an_array_or_a_placeholder(marker):
+    element = marker(np.ones(MARKERS[marker]))
+    (field,) = vars(element)
+    shape = jax.ShapeDtypeStruct((MARKERS[marker],), "float32")
+    for leaf in (0, None, "frozen", True, shape, PartitionSpec(), eqx.is_array):
+        assert getattr(marker(leaf), field) is leaf
+    for other in (0.5, {"w": 1}, range(4), {"q": np.ones(4)}, b"wxyz", slice(4)):
+        with pytest.raises(TypeError, match=f"`{field}` must be an array.*pass a JAX or"):
+            marker(other)
+        assert getattr(jax.tree.map(lambda _, x=other: x, element), field) is other
+    for call in (marker, qj.to_matrix, lambda x: qj.se3.log([x, x])):
+        with pytest.raises(TypeError, match=rf"pass its array, `\.{field}`"):
+            call(element)

@@ -57,7 +57,7 @@ class Argument:
 SCALAR = Argument(())
 VECTOR = Argument((3,))
 QUATERNION = Argument((4,))
-TWIST = Argument((6,))
+TWIST = Argument((6,), place=np.s_[..., :3])
 POINT = Argument((3,), place=np.s_[..., :])
 POSE = Argument((7,), place=np.s_[..., 4:])
 MATRIX = Argument((3, 3))
@@ -67,6 +67,17 @@ FREE_SCALAR = Argument((), "free")
 
 FLAG = (False, True)
 FRAME = ("body", "spatial")
+
+_WAYS_TO_AN_ARRAY = {
+    # The markers, and jaxlie's groups.
+    **{
+        field: f"its array, `.{field}`"
+        for field in ("wxyz", "wxyz_xyz", "wxyz_xyz_s", "cos_sin_xy", "unit_complex_xy")
+    },
+    # SciPy's `Rotation` and `RigidTransform`.
+    "as_quat": "its quaternions, `.as_quat(scalar_first=True)`",
+    "as_dual_quat": "its poses, `se3.from_matrix(x.as_matrix())`",
+}
 
 
 def require_option(
@@ -111,6 +122,16 @@ def batch_shape(function: str, shape: Shape) -> tuple[int, ...]:
     return sizes
 
 
+def advice_for(value: object) -> str:
+    """What to pass in place of an object that holds a rotation, to end a message."""
+    if isinstance(value, list | tuple) and value:
+        return advice_for(value[0])
+    for attribute, advice in _WAYS_TO_AN_ARRAY.items():
+        if hasattr(value, attribute):
+            return f"; pass {advice}"
+    return ""
+
+
 def as_array(function: str, name: str, value: Any, *, is_complex: bool = False) -> Any:
     """`value` as the framework's array or, if it is on the host, an unrounded NumPy one."""
     array = value
@@ -120,13 +141,13 @@ def as_array(function: str, name: str, value: Any, *, is_complex: bool = False) 
         except (TypeError, ValueError) as error:
             raise TypeError(
                 f"{function}: `{name}` must be an array of numbers, got a "
-                f"{type(value).__name__} that is not one"
+                f"{type(value).__name__}{advice_for(value) or ' that makes no such array'}"
             ) from error
     kind = xp.kind(array.dtype)
     if kind is None or (kind == "complex" and not is_complex):
         raise TypeError(
             f"{function}: `{name}` must hold real numbers, got "
-            f"{type(value).__name__} of type {array.dtype}"
+            f"{type(value).__name__} of type {array.dtype}{advice_for(value)}"
         )
     return array
 

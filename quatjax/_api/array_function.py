@@ -12,7 +12,7 @@ from quatjax._api.arguments import (
     checked_batch,
     require_option,
 )
-from quatjax._api.coordinates import warn_if_narrowed
+from quatjax._api.coordinates import require_unrounded
 from quatjax._api.masking import masked_tracks
 from quatjax._backends import Array, Role, active, xp
 from quatjax._backends.protocol import Options
@@ -183,7 +183,7 @@ def array_function(
             given, options = function.bind(args, kwargs)
             arrays = {name: function.converted(name, x) for name, x in given.items()}
             dtype = xp.common_dtype(given.values())
-            warn_if_narrowed(
+            require_unrounded(
                 label, dtype, {k: (x, arguments[k].place) for k, x in arrays.items()}
             )
             arrays = xp.gathered(label, arrays, xp.working_dtype(dtype))

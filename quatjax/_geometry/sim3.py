@@ -54,7 +54,7 @@ from quatjax._numerics.components import cross, matrix_of
 from quatjax._numerics.lengths import across, length, unit, unit_and_gain
 
 SIMILARITY = Argument((8,), place=np.s_[..., 4:7])
-SIMILARITY_TWIST = Argument((7,))
+SIMILARITY_TWIST = Argument((7,), place=np.s_[..., :3])
 
 
 class Sim3Element(NamedTuple):

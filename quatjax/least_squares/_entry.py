@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from quatjax._api.arguments import FLAG, ArrayLike, require_option
-from quatjax._api.coordinates import warn_if_narrowed
+from quatjax._api.coordinates import require_unrounded_solution
 from quatjax._api.result_types import AnyArray
 from quatjax._solver.levenberg.damping import FIRST
 from quatjax._solver.levenberg.state import Stop, settings_for
@@ -34,8 +34,9 @@ def _result(problem: Problem, outcome: Outcome) -> Result:
     found = {}
     for name, given in problem.values.items():
         dtype = np.dtype(jax.dtypes.canonicalize_dtype(given.dtype))
-        warn_if_narrowed(
-            SOLVE, dtype, {name: (given, np.s_[..., :] if given.shape[1] <= 3 else None)}
+        inputs = given, [(x.data, x.function.shared) for x in problem.terms]
+        require_unrounded_solution(
+            SOLVE, dtype, name, values[name], jax.tree.leaves(inputs)
         )
         found[name] = problem.spaces[name].wrapped(jnp.asarray(values[name], dtype))
     return Result(found, cost, iterations, stop == Stop.CONVERGED.value, weights, stop)

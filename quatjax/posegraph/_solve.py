@@ -11,7 +11,7 @@ from jax import Array
 
 from quatjax import least_squares
 from quatjax._api.arguments import POSE, Argument, ArrayLike, as_array, checked_batch
-from quatjax._api.coordinates import warn_if_narrowed
+from quatjax._api.coordinates import require_unrounded
 from quatjax._api.host import require_rows
 from quatjax._api.result_types import AnyArray
 from quatjax._backends import xp
@@ -80,9 +80,9 @@ def _working_type(graph: PoseGraph) -> Any:
 
 
 def _narrowed_type(function: str, graph: PoseGraph) -> Any:
-    """That of JAX's results, with a warning if it is too narrow for the poses."""
+    """That of JAX's results, or an error if it is too narrow for the poses."""
     dtype = _working_type(graph)
-    warn_if_narrowed(function, dtype, {POSES: (graph.poses, POSE.place)})
+    require_unrounded(function, dtype, {POSES: (graph.poses, POSE.place)})
     return dtype
 
 

@@ -7,7 +7,7 @@ from typing import Any, overload
 from numpy.typing import NDArray
 
 from quatjax._api.arguments import ArrayLike, as_array
-from quatjax._api.coordinates import warn_if_narrowed
+from quatjax._api.coordinates import likely_place, require_unrounded
 from quatjax._backends import Array, xp
 from quatjax._geometry.registry import GroupName
 from quatjax._solver.dense import arguments
@@ -135,14 +135,7 @@ def fit(
         limits = arguments.checked_bounds(bounds, unknowns, starts, count)
 
     dtype = xp.common_dtype(named.values())
-    warn_if_narrowed(
-        "fit",
-        dtype,
-        {
-            k: (x, (...,) if x.ndim > 1 and x.shape[-1] <= 3 else None)
-            for k, x in arrays.items()
-        },
-    )
+    require_unrounded("fit", dtype, {k: (x, likely_place(x)) for k, x in arrays.items()})
     # Whole numbers in the data may be indices or masks.
     floats = {k: x for k, x in arrays.items() if k in names or xp.kind(x.dtype) == "float"}
     floats = arguments.in_one_type("fit", floats | limits | {"loss_scale": scale}, dtype)

@@ -12,7 +12,7 @@ from quatjax._api.arguments import (
     broadcast_batches,
     checked_batch,
 )
-from quatjax._api.coordinates import warn_if_narrowed
+from quatjax._api.coordinates import require_unrounded
 from quatjax._backends import Array, xp
 from quatjax._backends.trees import tree_map
 from quatjax._geometry.so3.action import rotate
@@ -207,7 +207,9 @@ def pnp(
         k: checked_batch("pnp", k, x, _ARGUMENTS[k], sizes) for k, x in arrays.items()
     }
     batch, dtype = broadcast_batches("pnp", batches), xp.common_dtype(named.values())
-    warn_if_narrowed("pnp", dtype, {k: (x, _ARGUMENTS[k].place) for k, x in arrays.items()})
+    require_unrounded(
+        "pnp", dtype, {k: (x, _ARGUMENTS[k].place) for k, x in arrays.items()}
+    )
     arrays = arguments.in_one_type("pnp", arrays | {"loss_scale": scale}, dtype)
     for name, own in batches.items():
         core = arrays[name].shape[len(own) :]
