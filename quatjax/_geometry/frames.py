@@ -10,6 +10,7 @@ from quatjax._backends.vector import Vector
 from quatjax._geometry.se3 import join_pose, void_without_rotation
 from quatjax._geometry.so3.action import rotation_matrix
 from quatjax._geometry.so3.matrices import strongest_row, trace_form
+from quatjax._geometry.so3.ties import is_rounding
 from quatjax._numerics.components import (
     Matrix,
     basis,
@@ -38,7 +39,9 @@ def gram_schmidt(first: Vector, second: Vector) -> Matrix:
     # Taking off a whole multiple is exact where they are nearly parallel. Without it the
     # cross product would be rounding noise, and across neither.
     second = second - first * xp.rint(xp.settled(dot(a, b) / dot(a, a)))
-    is_parallel = largest(cross(a, stop_gradient(second))) < epsilon(a[0]) ** 2
+    across = cross(a, stop_gradient(second))
+    second = select(is_rounding(across), stop_gradient(second), second)
+    is_parallel = largest(across) < epsilon(a[0]) ** 2
     sizes = abs(a)
     second = select(is_parallel, select(sizes[0] >= sizes[1], y, x), second)
     along, normal = first * xp.rsqrt(dot(first, first)), unit(cross(first, second))

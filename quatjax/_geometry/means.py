@@ -14,6 +14,7 @@ from quatjax._geometry.so3.differentials import log_step
 from quatjax._geometry.so3.eigen import TIE_AFTER_SUMS, top_eigenvector
 from quatjax._geometry.so3.exponential import logarithm
 from quatjax._geometry.so3.geodesics import relative, stepped
+from quatjax._geometry.so3.ties import least_step
 from quatjax._numerics.complex_numbers import complex_product, conjugate_product, unit_root
 from quatjax._numerics.components import (
     basis,
@@ -25,7 +26,7 @@ from quatjax._numerics.components import (
     transposed,
 )
 from quatjax._numerics.lengths import largest, unit
-from quatjax._numerics.linalg import inverted, solve_semidefinite
+from quatjax._numerics.linalg import inverted
 
 _MOST_STEPS = 200  # each cuts the error by about half even for uniform samples
 
@@ -65,7 +66,7 @@ def _karcher_mean_jvp(
     pull = logarithm(turn) * dw + log_step(conjugated(turn), body_part(u, du)) * w
     # The skew parts of the Jacobians sum to zero at the mean, so this is symmetric.
     curvature = tuple(weighted_sum(log_step(turn, e), w, 0) for e in basis(turn.v))
-    step = solve_semidefinite(curvature, pull.map(lambda x: x.sum(0)), 32 * epsilon(w))
+    step = least_step(curvature, pull.map(lambda x: x.sum(0)), 32 * epsilon(w))
     return centre, body_tangent(centre, step)
 
 

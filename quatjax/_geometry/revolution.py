@@ -8,6 +8,7 @@ from typing import Any
 
 from quatjax._backends import xp
 from quatjax._backends.vector import Vector
+from quatjax._geometry.so3.ties import held_if_rounding
 from quatjax._numerics.components import dot, select
 from quatjax._numerics.lengths import axis_of, largest, length, unit
 
@@ -33,7 +34,7 @@ def _is_flipped(q: Vector) -> Any:
 
 def nearest_element(q: Vector, group: str) -> Vector:
     """The unit element nearest to `q`; the identity if all are equally far."""
-    about, across = _pairs(q)
+    about, across = map(held_if_rounding, _pairs(q))
     twist = _of_pairs(axis_of(about), across * 0)
     if group == "Cinf":
         return twist
@@ -60,7 +61,7 @@ def nearest_on_torus(q: Vector, goal: Vector, *, flips: bool) -> Vector:
         pairs = select(agree, pairs, pairs[::-1])
     return _of_pairs(
         *(
-            axis_of(wanted) * length(own)
+            axis_of(held_if_rounding(wanted)) * length(own)
             for own, wanted in zip(pairs, _pairs(goal), strict=True)
         )
     )

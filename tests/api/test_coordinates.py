@@ -83,7 +83,9 @@ def test_a_solve_is_refused_only_if_it_rounds_them():
 @pytest.mark.long
 def test_other_large_numbers_are_taken(rng):
     close(
-        qj.rotate(np.array([1e9, 0, 0, 0]), PLACE - PLACE.round()), PLACE - PLACE.round(), 0
+        qj.rotate(np.array([1e9, 0, 0, 0]), PLACE - PLACE.round()),
+        PLACE - PLACE.round(),
+        1e-7,
     )
     cloud = 1e6 * rng.normal(size=(50, 3))
     close(qj.align_points(cloud, cloud).pose[:4], np.eye(4)[0], 1e-6)

@@ -13,9 +13,10 @@ from quatjax._backends import Array, Need, xp
 from quatjax._backends.vector import Vector
 from quatjax._geometry.so3.algebra import body_part, body_tangent
 from quatjax._geometry.so3.matrices import flattened, strongest_row, trace_form, unflattened
+from quatjax._geometry.so3.ties import least_step
 from quatjax._numerics.components import Matrix, basis, dot, epsilon, select, times, total
 from quatjax._numerics.lengths import rescaled_output, unit
-from quatjax._numerics.linalg import definite_inverse, eliminated, solve_semidefinite
+from quatjax._numerics.linalg import definite_inverse, eliminated
 
 Square = TypeVar("Square")
 # Eigenvalues within so many epsilons tie. Long sums part equal ones further than the
@@ -126,7 +127,7 @@ def _top_eigenvector_jvp(
     gaps = _shifted(m, -dot(q, times(m, q)))
     curvature = tuple(-body_part(q, times(gaps, body_tangent(q, e))) for e in basis(q.v))
     # A gap within rounding of zero is a direction in which the answer is not unique.
-    step = solve_semidefinite(curvature, body_part(q, times(dm, q)), 32 * epsilon(q.w))
+    step = least_step(curvature, body_part(q, times(dm, q)), 32 * epsilon(q.w))
     return q, body_tangent(q, step)
 
 

@@ -20,7 +20,7 @@ from quatjax._backends import Array, Need, xp
 from quatjax._backends.vector import Vector, each
 from quatjax._geometry.so3.algebra import inverse, multiply, product, reciprocal
 from quatjax._numerics.arc import arc_ratio
-from quatjax._numerics.components import dot, quaternion, select, stop_gradient
+from quatjax._numerics.components import dot, quaternion, select, signs, stop_gradient
 from quatjax._numerics.lengths import (
     across,
     axis_of,
@@ -80,14 +80,31 @@ def _logarithm_jvp(
     return logarithm(*primals), logarithm_tangent(u, across(u, tangents[0]) * gain)
 
 
-def sphere_logarithm(q: Vector) -> Vector:
-    """The logarithm that sees the sign: for w < 0 it is that of −q, plus π n."""
+def _far_side(q: Vector) -> tuple[Vector, Vector, Array, Array]:
+    """The shortest logarithm; π n; and whether the sphere's adds that, and `q` is −1."""
     near, far = unit(q, canonical=True), branch_sign(q) < 0
-    short = near.v * arc_ratio(near.w, 0)
-    short = select(far & (largest(near.v) == 0), stop_gradient(short), short)
     # Where it is not needed, the axis of a tiny v must not reach the derivative.
     axis = axis_of(each(xp.where, far, -near.v, 0))
-    return select(far, short + axis * math.pi, short)
+    return near.v * arc_ratio(near.w, 0), axis * math.pi, far, far & (largest(near.v) == 0)
+
+
+def sphere_logarithm(q: Vector) -> Vector:
+    """The logarithm that sees the sign: for w < 0 it is that of −q, plus π n."""
+    short, half_circle, far, is_open = _far_side(q)
+    return select(far, select(is_open, stop_gradient(short), short) + half_circle, short)
+
+
+def sphere_power(q: Vector, t: Array) -> Vector:
+    """exp(t log q) with that logarithm.
+
+    Whole half circles are only a sign, so a whole power is smooth at −1, where n is open.
+    """
+    short, half_circle, far, is_open = _far_side(q)
+    whole = xp.rint(xp.stop_gradient(t))
+    step = select(is_open & (t != whole), stop_gradient(short), short) * t
+    is_odd = whole != 2 * xp.floor(0.5 * whole)
+    step = select(far, step + half_circle * (t - whole), step)
+    return exponential(step) * signs(far & is_odd, t)
 
 
 def logarithm_on_branch(q: Vector, shortest: bool) -> Vector:
@@ -99,14 +116,8 @@ def half_radians(degrees: bool) -> float:
     return math.pi / 360 if degrees else 0.5
 
 
-def _general_exponential(q: Vector) -> Vector:
-    return exponential(q.v) * xp.exp(q.w)
-
-
-def _general_logarithm(q: Vector) -> Vector:
-    scaled = rescaled(q)
-    size = xp.log(length(scaled)) + xp.log(largest(q))
-    return quaternion(size, sphere_logarithm(scaled))
+def _log_length(q: Vector) -> Array:
+    return xp.log(length(rescaled(q))) + xp.log(largest(q))
 
 
 @array_function("exp", x=VECTOR)
@@ -171,7 +182,8 @@ def general_exp(q: ArrayLike) -> Array:
         >>> print(qj.general_exp([1, 0, 0, np.pi / 2]))
         [0.     0.     0.     2.7183]
     """
-    return join(_general_exponential(split(q)))
+    parts = split(q)
+    return join(exponential(parts.v) * xp.exp(parts.w))
 
 
 @array_function("general_log", q=QUATERNION)
@@ -184,12 +196,14 @@ def general_log(q: ArrayLike) -> Array:
         >>> print(qj.general_log([-1, 0, 0, 0]))
         [0.     3.1416 0.     0.    ]
     """
-    return join(_general_logarithm(split(q)))
+    parts = split(q)
+    return join(quaternion(_log_length(parts), sphere_logarithm(rescaled(parts))))
 
 
 @array_function("power", q=QUATERNION, t=SCALAR)
 def _real_power(q: ArrayLike, t: ArrayLike) -> Array:
-    return join(_general_exponential(_general_logarithm(split(q)) * xp.asarray(t)))
+    base, t = split(q), xp.asarray(t)
+    return join(sphere_power(rescaled(base), t) * xp.exp(_log_length(base) * t))
 
 
 def _by_squaring(

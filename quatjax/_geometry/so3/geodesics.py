@@ -22,7 +22,7 @@ from quatjax._geometry.so3.exponential import (
     exponential,
     logarithm,
     logarithm_on_branch,
-    sphere_logarithm,
+    sphere_power,
 )
 from quatjax._numerics.arc import arc_ratio
 from quatjax._numerics.components import dot, quaternion, select, stop_gradient
@@ -103,7 +103,7 @@ def _shortest_slerp_jvp(
 
 
 def sphere_slerp(a: Vector, b: Vector, t: Array) -> Vector:
-    return stepped(unit(a), sphere_logarithm(relative(a, b)) * t)
+    return product(unit(a), sphere_power(relative(a, b), t))
 
 
 def neighbour_turns(q: Vector) -> Vector:

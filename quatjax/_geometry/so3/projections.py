@@ -7,14 +7,19 @@ from quatjax._backends import Array, xp
 from quatjax._backends.vector import Vector
 from quatjax._geometry.so3.algebra import conjugated, product
 from quatjax._geometry.so3.geodesics import relative
+from quatjax._geometry.so3.ties import held_if_rounding, is_rounding
 from quatjax._numerics import lengths
 from quatjax._numerics.components import basis, dot, quaternion, select
 from quatjax._numerics.lengths import across, largest, rescaled, unit
 
 
+def _in_plane(q: Vector, axis: Vector) -> Vector:
+    return Vector((q.w, dot(q.v, axis)))
+
+
 def twist_about(q: Vector, axis: Vector) -> Vector:
     """(cos α, sin α) of the nearest point of exp(α axis), with α in (−π/2, π/2]."""
-    plane = Vector((q.w, dot(q.v, axis)))
+    plane = held_if_rounding(_in_plane(q, axis))
     return unit(
         select(largest(plane) == 0, basis(plane)[0], rescaled(plane)), canonical=True
     )
@@ -97,4 +102,8 @@ def swing_twist(q: ArrayLike, axis: ArrayLike) -> tuple[Array, Array]:
     u, n = unit(split(q)), lengths.direction(split(axis))
     twist = about(n, twist_about(u, n))
     swing = product(u, conjugated(twist))
-    return join(quaternion(swing.w, across(n, swing.v))), join(twist)
+    # An open twist is held still, and then the swing alone follows `q`.
+    is_open = is_rounding(_in_plane(u, n))
+    return join(quaternion(swing.w, select(is_open, swing.v, across(n, swing.v)))), join(
+        twist
+    )

@@ -5,8 +5,18 @@ from quatjax._api.array_function import array_function
 from quatjax._api.layout import join, split
 from quatjax._backends import Array, Need, xp
 from quatjax._backends.vector import Vector
+from quatjax._geometry.so3.algebra import product
+from quatjax._geometry.so3.ties import is_rounding
 from quatjax._numerics.complex_numbers import unit_root
-from quatjax._numerics.components import dot, quaternion, select, stop_gradient
+from quatjax._numerics.components import (
+    cross,
+    dot,
+    imaginary,
+    quaternion,
+    select,
+    signs,
+    stop_gradient,
+)
 from quatjax._numerics.lengths import (
     axis_of,
     careful_cross,
@@ -52,9 +62,12 @@ def halved(turn: Vector) -> Vector:
 def shortest_turn(u: Vector, v: Vector) -> Vector:
     u, v = rescaled(u), rescaled(v)
     cos, normal = dot(u, v), careful_cross(u, v)
-    opposite = (cos < 0) & (largest(normal) == 0)
-    half_turn = stop_gradient(quaternion(0 * cos, perpendicular(u)))
-    return direction(select(opposite, half_turn, square_root(quaternion(cos, normal))))
+    opposite = (cos < 0) & is_rounding(normal)
+    root = square_root(quaternion(cos, normal) * signs(opposite, cos))
+    # Then `root` takes −u to v, after a half turn whose axis tilts with u and never spins.
+    axis = select(largest(normal) == 0, perpendicular(u), rescaled(normal))
+    half_turn = imaginary(cross(u, stop_gradient(cross(axis, u))))
+    return direction(select(opposite, product(root, half_turn), root))
 
 
 @array_function("sqrt", q=QUATERNION)
@@ -76,7 +89,7 @@ def between(u: ArrayLike, v: ArrayLike) -> Array:
     """The shortest rotation from direction `u` to `v`, `(..., 3)` to `(..., 4)`.
 
     Lengths do not matter. Opposite vectors give a half turn about some axis across
-    them, with derivative 0. A zero vector gives NaN.
+    them. Its derivative is the least turn that keeps `u` on `v`. A zero vector gives NaN.
 
     Examples:
         >>> print(qj.between([2, 0, 0], [0, 3, 0]))

@@ -39,4 +39,3 @@ def test_opposite_and_nearly_opposite_vectors(rng):
             2e-6,
         )
         all_finite(gradient(u, v))
-    assert not np.any(gradient(u, -u))
