@@ -1,10 +1,14 @@
-"""Curves in the cumulative form of Kim, Kim and Shin (1995): q₀ Π exp(B̃ⱼ(t) zⱼ)."""
+"""Curves in the cumulative form of Kim, Kim and Shin (1995): q₀ Π exp(B̃ⱼ(t) zⱼ).
+
+Each time of each curve is masked on its own, and so is each control and each step.
+"""
 
 import math
 import numbers
 
 from quatjax._api.arguments import FREE_SCALAR, ArrayLike, require_length
 from quatjax._api.layout import join, split
+from quatjax._api.masking import masked, masks_itself
 from quatjax._backends import Array, xp
 from quatjax._backends.vector import Vector
 from quatjax._geometry.group import Group
@@ -24,14 +28,24 @@ def over_batch(x: Array, sequence: Vector) -> Array:
     return x.reshape((*x.shape, *(1,) * (sequence[0].ndim - 1)))
 
 
+def _with_unit_turn(x: Vector, group: Group) -> Vector:
+    return masked(lambda x: group.with_turn(unit, x), x)
+
+
 def points_and_steps(sequence: ArrayLike, group: Group = SO3) -> tuple[Vector, Vector]:
     """The points, unit and without sign jumps, and the step from each to the next."""
     points = split(sequence)
-    steps = group.step_between(points.map(lambda x: x[:-1]), points.map(lambda x: x[1:]))
-    has_two_signs = group.rotation_size == 4
-    return group.with_turn(
-        lambda q: unit(unwrapped(q) if has_two_signs else q), points
-    ), steps
+    before, after = points.map(lambda x: x[:-1]), points.map(lambda x: x[1:])
+    steps = masked(group.step_between, before, after)
+    if group.rotation_size == 4:  # it has two signs
+        points = group.with_turn(unwrapped, points)
+    return _with_unit_turn(points, group), steps
+
+
+def first_at_each_time(points: Vector, t: Array) -> Vector:
+    """The first point, or NaN for a time that is not finite."""
+    first = take(points, xp.zeros_like(t, dtype=xp.int32))
+    return masked(lambda x, t: x * (1 + 0 * t), first, over_batch(t, points))
 
 
 def _cumulative_basis(degree: int, j: int) -> list[float]:
@@ -48,6 +62,7 @@ def _cumulative_basis(degree: int, j: int) -> list[float]:
 
 
 @on_any_group("spline.bspline", "controls", "sequence", t=FREE_SCALAR)
+@masks_itself
 def bspline(
     controls: ArrayLike, t: ArrayLike, *, degree: int = 3, group: GroupName = "so3"
 ) -> Array:
@@ -71,14 +86,31 @@ def bspline(
     position = xp.asarray(t) * (count - degree)
     segment = xp.clip(xp.astype(xp.floor(position), xp.int32), 0, count - degree - 1)
     fraction = over_batch(position - xp.astype(segment, position.dtype), points)
-    q = take(points, segment)
-    for j in range(1, degree + 1):
-        weight = horner(_cumulative_basis(int(degree), j), fraction)
-        q = GROUPS[group].stepped(q, take(steps, segment + (j - 1)) * weight)
-    return join(q)
+
+    def curve(q: Vector, fraction: Array, *steps: Vector) -> Array:
+        for j, step in enumerate(steps, 1):
+            weight = horner(_cumulative_basis(int(degree), j), fraction)
+            q = GROUPS[group].stepped(q, step * weight)
+        return join(q)
+
+    near = (take(steps, segment + j) for j in range(degree))
+    return masked(curve, take(points, segment), fraction, *near)
+
+
+def _cumulative_bernstein(degree: int, t: Array) -> Array:
+    """B̃ⱼ from j = 1 up, along a last axis: the chance of at least j successes."""
+
+    def add_a_trial(tail: Array, _: None) -> tuple[Array, None]:
+        before = xp.concatenate([tail[:1], tail[:-1]])
+        return tail + t[None] * (before - tail), None
+
+    never = xp.broadcast_to(xp.zeros_like(t), (degree, *t.shape))
+    certain = xp.concatenate([xp.ones_like(t)[None], never])
+    return xp.moveaxis(xp.scan(add_a_trial, certain, length=degree)[0][1:], 0, -1)
 
 
 @on_any_group("spline.bezier", "controls", "sequence", t=FREE_SCALAR)
+@masks_itself
 def bezier(controls: ArrayLike, t: ArrayLike, *, group: GroupName = "so3") -> Array:
     """The Bézier curve of degree N − 1, from the first control (t = 0) to the last (1).
 
@@ -93,21 +125,16 @@ def bezier(controls: ArrayLike, t: ArrayLike, *, group: GroupName = "so3") -> Ar
     count, t = xp.asarray(controls).shape[0], xp.asarray(t)
     require_length("spline.bezier", "controls", count, 1)
     points, steps = points_and_steps(controls, GROUPS[group])
+    weights = xp.masked(lambda t: _cumulative_bernstein(count - 1, t), [t], t.ndim)
+    weights = over_batch(xp.moveaxis(weights, -1, 0), points)
 
-    def raise_degree(tail: Array, _: None) -> tuple[Array, None]:
-        # B̃ⱼ is the chance of at least j successes; this adds one trial.
-        before = xp.concatenate([tail[:1], tail[:-1]])
-        return tail + t[None] * (before - tail), None
-
-    never = xp.broadcast_to(xp.zeros_like(t), (count - 1, *t.shape))
-    certain = xp.concatenate([xp.ones_like(t)[None], never])
-    weights = over_batch(xp.scan(raise_degree, certain, length=count - 1)[0][1:], points)
+    def stepped(q: Vector, step: Vector, weight: Array) -> Vector:
+        return GROUPS[group].stepped(q, step * weight)
 
     def advance(q: Vector, term: tuple[tuple[Array, ...], Array]) -> tuple[Vector, None]:
         step, weight = term
         spread = Vector(xp.broadcast_to(x, q.w.shape) for x in step)
-        return GROUPS[group].stepped(q, spread * weight), None
+        return masked(stepped, q, spread, weight), None
 
-    start = take(points, xp.zeros_like(t, dtype=xp.int32)) * over_batch(1 + 0 * t, points)
-    end = xp.scan(advance, start, (steps.parts, weights))[0]
-    return join(GROUPS[group].with_turn(unit, end))
+    end = xp.scan(advance, first_at_each_time(points, t), (steps.parts, weights))[0]
+    return join(_with_unit_turn(end, GROUPS[group]))

@@ -1,5 +1,6 @@
 """Interpolation of keys at uneven times."""
 
+import operator
 from collections.abc import Callable
 from typing import Any, Literal
 
@@ -14,13 +15,19 @@ from quatjax._api.arguments import (
     require_length,
 )
 from quatjax._api.array_function import array_function
-from quatjax._api.layout import join
+from quatjax._api.layout import join, split
+from quatjax._api.masking import masked, masked_tracks, masks_itself
 from quatjax._backends import Array, xp
 from quatjax._backends.vector import Vector
 from quatjax._geometry.so3.differentials import exp_step_inverse
 from quatjax._geometry.so3.geodesics import sphere_slerp, stepped
 from quatjax.spline._cubic import smooth_rates, with_end_rates
-from quatjax.spline._cumulative import over_batch, points_and_steps, take
+from quatjax.spline._cumulative import (
+    first_at_each_time,
+    over_batch,
+    points_and_steps,
+    take,
+)
 
 _NAME = "spline.interpolate"
 
@@ -28,11 +35,21 @@ _NAME = "spline.interpolate"
 def _key_rates(steps: Vector, spans: Array, smooth: bool) -> Vector:
     """The body rate on S³ at each key."""
     widths = over_batch(spans, steps)
-    means = steps / widths
-    inner = steps.map(lambda x: x[:-1] + x[1:]) / (widths[:-1] + widths[1:])
-    if smooth and spans.shape[0] > 1:
-        inner = smooth_rates(inner, steps, widths)
+    means = masked(operator.truediv, steps, widths)
+    both = steps.map(lambda x: x[:-1] + x[1:])
+    inner = masked(operator.truediv, both, widths[:-1] + widths[1:])
+    if smooth and spans.shape[0] > 1:  # then each rate depends on the whole track
+        tracks = join(inner), join(steps), widths[..., None]
+        inner = split(masked_tracks(_smoothed, tracks, widths.ndim - 1, keeps_time=True))
     return with_end_rates(inner, means)
+
+
+def _smoothed(guess: Array, steps: Array, widths: Array) -> Array:
+    return join(smooth_rates(split(guess), split(steps), widths[..., 0]))
+
+
+def _slerp(start: Vector, step: Vector, u: Array) -> Array:
+    return join(stepped(start, step * u))
 
 
 def _squad(start: Vector, step: Vector, first: Vector, last: Vector, u: Array) -> Vector:
@@ -57,28 +74,32 @@ def _cubic(start: Vector, step: Vector, first: Vector, last: Vector, u: Array) -
     t=FREE_SCALAR,
     method=("slerp", "squad", "cubic"),
 )
+@masks_itself
 def _interpolate(times: ArrayLike, keys: ArrayLike, t: ArrayLike, method: str) -> Array:
     times, t = xp.asarray(times), xp.asarray(t)
     require_length(_NAME, "keys", times.shape[0], 1)
     points, steps = points_and_steps(keys)
     if times.shape[0] == 1:
-        return join(
-            take(points, xp.zeros_like(t, dtype=xp.int32)) * over_batch(1 + 0 * t, points)
-        )
+        return join(first_at_each_time(points, t))
     spans = times[1:] - times[:-1]
     spans = spans * xp.nan_unless((spans > 0).all(), spans)
     segment = xp.clip(xp.searchsorted(times, t, side="right") - 1, 0, spans.shape[0] - 1)
     begins, span = xp.take(times, segment), xp.take(spans, segment)
     # Unlike a clip, this keeps the whole derivative at the end keys themselves.
     inside = xp.where((t < times[0]) | (t > times[-1]), begins, t)
-    u = xp.where(t > times[-1], 1 + 0 * spans[0], (inside - begins) / span)
-    u = over_batch(u, points)
+    share = xp.masked(operator.truediv, [inside - begins, span], t.ndim)
+    u = over_batch(xp.where(t > times[-1], 1 + 0 * spans[0], share), points)
     start, step = take(points, segment), take(steps, segment)
     if method == "slerp":
-        return join(stepped(start, step * u))
+        return masked(_slerp, start, step, u)
+
+    def curve(start: Vector, step: Vector, u: Array, span: Array, *rates: Vector) -> Array:
+        first, last = (rate * span for rate in rates)
+        return join((_squad if method == "squad" else _cubic)(start, step, first, last, u))
+
     rates = _key_rates(steps, spans, smooth=method == "cubic")
-    first, last = (take(rates, segment + k) * over_batch(span, points) for k in (0, 1))
-    return join((_squad if method == "squad" else _cubic)(start, step, first, last, u))
+    ends = (take(rates, segment + k) for k in (0, 1))
+    return masked(curve, start, step, u, over_batch(span, points), *ends)
 
 
 def _require_resolved(times: Any, t: Any, dtype: np.dtype[Any]) -> None:

@@ -11,7 +11,7 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 import quatjax as qj
 
 from assertions import all_finite, close, units
-from marks import long, on_each_path, slow
+from marks import long, on_each_path, slow, sweep
 
 W = np.array([0.1, 0.2, 0.3])
 LABELS = np.stack([np.eye(3), np.zeros((3, 3)), np.full((3, 3), np.nan), np.eye(3)])
@@ -123,12 +123,14 @@ def masked_gradients(on, function, mask, *arrays):
     )
 
 
+RATES = np.ones((5, 3))
 PARTS = {
     "forward": (7, lambda lib, x: lib.kinematics.forward(x, [-1, 0, 1, 1, 3]), 3),
     "forward turns": (4, lambda lib, x: lib.kinematics.forward(x, [-1, 0, 1, 1, 3]), 3),
     "relative": (7, lambda lib, x: lib.kinematics.relative(x, [-1, 0, 1, 1, 3]), 3),
     "integrate": (3, lambda lib, x: lib.kinematics.integrate([1, 0, 0, 0], x, 0.1), 4),
     "velocities": (4, lambda lib, x: lib.kinematics.velocities(x, 0.1), 2),
+    "steps": (1, lambda lib, x: lib.kinematics.integrate([1, 0, 0, 0], RATES, x[:, 0]), 4),
 }
 
 
@@ -143,6 +145,61 @@ def test_padded_joints_and_time_steps(on, name, rng):
     all_finite(got)
     close(got, wanted)
     assert np.isnan(masked_gradients(on, function, slice(None), padded)[0][:3]).any()
+
+
+def through_keys(method):
+    return 4, lambda lib, x, t, times: lib.spline.interpolate(times, x, t, method=method)
+
+
+def rate_of(name):
+    def rate(lib, x, t, _):
+        return getattr(lib.kinematics, name)(lambda t: lib.spline.bspline(x[:, 0], t), t)
+
+    return 4, rate
+
+
+CURVES = {
+    "bspline": (4, lambda lib, x, t, _: lib.spline.bspline(x, t)),
+    "bspline of poses": (7, lambda lib, x, t, _: lib.spline.bspline(x, t, group="se3")),
+    "bezier": (4, lambda lib, x, t, _: lib.spline.bezier(x, t)),
+    "bezier of one": (4, lambda lib, x, t, _: lib.spline.bezier(x[:1], t)),
+    "one key": (4, lambda lib, x, t, times: lib.spline.interpolate(times[:1], x[:1], t)),
+    **{method: through_keys(method) for method in ("slerp", "squad", "cubic")},
+    **{name: rate_of(name) for name in ("angular_velocity", "angular_acceleration")},
+}
+CURVE_PATHS = pytest.mark.parametrize(
+    "on", [long(("jax", "float64")), ("torch", "float64")], indirect=True, ids=" ".join
+)
+
+
+def curve_gradients(on, name, mask, *arrays):
+    def function(lib, x, t, times):
+        return CURVES[name][1](lib, x, t, times) + 0 * times[0]
+
+    return masked_gradients(on, function, mask, *arrays)
+
+
+@sweep("name", CURVES, ["bspline"], slow=["bezier", "squad", "cubic", "angular_velocity"])
+@CURVE_PATHS
+def test_a_padded_time(on, name, rng):
+    x, times = 1 + 0.3 * rng.normal(size=(5, 2, CURVES[name][0])), np.linspace(0, 1, 5)
+    wanted = curve_gradients(on, name, ..., x, np.array([0.2, 0.7]), times)
+    padded = np.array([0.2, 0.7, np.nan, np.inf])
+    got = curve_gradients(on, name, slice(2), x, padded, times)
+    close(got, (wanted[0], np.r_[wanted[1], 0, 0], wanted[2]))
+    assert np.isnan(curve_gradients(on, name, slice(3), x, padded, times)[0]).any()
+
+
+@sweep("name", ["bspline", "slerp", "squad"], [], slow=["bspline"])
+@CURVE_PATHS
+def test_a_padded_control_that_no_time_reads(on, name, rng):
+    x, t, times = (
+        1 + 0.3 * rng.normal(size=(6, 4)),
+        np.array([0.1, 0.3]),
+        np.linspace(0, 1, 6),
+    )
+    padded = np.r_[x[:5], np.full((1, 4), np.nan)]
+    close(*(curve_gradients(on, name, ..., y, t, times) for y in (padded, x)))
 
 
 HEADS = [("RotationHead", x) for x in ("9d", "6d", "10d", "quaternion", "rotvec")]

@@ -133,10 +133,9 @@ def require_masked_rows_to_add_nothing(case, both, shared=()):
         if k in shared:
             good, padded = (shared_but(case, x, k) for x in (good, padded))
         (wanted, _), (got, results) = both(good, mask), both(padded, mask)
-        for x, y, kind in zip(got, wanted, case.kinds, strict=True):
-            if kind.axis is not None or not case.name.startswith("spline."):
-                all_finite(x)
-                close(np.asarray(x), np.asarray(y), 1e-10 * max(1, np.abs(y).max()))
+        for x, y in zip(got, wanted, strict=True):
+            all_finite(x)
+            close(np.asarray(x), np.asarray(y), 1e-10 * max(1, np.abs(y).max()))
         assert not np.asarray(got[k]).take(BAD, case.kinds[k].axis).any()
         if is_whole and np.isnan(padded[k]).any():
             assert any(np.isnan(element(x, BAD, case.axis)).any() for x in leaves(results))
