@@ -22,7 +22,6 @@ from quatjax._geometry.se3 import SE3
 from quatjax._geometry.sim3 import SIM3
 from quatjax._geometry.so3 import SO3
 
-
 # What describes a leaf in these libraries: its shape, its sharding, or how to restore it.
 _FRAMEWORKS = ("jax", "jaxlib", "equinox", "optax", "orbax")
 

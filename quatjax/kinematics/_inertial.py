@@ -4,8 +4,13 @@ Only the orientations are found one after another. Given those, each reading add
 term to the velocity, to the position and to the covariance, so the rest is sums.
 """
 
+import itertools
 import math
+import operator
+from collections.abc import Sequence
 from typing import Any, Generic, NamedTuple, TypeVar
+
+import numpy as np
 
 from quatjax._api.arguments import (
     FREE_SCALAR,
@@ -21,23 +26,26 @@ from quatjax._api.array_function import array_function
 from quatjax._api.layout import join, split
 from quatjax._api.masking import masked_tracks, masks_itself
 from quatjax._backends import RESULTS, Array, xp
+from quatjax._backends.vector import Vector, each
 from quatjax._geometry.se3 import split_pose
-from quatjax._geometry.so3.action import turned
+from quatjax._geometry.so3.action import sandwich, turned
 from quatjax._geometry.so3.algebra import conjugated, multiply, normalize, product
-from quatjax._geometry.so3.differentials import (
-    exp_step,
-    exp_step_change,
-    exp_step_integral,
-    exp_step_integral_change,
-)
+from quatjax._geometry.so3.differentials import exp_step, exp_step_integral
 from quatjax._geometry.so3.exponential import from_rotvec
-from quatjax._numerics.components import cross, mapped
+from quatjax._geometry.so3.geodesics import stepped
+from quatjax._numerics.components import cross, mapped, total, transposed
 from quatjax._numerics.lengths import unit
 from quatjax.kinematics._rates import running_product
 
 _NAME = "kinematics.preintegrate"
-_READINGS, _SIX, _NINE = Argument((3,), "sequence"), Argument((6,)), Argument((9,))
-_AXES = tuple(tuple(float(i == j) for j in range(6)) for i in range(6))
+_READINGS, _SIX = Argument((3,), "sequence"), Argument((6,))
+_UPPER = tuple(itertools.combinations_with_replacement(range(9), 2))
+_FROM_UPPER = tuple(
+    _UPPER.index((min(i, j), max(i, j))) for i in range(9) for j in range(9)
+)
+# By the bytes of a float: the nodes, and the radians a step may turn for an error under
+# 1e-5 or 1e-8. Up to one full turn the error is rounding.
+_QUADRATURE = {4: (10, 8.0), 8: (20, 20.0)}
 Values = TypeVar("Values")
 
 
@@ -63,61 +71,91 @@ class Preintegration(NamedTuple, Generic[Values]):
 RESULTS.append(Preintegration)
 
 
-@array_function(_NAME, q=QUATERNION, readings=_SIX, dt=SCALAR, left=SCALAR)
-@masks_itself
-def _gains(q: Array, readings: Array, dt: Array, left: Array) -> Array:
+def _gained(u: Vector, readings: Vector, dt: Array, left: Array) -> Vector:
     """A step's terms of the last position and velocity, with this time `left` after it."""
-    u, (omega, accel) = split(q), split(readings).cut(3)
+    omega, accel = readings.cut(3)
     x = omega * (0.5 * dt)
     velocity = turned(u, exp_step(x, accel)) * dt
     position = turned(u, exp_step_integral(x, accel)) * (dt * dt) + velocity * left
-    return join(position.followed_by(velocity))
+    return position.followed_by(velocity)
+
+
+@array_function(_NAME, q=QUATERNION, readings=_SIX, dt=SCALAR, left=SCALAR)
+@masks_itself
+def _gains(q: Array, readings: Array, dt: Array, left: Array) -> Array:
+    return join(_gained(split(q), split(readings), dt, left))
+
+
+def _spread(steps: Sequence[Vector], share: Array) -> Vector:
+    """The covariance that a second of white noise makes, when a `share` of a step is over.
+
+    The gyroscope's noise turns all that is gained from then on: in the rest of the step,
+    and later. The accelerometer's adds to the velocity. The result is the upper triangle.
+    """
+    start, readings, (dt, left), later, end, noises = steps
+    rest, (gyro_noise, accel_noise) = dt * (1 - share), noises.cut(3)
+    u = each(xp.barrier, stepped(start, readings.cut(3)[0] * (0.5 * dt * share)))
+    far, fast = each(xp.barrier, _gained(u, readings, rest, left) + later).cut(3)
+    axes, last_axes = (transposed(sandwich(x)) for x in (u, product(conjugated(end), u)))
+    responses = []
+    for k, (axis, step) in enumerate(zip(axes, last_axes, strict=True)):
+        turn = cross(axis, far).followed_by(step, cross(axis, fast)) * gyro_noise[k]
+        push = each(xp.barrier, axis * accel_noise[k])
+        responses += [
+            each(xp.barrier, turn),
+            (push * (rest + left)).followed_by(each(xp.zeros_like, push), push),
+        ]
+    first, *rows = (total(x.cut(i)[1] * x[i] for x in responses) for i in range(9))
+    return first.followed_by(*rows)
 
 
 @array_function(
     _NAME,
     q=QUATERNION,
     readings=_SIX,
-    dt=SCALAR,
-    left=SCALAR,
+    times=Argument((2,)),
     later=_SIX,
     end=QUATERNION,
-    error=_SIX,
+    noises=_SIX,
+    share=SCALAR,
+    weight=SCALAR,
 )
 @masks_itself
-def _response(
+def _fused_spread(
     q: Array,
     readings: Array,
-    dt: Array,
-    left: Array,
+    times: Array,
     later: Array,
     end: Array,
-    error: Array,
+    noises: Array,
+    share: Array,
+    weight: Array,
 ) -> Array:
-    """How an `error` in one reading changes the whole window's result, over its `dt`.
-
-    It changes its own step's gains, and turns the sum of the `later` steps' gains.
-    """
-    u, (omega, accel), (domega, daccel) = (
-        split(q),
-        split(readings).cut(3),
-        split(error).cut(3),
-    )
-    x, dx, (far, fast) = omega * (0.5 * dt), domega * (0.5 * dt), split(later).cut(3)
-    turn = turned(u, exp_step(x, domega))
-    velocity = turned(u, exp_step(x, daccel) + exp_step_change(x, dx, accel))
-    own = exp_step_integral(x, daccel) + exp_step_integral_change(x, dx, accel)
-    position = turned(u, own) * dt + velocity * left + cross(turn, far)
-    step = turned(conjugated(split(end)), turn)
-    return join(position.followed_by(step, velocity + cross(turn, fast)))
+    steps = [split(x) for x in (q, readings, times, later, end, noises)]
+    return join(_spread(steps, share) * weight)
 
 
-@array_function(_NAME, responses=Argument((6, 9)), weight=SCALAR)
-@masks_itself
-def _spread(responses: Array, weight: Array) -> Array:
-    """A step's term of the covariance."""
-    products = responses[..., None] * responses[..., None, :]
-    return products.sum(-3) * weight[..., None, None]
+def _covariance(steps: Sequence[Array], dt: Array, turns: Array) -> Array:
+    """Gauss's quadrature of `_spread` over each step; NaN if one `turns` too far for it."""
+    count, most_turn = _QUADRATURE[dt.dtype.itemsize]
+    nodes, weights = (x.tolist() for x in np.polynomial.legendre.leggauss(count))
+    table = xp.constant(tuple(zip(nodes, weights, strict=True)), dt)
+    shares, half = 0.5 + 0.5 * table[:, 0], 0.5 * xp.where(dt < 0, -dt, dt)
+    if xp.fuses(dt):  # one loop for all the nodes would be too long to compile
+        pairs = zip(shares, table[:, 1], strict=True)
+        upper = total(_fused_spread(*steps, x, half * weight).sum(0) for x, weight in pairs)
+    else:
+        parts = [split(x) for x in steps]
+
+        def add(sums: Vector, node: tuple[Array, Array]) -> tuple[Vector, None]:
+            return sums + _spread(parts, node[0]) * node[1], None
+
+        zeros = Vector([xp.zeros_like(dt)] * len(_UPPER))
+        upper = join(xp.scan(add, zeros, (shares, table[:, 1]))[0] * half).sum(0)
+    is_exact = ((turns * turns).sum(-1) <= most_turn**2).all(0)
+    valid, rank = xp.nan_unless(is_exact, upper)[..., None], upper.ndim - 1
+    upper = xp.masked(operator.mul, [upper, valid], rank)  # the motion may be used alone
+    return xp.rows_at(upper, _FROM_UPPER, rank).reshape(*upper.shape[:-1], 9, 9)
 
 
 def _orientations(turns: Array, start: Array) -> Array:
@@ -143,21 +181,18 @@ def _window(
     duration, left = dt.sum(0), _sums_after(dt)
     zero = xp.zeros_like(duration)
     identity = join((zero + 1, zero, zero, zero))
-    path = _orientations(from_rotvec(readings[..., :3] * dt[..., None]), identity)
-    steps, end = (path[:-1], readings, dt, left), path[-1]
-    gains = _gains(*steps)
+    turns = readings[..., :3] * dt[..., None]
+    path = _orientations(from_rotvec(turns), identity)
+    starts, end = path[:-1], path[-1]
+    gains = _gains(starts, readings, dt, left)
     position, velocity = xp.cut(gains.sum(0), 3)
     check = abs(position).sum(-1)
     if noises is None:
         covariance = xp.broadcast_to(zero[..., None, None], (*zero.shape, 9, 9))
     else:
-        # A density σ gives a reading the variance σ² / dt, and it acts for dt.
         noises = xp.where((dt == 0)[..., None] & ~(abs(noises) < math.inf), 0, noises)
-        errors = noises[..., None] * xp.expand_dims(xp.constant(_AXES, dt), range(dt.ndim))
-        shared = *steps, _sums_after(gains), end[None]
-        per_axis = [*(xp.expand_dims(x, [dt.ndim]) for x in shared), errors]
-        covariance = _spread(_response(*per_axis), xp.where(dt < 0, -dt, dt)).sum(0)
-        covariance = 0.5 * (covariance + covariance.mT)
+        steps = starts, readings, join((dt, left)), _sums_after(gains), end[None], noises
+        covariance = _covariance(steps, dt, turns)
         check = check + abs(noises).sum(-1).sum(0)
     valid = xp.nan_unless(check < math.inf, zero)
     found: Preintegration[Array] = mapped(
@@ -181,11 +216,11 @@ def _on_one_batch(gyro: Array, accel: Array, dt: Array, **noises: Array) -> list
         "dt": (dt if dt.ndim else dt[None])[..., None],
     }
     for name, x in noises.items():
-        sequences[name] = x = x if x.ndim == gyro.ndim else x[None, ..., None]
-        if x.shape[0] not in (1, count) or x.shape[-1] not in (1, 3):
+        sequences[name] = y = xp.expand_dims(x, range(max(gyro.ndim - x.ndim, 0)))
+        if y.shape[0] not in (1, count) or y.shape[-1] not in (1, 3):
             raise ValueError(
-                f"{_NAME}: `{name}` has the rank of the readings, so it must broadcast "
-                f"against {tuple(gyro.shape)}, got {tuple(x.shape)}"
+                f"{_NAME}: `{name}` must broadcast against {tuple(gyro.shape)}, got "
+                f"{tuple(x.shape)}. For one noise for each window, pass `{name}[..., None]`"
             )
     batch = broadcast_batches(
         _NAME, {k: tuple(x.shape[1:-1]) for k, x in sequences.items()}
@@ -225,9 +260,10 @@ def preintegrate(
     `dt` is one number, N, or `(N, ...)`. A step with `dt = 0` is absent, whatever its
     readings hold, which pads windows of unequal length.
 
-    The noises are densities, per √Hz: a reading's standard deviation is `noise / √dt`. Each
-    broadcasts against the batch. To differ by step or by axis, it has the rank of the
-    readings and broadcasts against them. With no noise given the covariance is zero.
+    The noises are densities of white noise, per √Hz. Each broadcasts against the readings:
+    it is one number, `(3,)` for the axes, `(B, 1)` for B windows, or has the rank of `gyro`
+    to differ by step. With no noise given the covariance is zero. It is NaN if a single
+    step turns by over 8 radians, or in float64 by over 20.
 
     Examples:
         >>> gyro, accel = [[0, 0, np.pi]] * 4, [[np.pi, 0, 0]] * 4

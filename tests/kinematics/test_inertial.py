@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
-from scipy.linalg import expm
+from scipy.linalg import block_diag, expm
 
 import quatjax as qj
 from quatjax.kinematics import preintegrate, propagate
@@ -12,7 +12,7 @@ import exact
 import exact_inertial
 import inertial
 import inertial_fusion
-from assertions import close, difference_quotient, same_rotation, scipy_of
+from assertions import close, same_rotation, scipy_of, units
 from marks import in_both_precisions, long
 
 NOISES = {"gyro_noise": 0.02, "accel_noise": 0.1}
@@ -78,47 +78,94 @@ def test_one_step_against_mpmath_in_pytorch(dtype):
         assert (worst <= exact_inertial.LIMITS[: len(found)]).all()
 
 
-def errors_of(readings, dt, wanted):
-    """The result's, in the covariance's coordinates, by SciPy."""
-    matrix, velocity, position, _ = by_exponentials(readings[:, :3], readings[:, 3:], dt)
-    turn = scipy_of(wanted.rotation).inv() * type(scipy_of(wanted.rotation)).from_matrix(
-        matrix
-    )
-    return np.r_[position - wanted.position, turn.as_rotvec(), velocity - wanted.velocity]
+def by_van_loan(gyro, accel, dt, noises):
+    """The linearised errors in the moving frame, by Van Loan's exponential of each step."""
+    spread, zero = np.zeros((9, 9)), np.zeros((9, 9))
+    for omega, force, step, noise in zip(gyro, accel, dt, noises, strict=True):
+        rates = np.kron(np.eye(3), -np.cross(np.eye(3), omega))
+        rates[:3, 6:], rates[6:, 3:6] = np.eye(3), -np.cross(np.eye(3), force)
+        density = np.diag(np.r_[0, 0, 0, noise**2])
+        both = expm(np.block([[-rates, density], [zero, rates.T]]) * step)
+        transition = both[9:, 9:].T
+        spread = transition @ (spread @ transition.T + both[:9, 9:])
+    matrix = by_exponentials(gyro, accel, dt)[0]
+    to_the_start = block_diag(matrix, np.eye(3), matrix)
+    return to_the_start @ spread @ to_the_start.T
 
 
-def test_the_covariance_carries_each_readings_own_variance(window, rng):
-    (gyro, accel, dt), noises = window, rng.uniform(0.1, 1, (6, 6))
-    motion = preintegrate(
-        gyro, accel, dt, gyro_noise=noises[:, :3], accel_noise=noises[:, 3:]
+def same_covariance(found, wanted, tolerance):
+    roots = np.sqrt(wanted.diagonal())
+    close((found - wanted) / np.outer(roots, roots), 0, tolerance)
+
+
+def covariance_of(on, gyro, accel, dt, noises):
+    both = np.split(np.asarray(noises, on.dtype), 2, -1)
+    options = dict(zip(NOISES, both, strict=True))
+    return on("kinematics.preintegrate", gyro, accel, dt, **options).covariance
+
+
+def test_one_still_reading_has_the_covariance_of_white_noise(on):
+    found = covariance_of(on, np.zeros((1, 3)), np.zeros((1, 3)), 0.01, [1e-3, 0.01])
+    blocks = [[1e-10 / 3, 0, 5e-9], [0, 1e-8, 0], [5e-9, 0, 1e-6]]
+    same_covariance(found, np.kron(blocks, np.eye(3)), 16 * on.eps)
+
+
+def test_the_covariance_is_van_loans(on, window, rng):
+    noises = rng.uniform(0.1, 1, (6, 6))
+    found = covariance_of(on, *window, noises)
+    same_covariance(found, by_van_loan(*window, noises), 100 * on.eps)
+    close(found, found.T, 0)
+
+
+def test_a_step_that_turns_far_has_that_covariance_or_nan(on, rng):
+    most, error = (8, 2e-5) if on.dtype == "float32" else (20, 2e-8)
+    axis, accel, noises = units(rng, 1, 3), [[3, -9, 4]], rng.uniform(0.1, 1, (1, 6))
+    for angle, tolerance in ((2 * np.pi, 200 * on.eps), (0.999 * most, error)):
+        step = angle * axis, accel, [1.0], noises
+        same_covariance(covariance_of(on, *step), by_van_loan(*step), tolerance)
+    assert np.isnan(covariance_of(on, 1.001 * most * axis, accel, [1.0], noises)).all()
+
+
+def test_a_nan_covariance_leaves_the_motions_gradient():
+    torch = pytest.importorskip("torch")
+    gyro = torch.tensor([[30.0, 2, 1]], requires_grad=True)
+    motions = (
+        qj.torch.kinematics.preintegrate(gyro, [[1, 2, 3]], 1, **x) for x in (NOISES, {})
     )
-    motion = jax.tree.map(np.asarray, motion)
-    errors = np.eye(36).reshape(36, 6, 6) * noises / np.sqrt(dt[:, None])
-    slopes = np.array(
-        [
-            difference_quotient(
-                lambda h, x=x: errors_of(np.c_[gyro, accel] + h * x, dt, motion)
-            )
-            for x in errors
-        ]
-    )
-    close(motion.covariance, slopes.T @ slopes, 1e-8)
-    close(motion.covariance, motion.covariance.T, 0)
+    close(*(torch.autograd.grad(x.velocity.sum(), gyro)[0] for x in motions), 1e-7)
+
+
+@pytest.mark.parametrize(
+    "on", [long(("jax", "float64")), ("torch", "float64")], indirect=True
+)
+def test_three_noises_are_for_the_axes_among_three_windows_too(on, window, rng):
+    (gyro, accel, dt), noises = window, rng.uniform(0.1, 1, (3, 6))
+    windows = [np.stack([x, 2 * x, -x], 1) for x in (gyro, accel)]
+    per_window = noises[:, [0, 3]]
+    for given, each in (
+        (noises[0], noises[[0] * 3]),
+        (per_window, per_window.repeat(3, 1)),
+    ):
+        for k, found in enumerate(covariance_of(on, *windows, dt, given)):
+            alone = *(x[:, k] for x in windows), dt, [each[k]] * 6
+            same_covariance(found, by_van_loan(*alone), 1e-12)
+    wanted = by_van_loan(*window, [noises[0]] * 6)
+    same_covariance(covariance_of(on, *window, noises[0]), wanted, 1e-12)
 
 
 @pytest.mark.slow
 def test_the_covariance_against_a_simulation(window, rng):
-    gyro, accel, dt = window
-    motion = preintegrate(*window, **NOISES)
+    """In which each reading is five noisy ones."""
+    gyro, accel, dt = (x.repeat(5, 0) for x in window)
+    motion, dt = preintegrate(*window, **NOISES), dt / 5
     noisy = (
-        x[:, None] + density * rng.normal(size=(6, 20_000, 3)) / np.sqrt(dt[:, None, None])
+        x[:, None] + density * rng.normal(size=(30, 20_000, 3)) / np.sqrt(dt[:, None, None])
         for x, density in zip((gyro, accel), NOISES.values(), strict=True)
     )
     runs = preintegrate(*noisy, dt)
     turns = qj.difference(motion.rotation, runs.rotation)
     spread = np.cov(np.c_[runs.position, turns, runs.velocity].T)
-    roots = np.sqrt(spread.diagonal())
-    close((spread - motion.covariance) / np.outer(roots, roots), 0, 0.04)  # four sigmas
+    same_covariance(np.asarray(motion.covariance), spread, 0.04)  # four sigmas
 
 
 @pytest.mark.long
@@ -223,5 +270,9 @@ def test_bad_arguments_are_named(window):
         preintegrate(gyro, accel[1:], dt)
     with pytest.raises(ValueError, match=r"`gyro_noise` .* against \(6, 3\), got \(5, 3\)"):
         preintegrate(*window, gyro_noise=gyro[1:])
+    with pytest.raises(
+        ValueError, match=r"each window, pass `accel_noise\[\.\.\., None\]`"
+    ):
+        preintegrate(np.zeros((6, 2, 3)), accel, dt, accel_noise=[0.1, 0.2])
     with pytest.raises(TypeError, match="`motion` must be a result of `preintegrate`"):
         propagate(qj.se3.identity(), [0, 0, 0], window, [0, 0, -9.81])

@@ -99,7 +99,7 @@ JOINTS = Kind(
 )
 READINGS = Kind(normal(N, 3), np.zeros((N, 3)), axis=1)
 STEPS = Kind(lambda rng: rng.uniform(0.1, 0.5, N), axis=1)
-NOISE = dataclasses.replace(SCALAR, hard=None)
+NOISE = Kind(lambda rng: rng.uniform(0.1, 0.9, 3))
 PARENTS = (2, -1, 4, -1, 1)
 SIGMA = Kind(lambda rng: rng.uniform(0.5, 2, ()), np.full((), 0.3))
 WIDE_SAMPLES = dataclasses.replace(

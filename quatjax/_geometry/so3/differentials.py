@@ -49,15 +49,6 @@ def exp_step_integral(x: Vector, y: Vector) -> Vector:
     return _combined(x, y, square, square - cos * s2, square - s2 * (sinc + cos)) * 0.5
 
 
-def exp_step_integral_change(x: Vector, dx: Vector, y: Vector) -> Vector:
-    """The derivative of N(x) y along `dx`."""
-    x, (cos, sinc, s2, s3) = with_family(x, 3)
-    square, both = sinc * sinc, sinc + cos
-    slopes = -2 * sinc * s2, cos * s3 - sinc * s2, s3 * both + s2 * (s2 - sinc)
-    turning = _turned_with(x, dx, y, square - cos * s2, square - s2 * both)
-    return (_combined(x, y, *slopes) * dot(x, dx) + turning) * 0.5
-
-
 def exp_step_inverse(x: Vector, s: Vector) -> Vector:
     """J(x)⁻¹ s, for ‖x‖ not a positive multiple of π."""
     x, (cos, sinc, s2) = with_family(x, 2)

@@ -1,7 +1,7 @@
 """Derivatives where the input leaves a turn open.
 
-That turn is held still, and all else follows the input. Within rounding of such an input the
-turn's own derivative is about 1 / ε, and would drown the rest, so there it is held too.
+That turn is held still, and all else follows the input. Within rounding of such an input
+the turn's own derivative is about 1 / ε, and would drown the rest, so there it is held too.
 """
 
 from quatjax._backends import Array, xp
