@@ -1,4 +1,7 @@
-"""The finite rotation groups, and the nearest of a rotation's symmetric copies."""
+"""The finite rotation groups, and the nearest of a rotation's symmetric copies.
+
+Every object has the identity, so it counts even where a list, such as BOP's, leaves it out.
+"""
 
 import functools
 import itertools
@@ -24,7 +27,7 @@ from quatjax._backends.vector import Vector
 from quatjax._geometry.revolution import is_continuous, nearest_element, nearest_on_torus
 from quatjax._geometry.so3.algebra import conjugated, product
 from quatjax._geometry.so3.geodesics import relative
-from quatjax._numerics.components import dot, stop_gradient
+from quatjax._numerics.components import basis, dot, epsilon, select, stop_gradient
 from quatjax._numerics.lengths import largest, unit
 
 GROUP = Argument(("K", 4), "single")
@@ -96,20 +99,24 @@ def elements_or_name(function: str, group: Any, argument: str = "group") -> tupl
     return group_elements(function, group, argument), None
 
 
-def with_identity(group: ArrayLike, batch_rank: int = 0) -> tuple[Vector, Array]:
-    """The unit rows and then the identity, along a last axis; and which of them count.
-
-    Every object has the identity, but lists such as BOP's leave it out. It counts unless a
-    row holds it already.
-    """
+def _table(group: ArrayLike, batch_rank: int, *, then_identity: bool = False) -> Vector:
+    """The unit rows along a last axis. An empty list has the identity."""
     rows = xp.asarray(group)
     rows = xp.expand_dims(rows, tuple(range(rows.ndim - 2, batch_rank)))
-    one = xp.broadcast_to(xp.constant((1.0, 0.0, 0.0, 0.0), rows), (*rows.shape[:-2], 1, 4))
-    table = unit(split(xp.concatenate([rows, one], -2)))
-    is_one = xp.settled(largest(table.v)) < _SAME_TURN
-    is_listed = xp.constant((1.0,) * rows.shape[-2] + (0.0,), rows) > 0
-    is_listed = xp.broadcast_to(is_listed, is_one.shape)
-    return table, is_listed | ~(is_one & is_listed).any(-1, keepdims=True)
+    if then_identity or not rows.shape[-2]:
+        one = xp.constant((1.0, 0.0, 0.0, 0.0), rows)
+        rows = xp.concatenate([rows, xp.broadcast_to(one, (*rows.shape[:-2], 1, 4))], -2)
+    return unit(split(rows))
+
+
+def with_identity(group: ArrayLike, batch_rank: int) -> tuple[Vector, Array]:
+    """The rows and then the identity; and which count, for a row may be the identity."""
+    table = _table(group, batch_rank, then_identity=True)
+    turns = xp.settled(largest(table.v))
+    is_row = xp.constant((1.0,) * (turns.shape[-1] - 1) + (0.0,), turns) > 0
+    is_row = xp.broadcast_to(is_row, turns.shape)
+    least = -xp.amax(xp.where(is_row, -turns, -1), -1, keepdims=True)
+    return table, is_row | (least > _SAME_TURN)
 
 
 def _gaps(wanted: Vector, table: Vector) -> Array:
@@ -122,20 +129,34 @@ def _row(table: Vector, chosen: Array) -> Vector:
     return table.map(lambda x: xp.where(chosen, x, 0).sum(-1))
 
 
+def _gap_to_identity(wanted: Vector) -> Array:
+    return _gaps(wanted, basis(wanted)[0].map(lambda x: x[..., None]))
+
+
 def _candidates(group: Any, wanted: Vector) -> tuple[Array, Vector]:
     """Along a last axis: how far each element is from `wanted`, and the elements."""
     if is_continuous(group):
         table = nearest_element(wanted, group).map(lambda x: x[..., None])
-        return _gaps(wanted, table), table
-    table, counts = with_identity(group, wanted.w.ndim)
-    return xp.where(counts, _gaps(wanted, table), math.inf), table
+    else:
+        table = _table(group, wanted.w.ndim)
+    return _gaps(wanted, table), table
 
 
 def _nearest_row(a: Vector, b: Vector, group: Any) -> tuple[Vector, Array]:
-    """The g that takes b · g nearest to `a`, and the mask of its row."""
-    gaps, table = _candidates(group, relative(b, a))
+    """The g that takes b · g nearest to `a`, and its mask in `with_identity`."""
+    wanted = relative(b, a)
+    gaps, table = _candidates(group, wanted)
     chosen = xp.is_first_largest(-gaps)
-    return _row(table, chosen), chosen
+    row = _row(table, chosen)
+    if is_continuous(group):
+        return row, chosen
+    # The identity is tried last, for a search of `with_identity` is several times as slow.
+    # A row wins a tie.
+    own = stop_gradient(row).map(lambda x: x[..., None])
+    gain = _gaps(wanted, own) * (1 - 32 * epsilon(row.w)) - _gap_to_identity(wanted)
+    last = (xp.settled(gain) > 0) & (xp.settled(largest(own.v)) > _SAME_TURN)
+    element = select(last[..., 0], basis(row)[0], row)
+    return element, xp.concatenate([chosen & ~last, last], -1)
 
 
 def nearest_copy(a: Vector, b: Vector, group: Any) -> Vector:
@@ -171,7 +192,8 @@ def _nearest_of_both(q: Vector, goal: Vector, left: Any, right: Any) -> tuple[An
     if left is not None:
         table, counts = with_identity(left, q.w.ndim)
         copies, goals = (x.map(lambda part: part[..., None]) for x in (q, goal))
-        gaps, _ = _candidates(right, relative(product(table, copies), goals))
+        wanted = relative(product(table, copies), goals)
+        gaps = xp.minimum(_candidates(right, wanted)[0], _gap_to_identity(wanted))
         masks.append(xp.is_first_largest(xp.where(counts, xp.amax(-gaps, -1), -math.inf)))
         q = product(_row(table, masks[0]), q)
     element, chosen = _nearest_row(goal, q, right)
