@@ -10,7 +10,7 @@ from quatjax._backends.vector import Vector
 from quatjax._geometry.se3 import join_pose, void_without_rotation
 from quatjax._geometry.so3.action import rotation_matrix
 from quatjax._geometry.so3.matrices import strongest_row, trace_form
-from quatjax._geometry.so3.ties import is_rounding
+from quatjax._geometry.so3.ties import ROUNDING
 from quatjax._numerics.components import (
     Matrix,
     basis,
@@ -35,16 +35,16 @@ def gram_schmidt(first: Vector, second: Vector) -> Matrix:
     """
     x, y, _ = basis(first)
     first, second = rescaled_output(first, x), rescaled_output(second)
-    a, b = stop_gradient((first, second))
+    square = dot(first, first)
+    a, b, a_square = stop_gradient((first, second, square))
     # Taking off a whole multiple is exact where they are nearly parallel. Without it the
     # cross product would be rounding noise, and across neither.
-    second = second - first * xp.rint(xp.settled(dot(a, b) / dot(a, a)))
-    across = cross(a, stop_gradient(second))
-    second = select(is_rounding(across), stop_gradient(second), second)
-    is_parallel = largest(across) < epsilon(a[0]) ** 2
-    sizes = abs(a)
-    second = select(is_parallel, select(sizes[0] >= sizes[1], y, x), second)
-    along, normal = first * xp.rsqrt(dot(first, first)), unit(cross(first, second))
+    second = second - first * xp.rint(xp.settled(dot(a, b) / a_square))
+    b, sizes = stop_gradient(second), abs(a)
+    gap, eps = abs(cross(a, b)).max(), epsilon(a[0])
+    held = select(gap < eps**2, select(sizes[0] >= sizes[1], y, x), b)
+    second = select(gap <= ROUNDING * eps, held, second)
+    along, normal = first * xp.rsqrt(square), unit(cross(first, second))
     return along, cross(normal, along), normal
 
 

@@ -142,8 +142,8 @@ def _covariance(steps: Sequence[Array], dt: Array, turns: Array) -> Array:
     table = xp.constant(tuple(zip(nodes, weights, strict=True)), dt)
     shares, half = 0.5 + 0.5 * table[:, 0], 0.5 * xp.where(dt < 0, -dt, dt)
     if xp.fuses(dt):  # one loop for all the nodes would be too long to compile
-        pairs = zip(shares, table[:, 1], strict=True)
-        upper = total(_fused_spread(*steps, x, half * weight).sum(0) for x, weight in pairs)
+        calls = ((*steps, x, half * w) for x, w in zip(shares, table[:, 1], strict=True))
+        upper = total(_fused_spread(*arguments).sum(0) for arguments in calls)
     else:
         parts = [split(x) for x in steps]
 

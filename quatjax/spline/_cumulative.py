@@ -45,7 +45,8 @@ def points_and_steps(sequence: ArrayLike, group: Group = SO3) -> tuple[Vector, V
 def first_at_each_time(points: Vector, t: Array) -> Vector:
     """The first point, or NaN for a time that is not finite."""
     first = take(points, xp.zeros_like(t, dtype=xp.int32))
-    return masked(lambda x, t: x * (1 + 0 * t), first, over_batch(t, points))
+    found: Vector = masked(lambda x, t: x * (1 + 0 * t), first, over_batch(t, points))
+    return found
 
 
 def _cumulative_basis(degree: int, j: int) -> list[float]:

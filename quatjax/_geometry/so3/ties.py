@@ -18,11 +18,14 @@ from quatjax._numerics.components import (
 )
 from quatjax._numerics.lengths import largest
 
+ROUNDING = 4
+"""In epsilons, beside numbers of about 1."""
+
 
 def is_rounding(x: Vector) -> Array:
     """Whether `x`, which comes from numbers of about 1, is no more than their rounding."""
     size = xp.settled(largest(x))
-    return size <= 4 * epsilon(size)
+    return size <= ROUNDING * epsilon(size)
 
 
 def held_if_rounding(x: Vector) -> Vector:
