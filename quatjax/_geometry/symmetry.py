@@ -32,7 +32,7 @@ from quatjax._numerics.lengths import largest, unit
 
 GROUP = Argument(("K", 4), "single")
 _LEFT = Argument(("L", 4), "single")
-_SAME_TURN = 1e-5  # admits a row that was computed in float32
+_SAME_TURN = 1e-3  # a row so near the identity is the identity, rounded
 
 
 def _signed_permutations(*values: float, even: bool) -> NDArray[np.float64]:
