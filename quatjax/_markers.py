@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from quatjax._api.arguments import Argument, ArrayLike, advice_for, as_array, checked_batch
-from quatjax._api.coordinates import require_unrounded
+from quatjax._api.coordinates import host_rows, require_unrounded
 from quatjax._backends.jax import backend as on_jax
 from quatjax._backends.jax.export import serializable
 from quatjax._geometry.group import Group
@@ -59,7 +59,7 @@ def _checked(function: str, name: str, value: Any, rule: Argument) -> Any:
         raise _refusal(function, name, value, rule)
     array, dtype = as_array(function, name, value), on_jax.common_dtype([value])
     checked_batch(function, name, array, rule, {})
-    require_unrounded(function, dtype, {name: (array, rule.place)})
+    require_unrounded(function, dtype, {name: (host_rows(value, array), rule.place)})
     return jnp.asarray(array, dtype)
 
 

@@ -12,7 +12,7 @@ from quatjax._api.arguments import (
     checked_batch,
     require_option,
 )
-from quatjax._api.coordinates import require_unrounded
+from quatjax._api.coordinates import host_rows, require_unrounded
 from quatjax._api.masking import masked_tracks
 from quatjax._backends import Array, Role, active, xp
 from quatjax._backends.protocol import Options
@@ -183,9 +183,10 @@ def array_function(
             given, options = function.bind(args, kwargs)
             arrays = {name: function.converted(name, x) for name, x in given.items()}
             dtype = xp.common_dtype(given.values())
-            require_unrounded(
-                label, dtype, {k: (x, arguments[k].place) for k, x in arrays.items()}
-            )
+            places = {
+                k: (host_rows(given[k], x), arguments[k].place) for k, x in arrays.items()
+            }
+            require_unrounded(label, dtype, places)
             arrays = xp.gathered(label, arrays, xp.working_dtype(dtype))
             return compiled(active())[1](arrays, options, dtype)
 

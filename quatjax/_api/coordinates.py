@@ -75,6 +75,13 @@ def likely_place(x: Any) -> Any:
     return np.s_[..., None] if is_one_coordinate else None
 
 
+def host_rows(value: Any, array: Any) -> Any:
+    """`array`; or if a list that mixes kinds of array made it, that list's NumPy rows."""
+    if isinstance(array, np.ndarray) or not isinstance(value, list | tuple):
+        return array
+    return np.array([row for row in value if isinstance(row, np.ndarray)])
+
+
 def require_unrounded(
     function: str, dtype: Any, arguments: Mapping[str, tuple[Any, Any]]
 ) -> None:

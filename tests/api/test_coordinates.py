@@ -52,7 +52,8 @@ def test_the_ways_out_in_pytorch(rng):
     torch = pytest.importorskip("torch")
     points, one = PLACE + rng.normal(size=(5, 3)), torch.eye(4)[0]
     sites = np.stack([points, points - [2e5, 3e6, 0]])
-    for refused in (points, points.tolist(), np.r_[points, np.zeros((9, 3))], sites):
+    padded, mixed = np.r_[points, np.zeros((9, 3))], [torch.zeros(3), *points]
+    for refused in (points, points.tolist(), padded, mixed, sites):
         with pytest.raises(ValueError, match=f"rotate: `points`.*{WAYS_OUT}"):
             qj.torch.rotate(one, refused)
     close(qj.torch.rotate(one.double(), points), points, 0)
