@@ -121,7 +121,7 @@ def _spread(steps: Sequence[Vector], share: Array) -> Vector:
     weight=SCALAR,
 )
 @masks_itself
-def _fused_spread(
+def _spread_at_nodes(
     q: Array,
     readings: Array,
     times: Array,
@@ -141,10 +141,7 @@ def _covariance(steps: Sequence[Array], dt: Array, turns: Array) -> Array:
     nodes, weights = (x.tolist() for x in np.polynomial.legendre.leggauss(count))
     table = xp.constant(tuple(zip(nodes, weights, strict=True)), dt)
     shares, half = 0.5 + 0.5 * table[:, 0], 0.5 * xp.where(dt < 0, -dt, dt)
-    if xp.fuses(dt):  # one loop for all the nodes would be too long to compile
-        calls = ((*steps, x, half * w) for x, w in zip(shares, table[:, 1], strict=True))
-        upper = total(_fused_spread(*arguments).sum(0) for arguments in calls)
-    else:
+    if xp.COMPILES_LOOPS:  # one node at a time is several times as fast there
         parts = [split(x) for x in steps]
 
         def add(sums: Vector, node: tuple[Array, Array]) -> tuple[Vector, None]:
@@ -152,6 +149,10 @@ def _covariance(steps: Sequence[Array], dt: Array, turns: Array) -> Array:
 
         zeros = Vector([xp.zeros_like(dt)] * len(_UPPER))
         upper = join(xp.scan(add, zeros, (shares, table[:, 1]))[0] * half).sum(0)
+    else:
+        share, weight = (x.reshape(count, *[1] * dt.ndim) for x in (shares, table[:, 1]))
+        arguments = *steps, share, weight * half[None]
+        upper = _spread_at_nodes(*arguments).sum((0, 1))
     is_exact = ((turns * turns).sum(-1) <= most_turn**2).all(0)
     valid, rank = xp.nan_unless(is_exact, upper)[..., None], upper.ndim - 1
     upper = xp.masked(operator.mul, [upper, valid], rank)  # the motion may be used alone
