@@ -1,4 +1,7 @@
-"""The finite rotation groups, and the nearest of a rotation's symmetric copies."""
+"""The finite rotation groups, and the nearest of a rotation's symmetric copies.
+
+Every object has the identity, so it counts even where a list, such as BOP's, leaves it out.
+"""
 
 import functools
 import itertools
@@ -15,7 +18,6 @@ from quatjax._api.arguments import (
     Argument,
     ArrayLike,
     DTypeLike,
-    require_length,
     require_option,
 )
 from quatjax._api.array_function import array_function
@@ -25,11 +27,12 @@ from quatjax._backends.vector import Vector
 from quatjax._geometry.revolution import is_continuous, nearest_element, nearest_on_torus
 from quatjax._geometry.so3.algebra import conjugated, product
 from quatjax._geometry.so3.geodesics import relative
-from quatjax._numerics.components import dot, stop_gradient
-from quatjax._numerics.lengths import unit
+from quatjax._numerics.components import basis, dot, epsilon, select, stop_gradient
+from quatjax._numerics.lengths import largest, unit
 
 GROUP = Argument(("K", 4), "single")
 _LEFT = Argument(("L", 4), "single")
+_SAME_TURN = 1e-3  # a row so near the identity is the identity, rounded
 
 
 def _signed_permutations(*values: float, even: bool) -> NDArray[np.float64]:
@@ -96,12 +99,24 @@ def elements_or_name(function: str, group: Any, argument: str = "group") -> tupl
     return group_elements(function, group, argument), None
 
 
-def _table(function: str, argument: str, group: ArrayLike, batch_rank: int) -> Vector:
-    """The unit elements along a last axis."""
-    elements = unit(split(group))
-    require_length(function, argument, elements.w.shape[-1], 1)
-    missing = tuple(range(elements.w.ndim - 1, batch_rank))
-    return elements.map(lambda x: xp.expand_dims(x, missing))
+def _table(group: ArrayLike, batch_rank: int, *, then_identity: bool = False) -> Vector:
+    """The unit rows along a last axis. An empty list has the identity."""
+    rows = xp.asarray(group)
+    rows = xp.expand_dims(rows, tuple(range(rows.ndim - 2, batch_rank)))
+    if then_identity or not rows.shape[-2]:
+        one = xp.constant((1.0, 0.0, 0.0, 0.0), rows)
+        rows = xp.concatenate([rows, xp.broadcast_to(one, (*rows.shape[:-2], 1, 4))], -2)
+    return unit(split(rows))
+
+
+def with_identity(group: ArrayLike, batch_rank: int) -> tuple[Vector, Array]:
+    """The rows and then the identity; and which count, for a row may be the identity."""
+    table = _table(group, batch_rank, then_identity=True)
+    turns = xp.settled(largest(table.v))
+    is_row = xp.constant((1.0,) * (turns.shape[-1] - 1) + (0.0,), turns) > 0
+    is_row = xp.broadcast_to(is_row, turns.shape)
+    least = -xp.amax(xp.where(is_row, -turns, -1), -1, keepdims=True)
+    return table, is_row | (least > _SAME_TURN)
 
 
 def _gaps(wanted: Vector, table: Vector) -> Array:
@@ -114,25 +129,39 @@ def _row(table: Vector, chosen: Array) -> Vector:
     return table.map(lambda x: xp.where(chosen, x, 0).sum(-1))
 
 
-def _candidates(function: str, group: Any, wanted: Vector) -> tuple[Array, Vector]:
+def _gap_to_identity(wanted: Vector) -> Array:
+    return _gaps(wanted, basis(wanted)[0].map(lambda x: x[..., None]))
+
+
+def _candidates(group: Any, wanted: Vector) -> tuple[Array, Vector]:
     """Along a last axis: how far each element is from `wanted`, and the elements."""
     if is_continuous(group):
         table = nearest_element(wanted, group).map(lambda x: x[..., None])
     else:
-        table = _table(function, "group", group, wanted.w.ndim)
+        table = _table(group, wanted.w.ndim)
     return _gaps(wanted, table), table
 
 
-def _nearest_row(function: str, a: Vector, b: Vector, group: Any) -> tuple[Vector, Array]:
-    """The g that takes b · g nearest to `a`, and the mask of its row."""
-    gaps, table = _candidates(function, group, relative(b, a))
+def _nearest_row(a: Vector, b: Vector, group: Any) -> tuple[Vector, Array]:
+    """The g that takes b · g nearest to `a`, and its mask in `with_identity`."""
+    wanted = relative(b, a)
+    gaps, table = _candidates(group, wanted)
     chosen = xp.is_first_largest(-gaps)
-    return _row(table, chosen), chosen
+    row = _row(table, chosen)
+    if is_continuous(group):
+        return row, chosen
+    # The identity is tried last, for a search of `with_identity` is several times as slow.
+    # A row wins a tie.
+    own = stop_gradient(row).map(lambda x: x[..., None])
+    gain = _gaps(wanted, own) * (1 - 32 * epsilon(row.w)) - _gap_to_identity(wanted)
+    last = (xp.settled(gain) > 0) & (xp.settled(largest(own.v)) > _SAME_TURN)
+    element = select(last[..., 0], basis(row)[0], row)
+    return element, xp.concatenate([chosen & ~last, last], -1)
 
 
-def nearest_copy(function: str, a: Vector, b: Vector, group: Any) -> Vector:
+def nearest_copy(a: Vector, b: Vector, group: Any) -> Vector:
     """The b · g nearest to `a`, over a continuous group or rows g, at the length of `b`."""
-    return product(b, _nearest_row(function, a, b, group)[0])
+    return product(b, _nearest_row(a, b, group)[0])
 
 
 def symmetry_group(
@@ -159,14 +188,15 @@ def _nearest_of_both(q: Vector, goal: Vector, left: Any, right: Any) -> tuple[An
 
     `left` is finite, or None.
     """
-    name, masks = "nearest_symmetric", []
+    masks = []
     if left is not None:
-        table = _table(name, "left", left, q.w.ndim)
+        table, counts = with_identity(left, q.w.ndim)
         copies, goals = (x.map(lambda part: part[..., None]) for x in (q, goal))
-        gaps, _ = _candidates(name, right, relative(product(table, copies), goals))
-        masks.append(xp.is_first_largest(xp.amax(-gaps, -1)))
+        wanted = relative(product(table, copies), goals)
+        gaps = xp.minimum(_candidates(right, wanted)[0], _gap_to_identity(wanted))
+        masks.append(xp.is_first_largest(xp.where(counts, xp.amax(-gaps, -1), -math.inf)))
         q = product(_row(table, masks[0]), q)
-    element, chosen = _nearest_row(name, goal, q, right)
+    element, chosen = _nearest_row(goal, q, right)
     return product(q, element), chosen, *masks
 
 
@@ -234,8 +264,8 @@ def nearest_symmetric(
 
     `group` holds the g and `left` the l. Each is a group as in `losses.symmetric`, or
     None. With `return_indices` the result is `(copy, left_index, right_index)`, with None
-    for an absent group, and neither may be continuous. With the identity as reference this
-    is SciPy's `reduce`.
+    for an absent group, and neither may be continuous. The identity, where K rows leave it
+    out, has the index K. With the identity as reference this is SciPy's `reduce`.
 
     Examples:
         >>> q = qj.from_euler([100], "z", degrees=True)
