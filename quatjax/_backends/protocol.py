@@ -46,6 +46,10 @@ class Arithmetic(Protocol[A]):
         If not, each is an operator with a fixed cost, and the fewest are quickest.
         """
 
+    @property
+    def SKIPS_RARE_SINES(self) -> bool:
+        """Whether a sine costs next to nothing where its argument is 0."""
+
     def sqrt(self, x: A, /) -> A: ...
     def rsqrt(self, x: A, /) -> A: ...
     def exp(self, x: A, /) -> A: ...

@@ -8,7 +8,6 @@ from quatjax._numerics.components import (
     cross,
     dot,
     epsilon,
-    select,
     times,
     total,
     transposed,
@@ -60,25 +59,3 @@ def inverse_or_nan(m: Matrix, floor: Array) -> Matrix:
     size = total(row[k] for k, row in enumerate(inverse))
     valid = xp.nan_unless((floor > 0) & (xp.stop_gradient(size) * floor < 1), floor)
     return tuple(row * valid for row in inverse)
-
-
-def solve_semidefinite(m: Matrix, rhs: Vector, floor: float) -> Vector:
-    """Solve m x = rhs, leaving out directions whose curvature is below `floor`.
-
-    This is Cholesky's method with pivoting, written as conjugate directions.
-    """
-    remaining = list(zip(basis(m[0]), m, strict=True))  # (p, m p)
-    terms = []
-    while remaining:
-        for k in range(1, len(remaining)):
-            first, other = remaining[0], remaining[k]
-            swap = xp.settled(dot(*other) - dot(*first)) > 0
-            remaining[0], remaining[k] = select(swap, (other, first), (first, other))
-        pivot, image = remaining.pop(0)
-        curvature = dot(pivot, image)
-        flat = curvature <= floor
-        gain = xp.where(flat, 0, 1 / xp.where(flat, 1, curvature))
-        terms.append(pivot * (dot(pivot, rhs) * gain))
-        conjugate = [p - pivot * (dot(p, image) * gain) for p, _ in remaining]
-        remaining = [(p, times(m, p)) for p in conjugate]
-    return total(terms)

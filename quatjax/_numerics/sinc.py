@@ -74,7 +74,7 @@ def _cos_and_sinc(u: Array) -> tuple[Array, Array]:
     sign = signs(quadrant >= 2, u)
     cos, sin = sign * cos, sign * sin
     # XLA would pay for this at every element. Without it a far θ is off by its last digit.
-    if getattr(xp, "SKIPS_RARE_SINES", False):
+    if xp.SKIPS_RARE_SINES:
         cos, sin = _unless_far(angle, cos, sin)
     return cos, xp.where(near, sinc, sin) / xp.where(near, 1, angle)
 

@@ -1,4 +1,4 @@
-"""Columns of a Jacobian that are only rounding, as a tool's roll is to the place of its tip.
+"""Columns of a Jacobian that are only rounding, as a tool's roll is to its tip's place.
 
 Damping is relative to a column's own size, so a step would take such a one for a lever.
 """
@@ -12,8 +12,8 @@ ROUNDING = 16
 def are_rounding(columns: Any, values: Any, residuals: Any, xp: Any) -> Any:
     """For `(..., n, R)` columns of the `(..., n)` plain numbers of one array.
 
-    A change of one by 1, or by its own size, must be lost in the rounding of what the others
-    do to the rows that it touches. `xp` is like NumPy.
+    A change of one by 1, or by its own size, must be lost in the rounding of what the
+    others do to the rows that it touches. `xp` is like NumPy.
     """
     sizes, reach = abs(columns), abs(values)[..., None]
     effects = xp.minimum(sizes, xp.maximum(sizes * reach, abs(residuals)[..., None, :]))

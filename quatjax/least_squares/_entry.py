@@ -9,7 +9,11 @@ import numpy as np
 from jax import Array
 
 from quatjax._api.arguments import FLAG, ArrayLike, require_option
-from quatjax._api.coordinates import require_unrounded_solution
+from quatjax._api.coordinates import (
+    likely_place,
+    require_unrounded,
+    require_unrounded_solution,
+)
 from quatjax._api.result_types import AnyArray
 from quatjax._solver.levenberg.damping import FIRST
 from quatjax._solver.levenberg.state import Stop, settings_for
@@ -57,6 +61,10 @@ def cost(terms: Sequence[Term], variables: Mapping[str, Any]) -> Array:
     """
     function = "least_squares.cost"
     problem = checked_problem(function, terms, variables, None)
+    arrays = {f"variables[{name!r}]": x for name, x in problem.values.items()}
+    given = jax.tree.leaves([(x.data, x.function.shared) for x in problem.terms])
+    for name, x in (*arrays.items(), *(("data", x) for x in given)):
+        require_unrounded(function, working_type(problem), {name: (x, likely_place(x))})
     return total_cost(with_snapshots(function, problem, in_float64=False, on_device=True))
 
 

@@ -28,7 +28,7 @@ def _specs(term: ResidualBlocks, problem: Problem, dtype: Any, *, wide: bool) ->
     def spec(x: Any, first_axis: int) -> jax.ShapeDtypeStruct:
         own = jax.dtypes.canonicalize_dtype(x.dtype)
         if wide:
-            own = np.int64 if x.dtype.kind == "i" else x.dtype
+            own = np.dtype(np.int64) if x.dtype.kind == "i" else x.dtype
         is_float = xp.kind(x.dtype) == "float"
         return jax.ShapeDtypeStruct(x.shape[first_axis:], dtype if is_float else own)
 

@@ -230,7 +230,7 @@ def between(u: TensorLike, v: TensorLike) -> Tensor:
     """The shortest rotation from direction `u` to `v`, `(..., 3)` to `(..., 4)`.
 
     Lengths do not matter. Opposite vectors give a half turn about some axis across
-    them, with derivative 0. A zero vector gives NaN.
+    them. Its derivative is the least turn that keeps `u` on `v`. A zero vector gives NaN.
 
     Examples:
         >>> print(qt.between([2, 0, 0], [0, 3, 0]))
@@ -358,8 +358,9 @@ def fit(
     """Solve B small least-squares problems at once, each to a local minimum of `½ Σ ‖r‖²`.
 
     The `values` and the `cost` are differentiable in the data, the bounds, the loss's scale
-    and what the residual closes over. A problem that is invalid, runs out of steps or has a
-    singular Hessian has not `converged`, and adds nothing to any gradient.
+    and what the residual closes over. A problem that is invalid or runs out of steps has
+    not `converged`, and adds nothing to any gradient. Where a minimum is not `unique`, the
+    derivative is the least step that keeps it.
 
     Args:
         residual: `residual(*unknowns, *data)` for one problem, to `(M,)` or `(M, k)`.
@@ -398,8 +399,9 @@ def fit(
     """Solve B small least-squares problems at once, each to a local minimum of `½ Σ ‖r‖²`.
 
     The `values` and the `cost` are differentiable in the data, the bounds, the loss's scale
-    and what the residual closes over. A problem that is invalid, runs out of steps or has a
-    singular Hessian has not `converged`, and adds nothing to any gradient.
+    and what the residual closes over. A problem that is invalid or runs out of steps has
+    not `converged`, and adds nothing to any gradient. Where a minimum is not `unique`, the
+    derivative is the least step that keeps it.
 
     Args:
         residual: `residual(*unknowns, *data)` for one problem, to `(M,)` or `(M, k)`.
@@ -727,8 +729,8 @@ def nearest_symmetric(
 
     `group` holds the g and `left` the l. Each is a group as in `losses.symmetric`, or
     None. With `return_indices` the result is `(copy, left_index, right_index)`, with None
-    for an absent group, and neither may be continuous. With the identity as reference this
-    is SciPy's `reduce`.
+    for an absent group, and neither may be continuous. The identity, where K rows leave it
+    out, has the index K. With the identity as reference this is SciPy's `reduce`.
 
     Examples:
         >>> q = qt.from_euler([100], "z", degrees=True)
@@ -749,8 +751,8 @@ def nearest_symmetric(
 
     `group` holds the g and `left` the l. Each is a group as in `losses.symmetric`, or
     None. With `return_indices` the result is `(copy, left_index, right_index)`, with None
-    for an absent group, and neither may be continuous. With the identity as reference this
-    is SciPy's `reduce`.
+    for an absent group, and neither may be continuous. The identity, where K rows leave it
+    out, has the index K. With the identity as reference this is SciPy's `reduce`.
 
     Examples:
         >>> q = qt.from_euler([100], "z", degrees=True)
@@ -771,8 +773,8 @@ def nearest_symmetric(
 
     `group` holds the g and `left` the l. Each is a group as in `losses.symmetric`, or
     None. With `return_indices` the result is `(copy, left_index, right_index)`, with None
-    for an absent group, and neither may be continuous. With the identity as reference this
-    is SciPy's `reduce`.
+    for an absent group, and neither may be continuous. The identity, where K rows leave it
+    out, has the index K. With the identity as reference this is SciPy's `reduce`.
 
     Examples:
         >>> q = qt.from_euler([100], "z", degrees=True)
@@ -822,6 +824,7 @@ def pnp(
     It minimises `½ Σ w ‖(x / z, y / z) − pixel‖²` with the points in front, and is
     differentiable as `fit` is. With fewer than three points of positive weight, a negative
     weight or a NaN, the pose is the identity, the cost is NaN, and it has not `converged`.
+    Nor has a pose that the points leave open, so `unique` is the same.
 
     Args:
         points: `(..., N, 3)`, in the model's frame. They may lie in a plane.

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.fx.experimental.proxy_tensor import get_proxy_mode
 
+from quatjax._api.coordinates import likely_place, require_unrounded
 from quatjax._backends.jax.precision import InMode
 from quatjax.torch._transfer import require_reachable, require_unforked, to_jax, to_tensors
 
@@ -198,7 +199,10 @@ def wrap(f: Callable[..., Any]) -> Callable[..., Any]:
         tensors = [x for x in leaves if isinstance(x, Tensor)]
         require_unforked()
         require_reachable(name, tensors)
-        call = _Call(program(structure, traced, static, _is_wide(tensors)))
+        if not (wide := _is_wide(tensors)):
+            places = {f"argument {k}": (x, likely_place(x)) for k, x in enumerate(leaves)}
+            require_unrounded(name, np.dtype(np.float32), places)
+        call = _Call(program(structure, traced, static, wide))
         # An array is copied, for PyTorch cannot see it change before the backward pass.
         data = [
             x.copy() if isinstance(x, np.ndarray) else x for x in _picked(traced, leaves)

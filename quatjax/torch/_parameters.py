@@ -7,6 +7,7 @@ from torch import Tensor
 
 from quatjax._api.arguments import Argument, ArrayLike, as_array, checked_batch
 from quatjax._api.array_function import array_function
+from quatjax._api.coordinates import require_unrounded
 from quatjax._api.layout import join, split
 from quatjax._backends import Array, call_on, xp
 from quatjax._backends.torch import eager as on_torch
@@ -46,6 +47,7 @@ class _Parameter(torch.nn.Module):
         turn, shift = group.rotation_size, group.translation_size
         with torch.no_grad():
             self.raw = torch.nn.Parameter(_converted(value, turn, shift, True))
+        require_unrounded(label, self.raw.dtype, {name: (start, group.element.place)})
         if not (self.raw.is_meta or self.raw.isfinite().all()):
             needs = "no zero quaternion" if turn == 4 else "no zero (cos, sin)"
             needs += " and a positive scale" * (start.shape[-1] > turn + shift)

@@ -110,9 +110,10 @@ def preintegrate(
     `dt` is one number, N, or `(N, ...)`. A step with `dt = 0` is absent, whatever its
     readings hold, which pads windows of unequal length.
 
-    The noises are densities, per √Hz: a reading's standard deviation is `noise / √dt`. Each
-    broadcasts against the batch. To differ by step or by axis, it has the rank of the
-    readings and broadcasts against them. With no noise given the covariance is zero.
+    The noises are densities of white noise, per √Hz. Each broadcasts against the readings:
+    it is one number, `(3,)` for the axes, `(B, 1)` for B windows, or has the rank of `gyro`
+    to differ by step. With no noise given the covariance is zero. It is NaN if a single
+    step turns by over 8 radians, or in float64 by over 20.
 
     Examples:
         >>> gyro, accel = [[0, 0, torch.pi]] * 4, [[torch.pi, 0, 0]] * 4

@@ -58,7 +58,8 @@ def symmetric(a: TensorLike, b: TensorLike, group: str | TensorLike) -> Tensor:
 
     `group` is a name for `symmetry_group`, or a `(K, 4)` array, or `"Cinf"` for every turn
     about z, as of a bottle, or `"Dinf"` for those and the half turns across z, as of a
-    rod. It acts in the object's own frame. The result is in full radians.
+    rod. It acts in the object's own frame. The identity always counts, listed or not. The
+    result is in full radians.
 
     Examples:
         >>> q = qt.from_euler([100], "z", degrees=True)

@@ -106,3 +106,15 @@ def test_which_of_a_solvers_arrays_are_taken_for_positions(rng):
     assert all(map(is_refused, (eastings, eastings[0], matrix, POSE[None, 2:6])))
     growth, modulus = np.geomspace(1.1, 1e9, 7)[None], np.full((5, 1), 1234567.89)
     assert not any(map(is_refused, (growth, modulus, np.int64(1000 * eastings))))
+
+
+def test_a_cost_a_parameter_and_a_wrapped_function_refuse_them_too(jax_defaults):
+    points = np.array([[5e5, 5.4e6, 30]]) + np.arange(6).reshape(2, 3) / 7
+    term = qj.least_squares.prior("x", [0, 1], points, np.eye(3))
+    with pytest.raises(ValueError, match="map coordinates"):
+        qj.least_squares.cost([term], {"x": points + 0.1})
+    torch = pytest.importorskip("torch")
+    with pytest.raises(ValueError, match="map coordinates"):
+        qj.torch.nn.PoseParameter(np.c_[np.eye(4)[:2], points].tolist())
+    with pytest.raises(ValueError, match="map coordinates"):
+        qj.torch.wrap(qj.rotate)(torch.ones(4), points)

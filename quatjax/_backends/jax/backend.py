@@ -29,7 +29,7 @@ jax.tree_util.register_pytree_node_class(Vector)
 for result_type in RESULTS:
     serializable(result_type)
 
-COMPILES_LOOPS = True
+COMPILES_LOOPS, SKIPS_RARE_SINES = True, False
 vector_type = Vector
 
 # As in NumPy.

@@ -58,7 +58,7 @@ def _with_arrays(replaced: Callable[[Any], Any], x: Any) -> Any:
     """A program or a part of one, with its NumPy arrays replaced; itself if it has none."""
     again = functools.partial(_with_arrays, replaced)
     if isinstance(x, Literal):
-        is_array = is_copy(x.val) and not x.aval.weak_type
+        is_array = is_copy(x.val) and not jax.typeof(x.val).weak_type
         return Literal(replaced(x.val), x.aval) if is_array else x
     if isinstance(x, tuple | list):
         items = list(map(again, x))

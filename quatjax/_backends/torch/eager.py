@@ -37,7 +37,7 @@ from quatjax._backends.vector import Vector
 
 _MOST_KEPT = 4096  # numbers in an argument from the host: a group of 1,024
 
-COMPILES_LOOPS = False
+COMPILES_LOOPS = SKIPS_RARE_SINES = False
 vector_type: type[Vector] = register_container(Packed)
 
 arctan2, clip, complex = torch.atan2, torch.clamp, torch.complex

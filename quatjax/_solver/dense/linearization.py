@@ -28,7 +28,7 @@ class Linearization:
         self._expansion = residuals.expanded(given, self._values)
         rows, self._jacobian = self._expansion.linearized()
         is_shifted = given.bounds is not None and (self._values != values).any(-1)
-        self._rows = flow.cond(
+        self._rows: Array = flow.cond(
             is_shifted, lambda: residuals.rows(given, values), lambda: rows
         )
         self._weights, self._slopes = residuals.weights_of(given, self._rows)
@@ -76,7 +76,8 @@ class Linearization:
 
     def _changes(self, step: Array) -> Array:
         """J step."""
-        return (self._jacobian * step[..., None, None]).sum(1)
+        changes: Array = (self._jacobian * step[..., None, None]).sum(1)
+        return changes
 
     def least_damping(self) -> Array:
         """With less, the gradient's rounding would shift the values along a gauge."""
@@ -138,5 +139,7 @@ class Linearization:
         count, pull = zero.shape[1], xp.solving().grad(work)
         steps = identity_matrix(count, zero)[:, None] * sizes[None]
         pulls = self.flow.map(pull, xp.concatenate([steps, -steps]))
-        slopes = xp.moveaxis(pulls[:count] - pulls[count:], 0, 1) / (2 * sizes[..., None])
+        slopes: Array = xp.moveaxis(pulls[:count] - pulls[count:], 0, 1) / (
+            2 * sizes[..., None]
+        )
         return 0.5 * (slopes + slopes.mT)

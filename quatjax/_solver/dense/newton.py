@@ -98,7 +98,7 @@ def _balanced_remainder(here: Linearization) -> Array:
 
     def next_one(state: tuple[Array, Array]) -> tuple[Array, Array]:
         plain, count = state
-        found = here.remainder(here.forces_after(here.flow.select(count == 0, 0, step)))
+        found = here.remainder(here.forces_after(xp.where(count[:, None] == 0, 0, step)))
         # A larger change is no rounding: the remainder itself makes this a minimum.
         is_slight = _largest(found - plain, _scales(here, plain)) < _SLIGHT
         return here.flow.select((count == 0) | is_slight, found, plain), count + 1

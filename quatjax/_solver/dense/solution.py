@@ -125,7 +125,7 @@ def _newton_step(_times_hessian: Any, rhs: Array, _given: Any, at: Any) -> Array
     """A problem that is not used adds 0, even if its factor is NaN."""
     at = _Minimum(*at)
     step = xp.where(at.active_bounds == 0, solved(at.factor, rhs), rhs)
-    return chosen_by_problem((rhs == 0).all(-1), rhs, step)
+    return xp.where((rhs == 0).all(-1, keepdims=True), rhs, step)
 
 
 def _with_stand_ins(is_good: Array, tree: Any) -> Any:
@@ -156,4 +156,4 @@ def solution(
         return chosen
 
     values, cost = solving.unless_void(~found.converged.any(), differentiable, given.shared)
-    return found._replace(values=values, cost=cost)
+    return Fit(values, cost, *found[2:])

@@ -52,7 +52,8 @@ def _shaken(model: Model, problem: Problem, run: Run, cost: Array) -> Values:
     most = xp.maximum(problem.reach(run.values, xp), 1)
     sizes = xp.fmin(xp.sqrt(2 * cost / max(count, 1) / run.max_diagonal), most)
     noise = xp.sin(1e3 * xp.sqrt(xp.arange(2, problem.size + 2, dtype=model.dtype)))
-    return model.moved(run.values, _SHAKE * sizes * (noise + xp.sign(noise)) / 2)
+    shaken: Values = model.moved(run.values, _SHAKE * sizes * (noise + xp.sign(noise)) / 2)
+    return shaken
 
 
 def past_saddles(

@@ -2,11 +2,13 @@
 
 import functools
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import numpy as np
 
 from quatjax._api.host import Floats
+from quatjax._solver.rounding import ROUNDING
 from quatjax._solver.sparse.problem import ResidualBlocks, ResidualFunction
 from quatjax._solver.sparse_direct.linearize import Linearization, elements_of, on_rows
 from quatjax._solver.sparse_direct.schur import Blocks
@@ -45,6 +47,15 @@ def _remainders(term: ResidualBlocks, elements: Sequence[Floats], forces: Floats
     return found
 
 
+def _are_unmeasured(jacobians: Floats, remainders: Floats) -> Any:
+    """Columns of zeros whose curvature is only the rounding of the others'."""
+    if (is_measured := jacobians.any(1)).all():
+        return ~is_measured
+    bends = abs(remainders).max(2)
+    rounding = ROUNDING * np.finfo(float).eps * bends.max(1, keepdims=True)
+    return (bends < rounding) & ~is_measured
+
+
 class Hessian:
     """JᵀWJ, the losses' curvature, and the remainder Σ fᵢ ∇²rᵢ for the forces f = W r.
 
@@ -57,8 +68,10 @@ class Hessian:
         rows = zip(here.terms, here.found, forces, here.linearizer.held, strict=True)
         for term, found, force, is_held in rows:
             remainders = _remainders(term, elements_of(term, here.values), force)
-            if is_held is not None:
-                remainders[is_held[:, None] | is_held[..., None]] = 0
+            is_out = _are_unmeasured(found.jacobians, remainders)
+            is_out = is_out if is_held is None else is_out | is_held
+            if is_out.any():
+                remainders[is_out[:, None] | is_out[..., None]] = 0
             slopes = 2 * term.weight_slopes(found.squares)[:, None]
             self._remainders.append(remainders)
             self._losses.append((slopes * found.pulls, found.pulls))
