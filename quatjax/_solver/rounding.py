@@ -9,14 +9,21 @@ ROUNDING = 16
 """In epsilons, the most that a long residual's derivatives are off."""
 
 
-def are_rounding(columns: Any, values: Any, residuals: Any, xp: Any) -> Any:
+def are_rounding(
+    columns: Any, values: Any, residuals: Any, xp: Any, least: float = 0
+) -> Any:
     """For `(..., n, R)` columns of the `(..., n)` plain numbers of one array.
 
     A change of one by 1, or by its own size, must be lost in the rounding of what the
-    others do to the rows that it touches. `xp` is like NumPy.
+    others do to the rows that it touches. An entry that is far smaller still, below
+    `least` epsilons, is real, as on a plateau. `xp` is like NumPy.
     """
     sizes, reach = abs(columns), abs(values)[..., None]
     effects = xp.minimum(sizes, xp.maximum(sizes * reach, abs(residuals)[..., None, :]))
     most = xp.amax(xp.where(sizes > 0, xp.amax(effects, -2)[..., None, :], 0), -1)
     own = xp.amax(sizes * xp.clip(reach, 1, None), -1)
-    return own < ROUNDING * float(xp.finfo(columns.dtype).eps) * most
+    unit = float(xp.finfo(columns.dtype).eps) * most
+    if not least:
+        return own < ROUNDING * unit
+    is_real = ((sizes > 0) & (sizes < least * unit[..., None])).any(-1)
+    return (own < ROUNDING * unit) & ~is_real

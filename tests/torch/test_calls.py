@@ -108,6 +108,6 @@ assert q.grad.tolist() == [0, 2, 0, 2], q.grad
 
 def test_map_coordinates_beside_float32_tensors():
     place = np.array([458000.25, 5429000.125, 160.5])
-    with pytest.warns(UserWarning, match="map coordinates.*float64 tensors"):
+    with pytest.raises(ValueError, match=r"map coordinates.*float64 tensors"):
         qt.rotate(qt.identity(), place)
     close(qt.rotate(qt.identity(dtype=torch.float64), place), place, 0)

@@ -98,6 +98,23 @@ class DenseModel:
             self.moved(values, step), here.cost, predicted, diagonal, is_refused
         )
 
+    def _is_on_a_plateau(self, values: Array, here: Linearization) -> Array:
+        """Whether an unknown that seemed to have no effect has one further off."""
+        if (step := here.lost_step()) is None:
+            return here.cost < 0
+
+        def probed() -> Array:
+            costs = self.flow.map(
+                lambda x: self.cost(self.moved(values, x)), xp.stack([step, -step], 0)
+            )
+            rounding = self.problem.rounding_cost(values, here.diagonal, self.flow.xp)
+            return ~(
+                abs(costs - here.cost[None])
+                <= 1e-3 * here.cost[None] + 100 * rounding[None]
+            ).all(0)
+
+        return self.flow.cond((step > 0).any(-1), probed, lambda: here.cost < 0)
+
     def quadratic(self, values: Array) -> Quadratic:
         here = self._linearized(values)
         hessian, is_free = Hessian(here), here.active_bounds == 0
@@ -107,7 +124,7 @@ class DenseModel:
             uncoupled(here.gram.matrix, is_free, 0),
             uncoupled(hessian.matrix, is_free, hessian.scales),
             here.cost_at_stake,
-            hessian.newton(),
+            hessian.newton(self._is_on_a_plateau(values, here)),
         )
 
     def examined(
@@ -127,6 +144,7 @@ class DenseModel:
             return found._replace(
                 gauss_newton=xp.maximum(found.gauss_newton, inverse.gauss_newton),
                 newton=newton.reduction,
+                is_on_a_plateau=found.is_on_a_plateau | newton.is_on_a_plateau,
                 steps=xp.concatenate([step[:, None], found.steps[:, 1:]], 1),
             )
 

@@ -79,6 +79,14 @@ class Linearization:
         changes: Array = (self._jacobian * step[..., None, None]).sum(1)
         return changes
 
+    def lost_step(self) -> Array | None:
+        """By its own size, or by 1, for each unknown whose column is only rounding."""
+        if self._is_measured is None:
+            return None
+        return xp.where(
+            self._is_measured, 0, xp.maximum(self.unknowns.reach(self._values), 1)
+        )
+
     def least_damping(self) -> Array:
         """With less, the gradient's rounding would shift the values along a gauge."""
         eps, reach = float(xp.finfo(self.cost.dtype).eps), self.unknowns.reach(self._values)

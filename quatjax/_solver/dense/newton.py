@@ -55,6 +55,7 @@ class Newton(NamedTuple):
     """Of JᵀWJ."""
     bends: Array
     """The diagonal of the remainder."""
+    is_on_a_plateau: Array
 
     @classmethod
     def placeholder(cls, zeros: Array) -> "Newton":
@@ -62,7 +63,7 @@ class Newton(NamedTuple):
         square, zero = zeros[:, None] * zeros[..., None], zeros[:, 0]
         no = zero > 0
         inverse = Inverse(square, no, no, no, no, zero, zero)
-        return cls(zeros, zero, zeros, inverse, zeros, zeros)
+        return cls(zeros, zero, zeros, inverse, zeros, zeros, no)
 
 
 def _scales(here: Linearization, remainder: Array) -> Array:
@@ -198,7 +199,7 @@ class Hessian:
             ~is_plain, lambda: self._inverse_by_axes(is_free), lambda: plain
         )
 
-    def newton(self) -> Newton:
+    def newton(self, is_on_a_plateau: Array) -> Newton:
         """With bounds it also settles which of them hold."""
         here, sides = self._here, self._here.active_bounds
 
@@ -218,4 +219,6 @@ class Hessian:
             )
             reduction = abs((step * (here.gradient + 0.5 * self.times(step))).sum(-1))
         diagonals = here.diagonal, diagonal_of(self._remainder)
-        return Newton(step, reduction + inverse.unbent, sides, inverse, *diagonals)
+        return Newton(
+            step, reduction + inverse.unbent, sides, inverse, *diagonals, is_on_a_plateau
+        )

@@ -15,7 +15,9 @@ from quatjax._solver.levenberg.control_flow import ControlFlow
 Product: TypeAlias = Callable[[Any], Any]
 
 _ROUNDS = 4  # each leaves `Imbalance.share` of the gradient
-_MOST_BEND = 0.03  # at a smooth minimum it is about the root of the tolerance, or less
+_MOST_BEND = (
+    0.03  # at a smooth minimum a bend or its share is the root of the tolerance, or less
+)
 _MOST_CREEP = 0.1  # far below 1, or a direction that is only soft would pass for a gauge
 
 
@@ -71,7 +73,7 @@ def imbalance(here: Linearized, remainder: Product, diagonal: Any, xp: Any) -> I
     # Where J vanishes, the diagonal is so small that the last sum can overflow.
     bend = xp.where(share > 0, xp.minimum(bend, 1), 0)
     is_void = (here.cost == 0) & (diagonal == 0).all()
-    return Imbalance(share, bend, ~(bend > _MOST_BEND) & ~is_void)
+    return Imbalance(share, bend, ~(xp.minimum(bend, share) > _MOST_BEND) & ~is_void)
 
 
 def balanced_forces(

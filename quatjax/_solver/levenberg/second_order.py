@@ -53,9 +53,17 @@ class _Search(NamedTuple):
 
 
 def _searched(
-    model: Model, values: Values, cost: Array, found: Curvature, limits: Thresholds
+    model: Model,
+    values: Values,
+    cost: Array,
+    found: Curvature,
+    limits: Thresholds,
+    is_zero: Array,
 ) -> _Search:
-    """Newton's undamped step; and the others, unless it is small and does as predicted."""
+    """Newton's undamped step; and the others, unless it is small and does as predicted.
+
+    If the cost `is_zero` but for rounding, any other that lowered it would do so by chance.
+    """
     xp = model.flow.xp
 
     def try_next(old: _Search) -> _Search:
@@ -70,7 +78,7 @@ def _searched(
         is_near = found.is_convex & ~found.is_suspect & (found.newton <= limits.negligible)
         slack = xp.maximum(limits.polished, limits.noise)
         suffices = is_near & (cost - now.first >= 0.5 * found.newton - slack)
-        return (now.tried < found.steps.shape[-2]) & ~suffices
+        return (now.tried == 0) | (now.tried < found.steps.shape[-2]) & ~suffices & ~is_zero
 
     zero, none = xp.asarray(0, dtype=xp.int32), xp.full_like(cost, np.inf)
     return model.flow.while_loop(goes_on, try_next, _Search(zero, zero, none, none))
@@ -102,7 +110,7 @@ def _judged(
     else:
         found = curvature.examined(point, max_diagonal, eps, xp)
     limits, is_exact = limits_for(point.cost_at_stake(found.steps[..., 0, :]))
-    search = _searched(model, run.values, cost, found, limits)
+    search = _searched(model, run.values, cost, found, limits, is_exact)
 
     reduction = cost - search.least
     went_down = reduction > limits.noise

@@ -72,7 +72,9 @@ class Space:
         Such as the heading, to a range. float32 cannot tell that turn from a short lever.
         """
         if not self.marker and self.tangent_size > 1 and r.size:
-            return jnp.where(are_rounding(jacobian.T, x, r, jnp)[None], 0, jacobian)
+            return jnp.where(
+                are_rounding(jacobian.T, x, r, jnp, least=1e-4)[None], 0, jacobian
+            )
         if not self.marker or jacobian.dtype != np.float64:
             return jacobian
         sizes = abs(jacobian).max(0, initial=0)

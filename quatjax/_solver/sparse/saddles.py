@@ -35,7 +35,7 @@ def _bears_the_mark(
     is_graph, marks = all(term.function.closed_form for term in problem.terms), []
     for name, is_fixed in problem.fixed.items():
         moves = xp.where(is_fixed[:, None], np.nan, abs(end[name] - start[name]))
-        sizes = abs(start[name]) + bool(problem.spaces[name].marker)
+        sizes = abs(start[name]) + (1 if problem.spaces[name].marker else 0)
         is_idle = moves <= eps**0.85 * sizes
         if is_graph:
             marks.append((is_idle | is_fixed[:, None]).all(0).sum() > _PLANAR)

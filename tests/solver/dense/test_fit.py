@@ -196,6 +196,18 @@ def test_a_large_residual_hides_no_soft_one(qt, dtype):
     close(found.values[:, 1], [np.log(2)] * 2, 1e-4)
 
 
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_a_start_on_a_plateau_is_left_or_not_called_a_minimum(qt, dtype):
+    times, rates = np.linspace(1, 1.5, 6, dtype=dtype), np.array([15, 25, 40, 60], dtype)
+    found = qt.fit(
+        lambda b, x: b[0] * (1 - (-b[1] * x).exp()) - 150 * (1 - (-0.3 * x).exp()),
+        np.c_[np.full(4, 100, dtype), rates],
+        np.tile(times, (4, 1)),
+        max_iterations=60,
+    )
+    assert not (found.converged & (found.cost > 1e-6)).any()
+
+
 def test_a_small_correction_to_large_float32_data(qt, rng):
     seen = (1000 + rng.normal(0, 0.01, (50, 10))).astype("float32")
     found = qt.fit(lambda x, y: x + 1000 - y, np.ones((50, 1), "float32"), seen)

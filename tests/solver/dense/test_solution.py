@@ -64,7 +64,8 @@ def test_a_bad_problem_stays_alone(both):
     assert found.unique.tolist() == [True, False, False, False]
     close(found.values[:3, 0], [2, 2.1, 2.1])
     assert np.isnan(found.cost).tolist() == [False, True, False, False]
-    close(gradients, (8 / 3, [1 / 3, 0, 0, 0], [-8 / 3, 0, 0, 0]), 1e-9)
+    # The third has only its cost, ½ (k x³ − a y)², with x at its start.
+    close(gradients, (8 / 3 + 64, [1 / 3, 0, 8, 0], [-8 / 3, 0, -8 * 2.1**3, 0]), 1e-9)
     close(step(1.0, np.full(4, np.nan), k)[1], (0, np.zeros(4), np.zeros(4)), 0)
 
 
