@@ -66,15 +66,11 @@ class Space:
         moved: Array = backend.barrier(self.marker._group.nudge(x, step))
         return moved
 
-    def without_noise(self, jacobian: Array, x: Array, r: Array) -> Array:
-        """A residual's `(R, steps)` block, with 0 for a column that only rounding sees.
+    def without_noise(self, jacobian: Array) -> Array:
+        """A residual's `(R, steps)` block, with 0 for a turn that only rounding sees.
 
-        Such as the heading, to a range. float32 cannot tell that turn from a short lever.
+        Such as the heading, to a range. float32 cannot tell it from a short lever.
         """
-        if not self.marker and self.tangent_size > 1 and r.size:
-            return jnp.where(
-                are_rounding(jacobian.T, x, r, jnp, least=1e-4)[None], 0, jacobian
-            )
         if not self.marker or jacobian.dtype != np.float64:
             return jacobian
         sizes = abs(jacobian).max(0, initial=0)
@@ -131,10 +127,22 @@ class ResidualFunction:
                 jnp.zeros(size, elements[0].dtype)
             )
             blocks = [jacobian[:, x] for x in spans(self.sizes)]
-            rows = zip(self.spaces, blocks, elements, strict=True)
-            return r, jnp.concatenate([k.without_noise(j, x, r) for k, j, x in rows], 1)
+            return r, jnp.concatenate(
+                list(map(Space.without_noise, self.spaces, blocks)), 1
+            )
 
         return jax.vmap(one)(elements, data)
+
+    def without_rounding(
+        self, elements: Sequence[Any], r: Any, jacobians: Any, xp: Any
+    ) -> Any:
+        """What `linearized` gave, with 0 for the plain numbers that only rounding sees."""
+        blocks = [jacobians[..., x] for x in spans(self.sizes)]
+        for k, (space, x) in enumerate(zip(self.spaces, elements, strict=True)):
+            if not space.marker and space.tangent_size > 1 and r.size:
+                is_lost = are_rounding(blocks[k].mT, x, r, xp, least=1e-4)
+                blocks[k] = xp.where(is_lost[:, None], 0, blocks[k])
+        return xp.concatenate(blocks, -1)
 
     def second_derivatives(
         self, elements: Sequence[Array], data: Any, steps: Array

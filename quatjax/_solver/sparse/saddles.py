@@ -19,6 +19,7 @@ from quatjax._solver.sparse.problem import Problem, Values
 
 _SHAKE = 0.1  # of a usual residual, and at the most of an unknown's size or of 1
 _ALIKE = 1e-8  # relative; a solve's rounding makes twins differ by less
+_TWINS = 0.2  # of a variable's numbers; real data repeat a few rows
 _PLANAR = 3  # so many of a pose's numbers stay in a planar graph, which is meant to
 
 
@@ -42,8 +43,7 @@ def _bears_the_mark(
         else:
             ranked = xp.sort(moves.ravel())
             twins = (ranked[1:] - ranked[:-1] < _ALIKE * ranked[1:]).sum()
-            by_chance = int(min(10 * _ALIKE * ranked.size**2, ranked.size))
-            marks += [is_idle.any(), twins > by_chance]
+            marks += [is_idle.any(), twins > int(_TWINS * ranked.size)]
     return xp.stack(marks).any()
 
 

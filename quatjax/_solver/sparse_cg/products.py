@@ -30,7 +30,9 @@ class Linearization:
         self._values, self._roots, self._slopes = values, [], []
         self._residuals: list[Array] = []
         for term in problem.terms:
-            r, jacobian = term.function.linearized(gathered(term, values), term.data)
+            elements = gathered(term, values)
+            r, jacobian = term.function.linearized(elements, term.data)
+            jacobian = term.function.without_rounding(elements, r, jacobian, jnp)
             squares = (r * term.metered(r)).sum(1)
             costs, weights = term.weighed(squares)
             slopes = term.weight_slopes(squares, jnp)

@@ -10,6 +10,7 @@ import numpy as np
 from quatjax._api.host import Floats
 from quatjax._backends.jax.host import CHUNK, in_float64
 from quatjax._solver.levenberg import stopping
+from quatjax._solver.rounding import ROUNDING
 from quatjax._solver.sparse.flow import IN_PYTHON
 from quatjax._solver.sparse.problem import (
     Problem,
@@ -57,11 +58,24 @@ def _metered(term: ResidualBlocks, r: Floats) -> Floats:
     return r if term.metric is None else np.einsum("mij,mj->mi", term.metric, r)
 
 
+def _with_tiny_columns(term: ResidualBlocks, jacobians: Floats) -> Any:
+    """The few observations in which a column can be mere rounding."""
+    if all(x.marker or x.tangent_size == 1 for x in term.function.spaces):
+        return ()
+    squares = np.einsum("mid,mid->md", jacobians, jacobians)
+    limit = (
+        jacobians.shape[1] * (ROUNDING * np.finfo(float).eps) ** 2 * squares.max(initial=0)
+    )
+    return np.unique(np.flatnonzero((squares > 0) & (squares < limit)) // squares.shape[1])
+
+
 def _evaluated(term: ResidualBlocks, values: Values, is_held: Any) -> Evaluated:
     """A column that `is_held` is zero, and so its unknown stays where it is."""
-    r, jacobians = on_rows(
-        ResidualFunction.linearized, term, elements_of(term, values), term.data
-    )
+    elements = elements_of(term, values)
+    r, jacobians = on_rows(ResidualFunction.linearized, term, elements, term.data)
+    if len(rows := _with_tiny_columns(term, jacobians)):
+        own = [x[rows] for x in elements], r[rows], jacobians[rows]
+        jacobians[rows] = term.function.without_rounding(*own, np)
     if is_held is not None:
         jacobians = np.where(is_held[:, None], 0, jacobians)
     forces = _metered(term, r)
