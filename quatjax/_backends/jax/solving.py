@@ -31,8 +31,8 @@ def products(a: Array, b: Array) -> Array:
 # hang a program on two cores (seen with JAX 0.10), so neither of the next two makes one.
 
 
-@jax.jit
-def inverse_factor(m: Array) -> Array:
+@functools.partial(jax.jit, static_argnames="is_rare")
+def inverse_factor(m: Array, *, is_rare: bool = False) -> Array:
     """Elimination takes `[m, I]` to `[Lᵀ, L⁻¹]`. The batch goes last, to be vectorised."""
     size = m.shape[-1]
 
@@ -47,7 +47,8 @@ def inverse_factor(m: Array) -> Array:
         return (jnp.pad(left, (one, one, none)), jnp.pad(right, (one, none, none))), row
 
     identity = jnp.broadcast_to(jnp.eye(size, dtype=m.dtype)[..., None], m.shape[::-1])
-    rows = lax.scan(eliminated, (m.T, identity), length=size, unroll=size <= _UNROLLED)[1]
+    unrolls = size <= _UNROLLED and not is_rare
+    rows = lax.scan(eliminated, (m.T, identity), length=size, unroll=unrolls)[1]
     return jnp.moveaxis(rows, -1, 0)
 
 

@@ -52,7 +52,8 @@ class Linearization:
 
     def _measured(self) -> Array | None:
         """Which columns of J are more than rounding. None if all are taken to be."""
-        if all(x.group or math.prod(x.shape) == 1 for x in self.unknowns):
+        has_peers = any(not x.group and math.prod(x.shape) > 1 for x in self.unknowns)
+        if self._residuals.function is None or not has_peers:
             return None
         columns, rows, found, start = _flat(self._jacobian), _flat(self._rows), [], 0
         for kind, x in zip(self.unknowns, self.unknowns.parts(self._values), strict=True):

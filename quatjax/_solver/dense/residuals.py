@@ -30,6 +30,7 @@ class Residuals:
     unknowns: Unknowns
     loss: Loss
     function: Any = None
+    """The user's. None if the derivatives are in closed form, and need no checks."""
     must_be_unique: ClassVar[bool] = False
     """Whether a minimum that is not one point is a failure."""
 

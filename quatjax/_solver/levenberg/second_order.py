@@ -137,9 +137,11 @@ def _judged(
         is_sharper, (0 * search.best, search.first), (search.best, search.least)
     )
     predicted = xp.where(is_rough, xp.fmax(found.newton, reduction), found.newton)
-    polishes = stopping.is_worth_polishing(
-        predicted, old.predicted_reduction, limits.settled
+    # The last step is left out if it is soft, so it must be one that does not matter.
+    enough = limits.settled + xp.where(
+        found.is_soft, 0.01 * limits.rounding, limits.rounding
     )
+    polishes = stopping.is_worth_polishing(predicted, old.predicted_reduction, enough)
     # At a singular root the cost falls by a steady factor for ever.
     is_endless = is_exact & (predicted > 0.01 * old.predicted_reduction)
     polishes = polishes & (is_sharper | is_rough) & ~is_endless
