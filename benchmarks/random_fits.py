@@ -188,7 +188,7 @@ class Reference:
         self._problems, self._loss, self._answer = problems, loss, answer.astype(float)
         self.seen, *self._rest = (x[number].astype(float) for x in problems.data)
         self.zero = np.zeros(6 if problems.group else len(answer))
-        self._scales = np.full(len(self.zero), 1e-6)
+        self._scales = np.full(len(self.zero), 1e-6 * max(abs(self._answer).max(), 1))
         for _ in range(3):
             slopes = self._jacobian(self.zero, self.seen)
             self._scales = self._scales / np.linalg.norm(slopes, axis=0)
@@ -244,6 +244,7 @@ class Reference:
 
     def polished(self, step, seen):
         """Gauss-Newton steps add the digits that no cost can show."""
+        share, before = 1, np.inf
         for _ in range(100):
             slopes, errors = self._jacobian(step, seen), self._errors(step, seen)
             slopes = np.r_[slopes, 1e-3 * np.eye(len(step))]
@@ -251,8 +252,10 @@ class Reference:
             change = scipy.optimize.lsq_linear(
                 slopes, -np.r_[errors, self.zero], room, method="bvls", tol=1e-14
             ).x
-            step = np.clip(step + change, *self._box)
-            if np.linalg.norm(slopes @ change) < 1e-7:
+            if (size := np.linalg.norm(slopes @ change)) > 0.98 * before:
+                share = 0.5  # with large residuals a whole step overshoots
+            step, before = np.clip(step + share * change, *self._box), size
+            if size < 1e-7:
                 break
         return step
 
