@@ -12,7 +12,6 @@ from quatjax._solver.dense.normal_equations import (
     diagonal_of,
     resolution,
     solved,
-    times,
     uncoupled,
 )
 from quatjax._solver.dense.residuals import Inputs, Residuals
@@ -92,7 +91,7 @@ class DenseModel:
         if not self._residuals.may_have_plateaus:  # then a refusal only holds the batch up
             step = xp.where(is_refused[:, None], velocity, step)
             is_refused = xp.zeros_like(is_refused)
-        effect = (times(here.gram.root.mT, velocity) ** 2).sum(-1)
+        effect = (here.changes(velocity) ** 2).sum((1, 2))
         predicted = -(velocity * here.gradient).sum(-1) - 0.5 * effect
         return Proposal(
             self.moved(values, step), here.cost, predicted, diagonal, is_refused

@@ -75,10 +75,9 @@ class Linearization:
         """JᵀW times rows."""
         return times(self.gram.root, self._weighed(rows[:, None])[:, 0])
 
-    def _changes(self, step: Array) -> Array:
-        """J step."""
-        changes: Array = (self._jacobian * step[..., None, None]).sum(1)
-        return changes
+    def changes(self, step: Array) -> Array:
+        """√W J step."""
+        return times(self.gram.root.mT, step).reshape(self._rows.shape)
 
     def lost_step(self) -> Array | None:
         """By its own size, or by 1, for each unknown whose column is only rounding."""
@@ -102,7 +101,7 @@ class Linearization:
 
     def cost_at_stake(self, step: Array) -> Array:
         costs = self._residuals.row_costs(self._given, self._rows)
-        energies = self._weights * (self._changes(step) ** 2).sum(-1)
+        energies = (self.changes(step) ** 2).sum(-1)
         return stopping.cost_at_stake([costs], [energies], self.flow.xp)
 
     def softening(self) -> Gram | None:
@@ -114,7 +113,8 @@ class Linearization:
 
     def forces_after(self, step: Array) -> Array:
         """W (r + J step)."""
-        return self._weights[..., None] * (self._rows + self._changes(step))
+        roots = xp.sqrt(self._weights)[..., None]
+        return roots * (roots * self._rows + self.changes(step))
 
     def remainder(self, forces: Array) -> Array:
         """Σ fᵢ ∇²rᵢ, which JᵀWJ lacks of the Hessian. It is 0 for what a bound holds."""
