@@ -11,6 +11,7 @@ import numpy as np
 
 from quatjax._backends import Array
 from quatjax._solver.levenberg import curvature, damping, stopping
+from quatjax._solver.levenberg.control_flow import Namespace
 from quatjax._solver.levenberg.curvature import Curvature
 from quatjax._solver.levenberg.loop import epsilon_of, limits_at, minimized, report
 from quatjax._solver.levenberg.model import Model
@@ -97,81 +98,124 @@ def _measured_noise(model: Model, values: Values, step: Array) -> Array:
     return xp.amax(abs(costs), 0) / 16  # the differences multiply it by √252
 
 
-def _judged(
-    model: Model, old: _State, run: Run, settings: Settings, examine: Examine | None
-) -> _State:
-    xp, eps = model.flow.xp, epsilon_of(model)
-    point = model.quadratic(run.values)
-    cost, diagonal = point.cost, point.gram.diagonal(0, -2, -1)
-    max_diagonal = xp.fmax(run.max_diagonal, diagonal)
-    limits_for = functools.partial(limits_at, model, run, cost, diagonal, settings)
-    if examine:
-        found = examine(point, max_diagonal, limits_for()[0])
-    else:
-        found = curvature.examined(point, max_diagonal, eps, xp)
-    limits, is_exact = limits_for(point.cost_at_stake(found.steps[..., 0, :]))
-    search = _searched(model, run.values, cost, found, limits, is_exact)
+class _Finding(NamedTuple):
+    """What the Hessian, and the steps that it suggests, say of a point."""
 
-    reduction = cost - search.least
-    went_down = reduction > limits.noise
-    is_far, is_rough = (
-        went_down & (reduction > x) for x in (limits.negligible, limits.polished)
-    )
-    is_minimum = ~is_far & curvature.is_minimum(found, limits.negligible, is_rough)
-    is_minimum |= is_exact | ~went_down & stopping.is_rounding(cost, run.max_cost, eps, xp)
-    is_stuck = ~is_minimum & ~went_down & old.is_strict & found.is_convex
-    is_minimum |= model.flow.cond(
-        is_stuck & ~found.is_on_a_plateau & (found.newton <= 1e4 * eps * run.max_cost),
+    cost: Array
+    curvature: Curvature
+    search: _Search
+    limits: Thresholds
+    is_exact: Array
+
+    def falls_by(self, least: Array) -> Array:
+        """Whether a step was seen to lower the cost by more than that."""
+        reduction = self.cost - self.search.least
+        return (reduction > self.limits.noise) & (reduction > least)
+
+
+def _is_minimum(model: Model, run: Run, at: _Finding, is_strict: Array) -> Array:
+    xp, eps, found, limits = model.flow.xp, epsilon_of(model), at.curvature, at.limits
+    is_flat = curvature.is_minimum(found, limits.negligible, at.falls_by(limits.polished))
+    is_stuck = ~at.falls_by(limits.noise)
+    is_minimum = is_flat & ~at.falls_by(limits.negligible) | at.is_exact
+    is_minimum |= is_stuck & stopping.is_rounding(at.cost, run.max_cost, eps, xp)
+    # A small gain that no step realises may be lost in more noise than was thought.
+    is_stuck &= ~is_minimum & is_strict & found.is_convex & ~found.is_on_a_plateau
+    return is_minimum | model.flow.cond(
+        is_stuck & (found.newton <= 1e4 * eps * run.max_cost),
         lambda: (
             found.newton <= 8 * _measured_noise(model, run.values, found.steps[..., 0, :])
         ),
         lambda: xp.zeros_like(is_stuck),
     )
 
-    # Newton's step may be too small to show in the cost, but it sharpens the values.
-    is_sharper = ~is_rough & (search.first <= cost + limits.noise + 10 * found.newton)
-    is_sharper = is_sharper & (
-        is_minimum | found.is_convex & (found.newton <= limits.noise)
-    )
-    best, new_cost = model.flow.select(
-        is_sharper, (0 * search.best, search.first), (search.best, search.least)
-    )
-    predicted = xp.where(is_rough, xp.fmax(found.newton, reduction), found.newton)
+
+def _sharpens(at: _Finding, is_minimum: Array) -> Array:
+    """Whether to trust Newton's step, though it is too small to show in the cost."""
+    found, noise = at.curvature, at.limits.noise
+    is_harmless = at.search.first <= at.cost + noise + 10 * found.newton
+    is_near = is_minimum | found.is_convex & (found.newton <= noise)
+    return is_harmless & is_near & ~at.falls_by(at.limits.polished)
+
+
+def _buys_digits(at: _Finding, predicted: Array, before: Array, xp: Namespace) -> Array:
     # The last step is left out if it is soft, so it must be one that does not matter.
-    enough = limits.settled + xp.where(
-        found.is_soft, 0.01 * limits.rounding, limits.rounding
-    )
-    polishes = stopping.is_worth_polishing(predicted, old.predicted_reduction, enough)
+    rounding = xp.where(at.curvature.is_soft, 0.01 * at.limits.rounding, at.limits.rounding)
     # At a singular root the cost falls by a steady factor for ever.
-    is_endless = is_exact & (predicted > 0.01 * old.predicted_reduction)
-    polishes = polishes & (is_sharper | is_rough) & ~is_endless
+    is_endless = at.is_exact & (predicted > 0.01 * before)
+    return (
+        stopping.is_worth_polishing(predicted, before, at.limits.settled + rounding)
+        & ~is_endless
+    )
+
+
+def _examined(
+    model: Model, run: Run, point: Quadratic, settings: Settings, examine: Examine | None
+) -> _Finding:
+    cost, diagonal = point.cost, point.gram.diagonal(0, -2, -1)
+    limits_for = functools.partial(limits_at, model, run, cost, diagonal, settings)
+    if examine:
+        found = examine(point, run.max_diagonal, limits_for()[0])
+    else:
+        found = curvature.examined(
+            point, run.max_diagonal, epsilon_of(model), model.flow.xp
+        )
+    limits, is_exact = limits_for(point.cost_at_stake(found.steps[..., 0, :]))
+    search = _searched(model, run.values, cost, found, limits, is_exact)
+    return _Finding(cost, found, search, limits, is_exact)
+
+
+def _judged(
+    model: Model, old: _State, run: Run, settings: Settings, examine: Examine | None
+) -> _State:
+    xp, select, point = model.flow.xp, model.flow.select, model.quadratic(run.values)
+    run = run._replace(
+        max_diagonal=xp.fmax(run.max_diagonal, point.gram.diagonal(0, -2, -1))
+    )
+    cost, found, search, limits, _ = at = _examined(model, run, point, settings, examine)
+    went_down, is_rough, is_far = map(
+        at.falls_by, (limits.noise, limits.polished, limits.negligible)
+    )
+    is_minimum, reduction = _is_minimum(model, run, at, old.is_strict), cost - search.least
+
+    sharpens = _sharpens(at, is_minimum)
+    predicted = xp.where(is_rough, xp.fmax(found.newton, reduction), found.newton)
+    polishes = (sharpens | is_rough) & _buys_digits(
+        at, predicted, old.predicted_reduction, xp
+    )
     is_last, is_paused = run.iterations >= settings.max_iterations, run.stop == Stop.RUNNING
     has_hope = ~is_minimum & (went_down | ~old.is_strict | is_paused)
     goes_on = ~is_last & (polishes | has_hope)
-    stop = Stop.first_of(
-        xp, running=goes_on, converged=is_minimum, max_iterations=is_last, stalled=True
-    )
 
-    is_counted = went_down & goes_on
-    values, new_cost = model.flow.select(
-        is_counted | (is_sharper | is_minimum & is_rough) & (goes_on | ~found.is_soft),
-        (model.moved(run.values, model.flow.row(found.steps, best)), new_cost),
-        (run.values, cost),
+    best, after = select(
+        sharpens, (0 * search.best, search.first), (search.best, search.least)
     )
+    is_taken = went_down & goes_on | (sharpens | is_minimum & is_rough) & (
+        goes_on | ~found.is_soft
+    )
+    moved = model.moved(run.values, model.flow.row(found.steps, best))
+    values, after = select(is_taken, (moved, after), (run.values, cost))
+    # A round that follows another counts too, or rounding could keep two going for ever.
+    is_counted = goes_on & (went_down | ~is_minimum & ~old.descends)
     iterations = xp.where(is_counted, run.iterations + 1, run.iterations)
-    report(model, settings, is_counted, iterations, new_cost, new_cost - cost, 0 * cost)
+    report(model, settings, is_counted, iterations, after, after - cost, 0 * cost)
 
-    factor = xp.clip(run.damping, None, damping.FIRST)
-    steps = xp.clip(
-        xp.asarray(run.iterations - old.run.iterations, dtype=model.dtype), 1, None
+    steps = xp.asarray(run.iterations - old.run.iterations, dtype=model.dtype)
+    pace = xp.where(old.descends, (old.cost - cost) / xp.clip(steps, 1, None), old.pace)
+    is_done_here = is_minimum | polishes & sharpens
+    run = run._replace(
+        values=values,
+        iterations=iterations,
+        damping=xp.clip(run.damping, None, damping.FIRST),
+        stop=Stop.first_of(
+            xp, running=goes_on, converged=is_minimum, max_iterations=is_last, stalled=True
+        ),
     )
-    pace = xp.where(old.descends, (old.cost - cost) / steps, old.pace)
-    is_done_here = is_minimum | polishes & is_sharper
     return _State(
-        Run(values, iterations, run.accepted, factor, stop, max_diagonal, run.max_cost),
+        run,
         predicted,
         pace,
-        new_cost,
+        after,
         descends=~is_done_here & ~(is_far & (reduction > pace)),
         is_strict=old.is_strict | ~is_done_here & ~is_far & ~is_paused,
         newton=point.newton,
