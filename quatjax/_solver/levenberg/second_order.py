@@ -11,7 +11,6 @@ import numpy as np
 
 from quatjax._backends import Array
 from quatjax._solver.levenberg import curvature, damping, stopping
-from quatjax._solver.levenberg.control_flow import Namespace
 from quatjax._solver.levenberg.curvature import Curvature
 from quatjax._solver.levenberg.loop import epsilon_of, limits_at, minimized, report
 from quatjax._solver.levenberg.model import Model
@@ -138,15 +137,10 @@ def _sharpens(at: _Finding, is_minimum: Array) -> Array:
     return is_harmless & is_near & ~at.falls_by(at.limits.polished)
 
 
-def _buys_digits(at: _Finding, predicted: Array, before: Array, xp: Namespace) -> Array:
-    # The last step is left out if it is soft, so it must be one that does not matter.
-    rounding = xp.where(at.curvature.is_soft, 0.01 * at.limits.rounding, at.limits.rounding)
+def _buys_digits(at: _Finding, predicted: Array, before: Array) -> Array:
     # At a singular root the cost falls by a steady factor for ever.
     is_endless = at.is_exact & (predicted > 0.01 * before)
-    return (
-        stopping.is_worth_polishing(predicted, before, at.limits.settled + rounding)
-        & ~is_endless
-    )
+    return stopping.is_worth_polishing(predicted, before, at.limits.settled) & ~is_endless
 
 
 def _examined(
@@ -180,9 +174,7 @@ def _judged(
 
     sharpens = _sharpens(at, is_minimum)
     predicted = xp.where(is_rough, xp.fmax(found.newton, reduction), found.newton)
-    polishes = (sharpens | is_rough) & _buys_digits(
-        at, predicted, old.predicted_reduction, xp
-    )
+    polishes = (sharpens | is_rough) & _buys_digits(at, predicted, old.predicted_reduction)
     is_last, is_paused = run.iterations >= settings.max_iterations, run.stop == Stop.RUNNING
     has_hope = ~is_minimum & (went_down | ~old.is_strict | is_paused)
     goes_on = ~is_last & (polishes | has_hope)

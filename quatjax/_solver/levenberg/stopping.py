@@ -82,7 +82,7 @@ def thresholds(
         noise_in(cost),
         tolerance * stake + noise_in(stake),
         polish * stake + noise_in(stake),
-        xp.clip(polish + 0 * stake, 0.1 * eps, _SETTLED) * stake,
+        xp.clip(polish + 0 * stake, 0.1 * eps, _SETTLED) * stake + 0.01 * rounding_cost,
         tolerance * stake,
         rounding_cost,
     )

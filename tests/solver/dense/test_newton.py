@@ -77,7 +77,7 @@ def test_the_hand_of_a_redundant_arm_follows_its_target(either, dtype, atol, rng
         found = q.fit(error, starts, targets, bounds=(LOWER.tolist(), UPPER.tolist()))
         return hand_of(found.values, q)[:, 4:].sum(), found
 
-    targets = np.array(hand_of(either.array(angles), q), dtype)
+    targets = np.asarray(hand_of(either.array(angles), q)).astype(dtype)
     (_, found), (gradient,) = either.with_gradients(objective)(targets)
     assert found.converged.all()
     assert not found.unique.any()

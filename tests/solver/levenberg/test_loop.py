@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import quatjax as qj
-from quatjax.least_squares import Term, between, prior, solve
+from quatjax.least_squares import Term, between, cost, prior, solve
 
 from assertions import close
 from scenes import BOTH_IN_THE_LONG_TIER, noisy_ring
@@ -121,4 +121,5 @@ def test_a_large_term_hides_no_soft_one(solver, loss, rng):
     start = {"poses": qj.Pose(poses), "y": [[1.0]]}
     both = solve([ring, large], start, fixed=fixed, linear_solver=solver)
     assert both.converged
-    close(*(x.variables["poses"].wxyz_xyz for x in (both, alone)), 0.03)
+    close(*(x.variables["poses"].wxyz_xyz for x in (both, alone)), 0.1)
+    assert cost([ring], {"poses": both.variables["poses"]}) < alone.cost * (1 + 1e-5)
