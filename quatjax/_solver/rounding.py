@@ -15,7 +15,7 @@ def are_rounding(
     """For `(..., n, R)` columns of the `(..., n)` plain numbers of one array.
 
     A change of one by 1, or by its own size, must be lost in the rounding of what the
-    others do to the rows that it touches. An entry that is far smaller still, below
+    others do to the rows that it touches. A column that is far smaller still, below
     `least` epsilons, is real, as on a plateau. `xp` is like NumPy.
     """
     sizes, reach = abs(columns), abs(values)[..., None]
@@ -23,7 +23,4 @@ def are_rounding(
     most = xp.amax(xp.where(sizes > 0, xp.amax(effects, -2)[..., None, :], 0), -1)
     own = xp.amax(sizes * xp.clip(reach, 1, None), -1)
     unit = float(xp.finfo(columns.dtype).eps) * most
-    if not least:
-        return own < ROUNDING * unit
-    is_real = ((sizes > 0) & (sizes < least * unit[..., None])).any(-1)
-    return (own < ROUNDING * unit) & ~is_real
+    return (own < ROUNDING * unit) & (own >= least * unit)

@@ -155,7 +155,10 @@ def _examined(
             point, run.max_diagonal, epsilon_of(model), model.flow.xp
         )
     limits, is_exact = limits_for(point.cost_at_stake(found.steps[..., 0, :]))
-    search = _searched(model, run.values, cost, found, limits, is_exact)
+    is_zero = is_exact | stopping.is_rounding(
+        cost, run.max_cost, epsilon_of(model), model.flow.xp
+    )
+    search = _searched(model, run.values, cost, found, limits, is_zero)
     return _Finding(cost, found, search, limits, is_exact)
 
 
