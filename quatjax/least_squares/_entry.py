@@ -63,8 +63,9 @@ def cost(terms: Sequence[Term], variables: Mapping[str, Any]) -> Array:
     problem = checked_problem(function, terms, variables, None)
     arrays = {f"variables[{name!r}]": x for name, x in problem.values.items()}
     given = jax.tree.leaves([(x.data, x.function.shared) for x in problem.terms])
+    dtype = working_type(problem)
     for name, x in (*arrays.items(), *(("data", x) for x in given)):
-        require_unrounded(function, working_type(problem), {name: (x, likely_place(x))})
+        require_unrounded(function, dtype, {name: (x, likely_place(x))})
     return total_cost(with_snapshots(function, problem, in_float64=False, on_device=True))
 
 

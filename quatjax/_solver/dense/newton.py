@@ -35,7 +35,6 @@ class Inverse(NamedTuple):
     """W, with Wᵀ W the inverse."""
     is_plain: Array
     """Whether the Hessian is positive definite, and far from singular."""
-    is_convex: Array
     is_regular: Array
     is_accurate: Array
     """Whether each direction's curvature is either lost in rounding or well clear of it."""
@@ -62,7 +61,7 @@ class Newton(NamedTuple):
         """Of the right shapes, for a loop to start with."""
         square, zero = zeros[:, None] * zeros[..., None], zeros[:, 0]
         no = zero > 0
-        inverse = Inverse(square, no, no, no, no, zero, zero)
+        inverse = Inverse(square, no, no, no, zero, zero)
         return cls(zeros, zero, zeros, inverse, zeros, zeros, no)
 
 
@@ -183,7 +182,6 @@ class Hessian:
         return Inverse(
             self._least(gains[..., None] * axes, axes, is_flat),
             is_plain=xp.zeros_like(self._exists),
-            is_convex=(values >= -noise).all(-1),
             is_regular=(values > noise).all(-1),
             is_accurate=self._exists & (is_flat | (values > _CLEAR * noise)).all(-1),
             gauss_newton=reductions.sum(-1),
@@ -196,7 +194,7 @@ class Hessian:
         least = _least_curvature(factor, self.scales)
         bent = _CLEAR * self._bend * _largest(self._remainder, self.scales)
         is_plain, zero = least > _PLAIN * self._eps + bent, xp.zeros_like(least)
-        plain = Inverse(factor, is_plain, is_plain, is_plain, self._exists, zero, zero)
+        plain = Inverse(factor, is_plain, is_plain, self._exists, zero, zero)
         return self._here.flow.cond(
             ~is_plain, lambda: self._inverse_by_axes(is_free), lambda: plain
         )

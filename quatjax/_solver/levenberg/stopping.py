@@ -77,11 +77,12 @@ def thresholds(
         cross = (0.01 if eps < 1e-10 else 0.3) * xp.sqrt(rounding_cost) * xp.sqrt(cost)
         return rounding_cost + cross + 4 * eps * cost
 
-    stake = cost if at_stake is None else at_stake
+    noise = noise_in(cost)
+    stake, own_noise = (cost, noise) if at_stake is None else (at_stake, noise_in(at_stake))
     return Thresholds(
-        noise_in(cost),
-        tolerance * stake + noise_in(stake),
-        polish * stake + noise_in(stake),
+        noise,
+        tolerance * stake + own_noise,
+        polish * stake + own_noise,
         xp.clip(polish + 0 * stake, 0.1 * eps, _SETTLED) * stake + 0.01 * rounding_cost,
         tolerance * stake,
         rounding_cost,
