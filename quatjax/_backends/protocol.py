@@ -22,6 +22,8 @@ NUMPY_KINDS = {"f": "float", "c": "complex"} | dict.fromkeys("iub", "integer")
 class PerElement(Hashable, Protocol):
     """A public function that treats each element of a batch alone."""
 
+    label: str
+
     def bind(
         self, args: Sequence[Any], kwargs: Mapping[str, Any]
     ) -> tuple[dict[str, Any], Options]:

@@ -1,10 +1,42 @@
 """Where a loop finds the elements of its operands."""
 
+import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 Shape = tuple[int, ...]
+
+
+class Signature(NamedTuple):
+    """The shape of one element of each operand of a loop.
+
+    A listing's inputs and outputs are their components, row by row and one after another.
+    """
+
+    inputs: tuple[Shape, ...]
+    outputs: tuple[Shape, ...]
+
+    @property
+    def sizes(self) -> list[int]:
+        """How many numbers each input holds, and then each output."""
+        return list(map(math.prod, self.inputs + self.outputs))
+
+
+def components(shapes: Iterable[Shape]) -> list[tuple[int, int]]:
+    """For each component, which operand it belongs to, and its place in that."""
+    return [(k, i) for k, shape in enumerate(shapes) for i in range(math.prod(shape))]
+
+
+def for_components(flags: Sequence[bool], shapes: Iterable[Shape]) -> tuple[bool, ...]:
+    """From a flag for each operand."""
+    return tuple(flags[k] for k, _ in components(shapes))
+
+
+def for_operands(flags: Iterable[bool], shapes: Iterable[Shape]) -> tuple[bool, ...]:
+    """For each operand, whether any of its components has its flag set."""
+    rest = iter(flags)
+    return tuple(True in list(itertools.islice(rest, math.prod(x))) for x in shapes)
 
 
 class Layout(NamedTuple):
@@ -27,6 +59,12 @@ class Layout(NamedTuple):
     @property
     def element(self) -> Shape:
         return self.shape[len(self.shape) - self.element_rank :]
+
+    def unexpanded(self) -> "Layout":
+        """With size 1 on each batch axis along which it repeats itself."""
+        pairs = zip(self.batch, self.strides, strict=False)
+        batch = [size if stride else 1 for size, stride in pairs]
+        return self._replace(shape=(*batch, *self.element))
 
     def offsets(self) -> list[int]:
         """Of each component, from the start of its element."""

@@ -6,26 +6,27 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from quatjax._compiler.derivatives import Dual, detached, pushed_forward
-from quatjax._compiler.ir import BOOLEAN_OPERATIONS, Tape, UnfusableError
+from quatjax._compiler.ir import Node, Tape, UnfusableError
+from quatjax._compiler.operations import GIVES, Kind, Op
 
 
 class Complex(NamedTuple):
     """A cell that can be made, added and taken apart, which is all that the maps do."""
 
-    real: Dual
-    imag: Dual
+    real: Node
+    imag: Node
 
 
-def _on_cells(operation: str, *cells: Any) -> Dual | Complex:
+def _on_cells(operation: Op, *cells: Any) -> Node | Complex:
     if Complex not in map(type, cells):
-        return pushed_forward(operation, *cells)
-    if operation not in ("add", "sub", "neg") or Dual in map(type, cells):
+        node: Node = cells[0].tape.apply(operation, *cells)
+        return node
+    if operation not in (Op.ADD, Op.SUB, Op.NEG) or Node in map(type, cells):
         raise UnfusableError(f"it applies `{operation}` to complex numbers")
-    return Complex(*(pushed_forward(operation, *x) for x in zip(*cells, strict=True)))
+    return Complex(*(x.to(operation, *y) for x, *y in zip(*cells, strict=True)))
 
 
-def _operator(operation: str, order: int = 1) -> Callable[..., "Symbolic"]:
+def _operator(operation: Op, order: int = 1) -> Callable[..., "Symbolic"]:
     return lambda *operands: elementwise(operation, *operands[::order])
 
 
@@ -54,7 +55,7 @@ class Symbolic:
     def map(self, function: Callable[[Any], Any], dtype: Any) -> "Symbolic":
         return self.of(self.tape, list(map(function, self.cells.flat)), self.shape, dtype)
 
-    def reduced(self, operation: str, axis: Any, keepdims: bool = False) -> "Symbolic":
+    def reduced(self, operation: Op, axis: Any, keepdims: bool = False) -> "Symbolic":
         terms = list(self.like(np.moveaxis(self.cells, axis, 0)))
         while len(terms) > 1:  # by pairs, which rounds least
             pairs = zip(terms[::2], terms[1::2], strict=False)
@@ -62,12 +63,12 @@ class Symbolic:
         return self.like(np.expand_dims(terms[0].cells, axis)) if keepdims else terms[0]
 
     def sum(self, axis: int, keepdims: bool = False) -> "Symbolic":
-        return self.reduced("add", axis, keepdims)
+        return self.reduced(Op.ADD, axis, keepdims)
 
     def argmax(self, axis: int) -> "Symbolic":
-        top, index = self.reduced("maximum", axis), constant(self.tape, 0)
+        top, index = self.reduced(Op.MAXIMUM, axis), constant(self.tape, 0)
         for k, x in reversed(list(enumerate(self.like(np.moveaxis(self.cells, axis, 0))))):
-            index = elementwise("select", x == top, k, index)
+            index = elementwise(Op.SELECT, x == top, k, index)
         return Symbolic(self.tape, index.cells, np.int64)
 
     def reshape(self, *shape: Any) -> "Symbolic":
@@ -88,9 +89,7 @@ class Symbolic:
     def conj(self) -> "Symbolic":
         if self.dtype.kind != "c":
             return self
-        return self.map(
-            lambda z: Complex(z.real, pushed_forward("neg", z.imag)), self.dtype
-        )
+        return self.map(lambda z: Complex(z.real, -z.imag), self.dtype)
 
     def __getitem__(self, index: Any) -> "Symbolic":
         return self.like(self.cells[index])
@@ -101,33 +100,31 @@ class Symbolic:
     def __bool__(self) -> bool:
         raise UnfusableError("it branches on a value")
 
-    __add__, __radd__ = _operator("add"), _operator("add", -1)
-    __sub__, __rsub__ = _operator("sub"), _operator("sub", -1)
-    __mul__, __rmul__ = _operator("mul"), _operator("mul", -1)
-    __truediv__, __rtruediv__ = _operator("div"), _operator("div", -1)
-    __neg__, __abs__ = _operator("neg"), _operator("abs")
-    __lt__, __gt__ = _operator("lt"), _operator("lt", -1)
-    __le__, __ge__ = _operator("le"), _operator("le", -1)
-    __eq__, __ne__ = _operator("eq"), _operator("ne")  # type: ignore[assignment]
-    __and__, __or__, __invert__ = _operator("and"), _operator("or"), _operator("not")
+    __add__, __radd__ = _operator(Op.ADD), _operator(Op.ADD, -1)
+    __sub__, __rsub__ = _operator(Op.SUB), _operator(Op.SUB, -1)
+    __mul__, __rmul__ = _operator(Op.MUL), _operator(Op.MUL, -1)
+    __truediv__, __rtruediv__ = _operator(Op.DIV), _operator(Op.DIV, -1)
+    __neg__, __abs__ = _operator(Op.NEG), _operator(Op.ABS)
+    __lt__, __gt__ = _operator(Op.LT), _operator(Op.LT, -1)
+    __le__, __ge__ = _operator(Op.LE), _operator(Op.LE, -1)
+    __eq__, __ne__ = _operator(Op.EQ), _operator(Op.NE)  # type: ignore[assignment]
+    __and__, __or__, __invert__ = _operator(Op.AND), _operator(Op.OR), _operator(Op.NOT)
 
 
 def constant(tape: Tape, values: Any) -> Symbolic:
     if isinstance(values, int | float):
-        return Symbolic(tape, detached(tape.constant(values)))
+        return Symbolic(tape, tape.constant(values))
     numbers = np.asarray(values)
     if numbers.dtype.kind == "c":
         raise UnfusableError("it has complex constants")
-    return Symbolic.of(
-        tape, [detached(tape.constant(x)) for x in numbers.flat], numbers.shape
-    )
+    return Symbolic.of(tape, list(map(tape.constant, numbers.flat)), numbers.shape)
 
 
-def elementwise(operation: str, *operands: Any) -> Symbolic:
+def elementwise(operation: Op, *operands: Any) -> Symbolic:
     """An operation of the tape, on arrays and numbers that broadcast."""
     tape = next(x.tape for x in operands if type(x) is Symbolic)
     arrays = [x if type(x) is Symbolic else constant(tape, x) for x in operands]
-    dtype = bool if operation in BOOLEAN_OPERATIONS else arrays[-1].dtype
+    dtype = bool if GIVES[operation] is Kind.BOOLEAN else arrays[-1].dtype
     if not any(x.ndim for x in arrays):
         return Symbolic(tape, _on_cells(operation, *(x.cells[()] for x in arrays)), dtype)
     together = np.broadcast_arrays(*(x.cells for x in arrays))

@@ -108,7 +108,8 @@ def _to_world_by_calls(local: Array, parents: Parents) -> Array:
     """By fused calls that serve any tree. One loop for each would be slow to compile."""
     is_rotation, rounds = local.shape[-1] == 4, jumps(parents) or (parents,)
     combine, world = (multiply, normalize(local)) if is_rotation else (compose, local)
-    if math.prod(local.shape[1:-1]) * len(rounds) < _PRODUCTS_A_CALL:
+    calls_are_free = xp.COMPILES_LOOPS  # then they all join one loop
+    if not calls_are_free and math.prod(local.shape[1:-1]) * len(rounds) < _PRODUCTS_A_CALL:
         for up in rounds:
             world = combine(xp.rows_at(world, up), world)
     else:

@@ -12,12 +12,11 @@ import torch
 from quatjax._backends import call_on
 from quatjax._backends.torch import eager as on_torch
 from quatjax._backends.torch import inductor as on_inductor
-from quatjax._backends.torch.private import TracerWarning, is_jit_tracing
+from quatjax._backends.torch.private import TracerWarning, is_for_inductor, is_jit_tracing
 
 
 def _backend() -> ModuleType:
-    is_for_inductor = torch.compiler.is_compiling() and not torch.compiler.is_exporting()
-    return on_inductor if is_for_inductor else on_torch
+    return on_inductor if is_for_inductor() else on_torch
 
 
 def named_as(

@@ -360,7 +360,7 @@ def test_a_fused_value_and_gradient_against_mpmath(name, dtype):
     _, inputs, directions, wanted = exact.samples(name, dtype)
     x = torch.tensor(inputs, requires_grad=True)
     y = exact.quatjax_maps(qt)[name](x)
-    assert "FusedCallBackward" in steps_of(y.grad_fn)
+    assert "EagerFusedCallBackward" in steps_of(y.grad_fn)
     rows = [torch.autograd.grad(part.sum(), x, retain_graph=True)[0] for part in y.T]
     jacobians = torch.stack(rows, 1).numpy().astype(np.longdouble)
     reverse = (jacobians * directions[:, None]).sum(-1).astype(dtype)

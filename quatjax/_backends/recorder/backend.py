@@ -10,10 +10,11 @@ import numpy as np
 from quatjax._backends.protocol import NUMPY_KINDS
 from quatjax._backends.recorder.control_flow import apply_custom_jvp as apply_custom_jvp
 from quatjax._backends.recorder.control_flow import scan as scan
+from quatjax._backends.recorder.recording import fused as fused
 from quatjax._backends.vector import Vector
 from quatjax._compiler import tracing
-from quatjax._compiler.derivatives import detached
 from quatjax._compiler.ir import UnfusableError
+from quatjax._compiler.operations import Op
 from quatjax._compiler.tracing import Complex, Symbolic, elementwise
 from quatjax._compiler.tracing import broadcast_arrays as broadcast_arrays
 
@@ -22,14 +23,14 @@ vector_type = Vector
 int32, finfo, broadcast_shapes = np.int32, np.finfo, np.broadcast_shapes
 
 
-def _operation(name: str) -> Callable[..., Symbolic]:
-    return functools.partial(elementwise, name)
+def _operation(operation: Op) -> Callable[..., Symbolic]:
+    return functools.partial(elementwise, operation)
 
 
-sqrt, floor, rint, where = map(_operation, ("sqrt", "floor", "rint", "select"))
-exp, expm1, log, log1p = map(_operation, ("exp", "expm1", "log", "log1p"))
-sin, cos, tanh, arctan2 = map(_operation, ("sin", "cos", "tanh", "arctan2"))
-minimum, maximum, multiply_add = map(_operation, ("minimum", "maximum", "multiply_add"))
+sqrt, floor, rint, where = map(_operation, (Op.SQRT, Op.FLOOR, Op.RINT, Op.SELECT))
+exp, expm1, log, log1p = map(_operation, (Op.EXP, Op.EXPM1, Op.LOG, Op.LOG1P))
+sin, cos, tanh, arctan2 = map(_operation, (Op.SIN, Op.COS, Op.TANH, Op.ARCTAN2))
+minimum, maximum, multiply_add = map(_operation, (Op.MINIMUM, Op.MAXIMUM, Op.MULTIPLY_ADD))
 
 
 def rsqrt(x: Symbolic) -> Symbolic:
@@ -46,7 +47,7 @@ def complex(real: Symbolic, imag: Symbolic) -> Symbolic:
 
 
 def stop_gradient(x: Symbolic) -> Symbolic:
-    return x.map(lambda cell: detached(cell.value), x.dtype)
+    return x if x.dtype.kind == "b" else elementwise(Op.STOP_GRADIENT, x)
 
 
 settled = stop_gradient  # a loop computes everything once
@@ -139,36 +140,39 @@ def rows_at(x: Symbolic, indices: tuple[int, ...], axis: int = 0) -> Symbolic:
 
 
 def amax(x: Symbolic, axis: Any, *, keepdims: bool = False) -> Symbolic:
-    return x.reduced("maximum", axis, keepdims)
+    return x.reduced(Op.MAXIMUM, axis, keepdims)
 
 
 def is_first_largest(x: Symbolic) -> Symbolic:
     return x.argmax(-1)[..., None] == constant(range(x.shape[-1]), x)
 
 
-# A public function that calls another gives it arrays that need no preparation.
+# The arguments of a public function that is called inside a recording.
 
 
 def _unchanged(x: Any, *_args: Any, **_kwargs: Any) -> Any:
     return x
 
 
-copied = barrier = jit = cast = working_dtype = _unchanged
+copied = barrier = jit = working_dtype = _unchanged
 
 
-def _false(*_args: Any) -> bool:
+def cast(x: Symbolic, _dtype: Any) -> Symbolic:
+    if x.dtype.kind in "fc":
+        return x
+    return where(x, 1, 0) if x.dtype.kind == "b" else Symbolic(x.tape, x.cells)
+
+
+def fuses(_x: Symbolic) -> bool:
+    return True
+
+
+def needs_a_batch_axis() -> bool:
     return False
 
 
-fuses = needs_a_batch_axis = _false
-
-
-def fused(*_args: Any) -> None:
-    """It joins the loop that is being recorded."""
-
-
 def masked(function: Any, arguments: Sequence[Any], _rank: int, beside: Any = ()) -> Any:
-    """The whole loop is masked, by `Recording.gradient`."""
+    """The whole listing of a public function is masked, as `_compiler/masking.py` says."""
     return function(*arguments, *beside)
 
 
@@ -196,7 +200,13 @@ def gathered(_function: str, arrays: dict[str, Any], _dtype: Any) -> dict[str, A
     return {k: x if is_array(x) else tracing.constant(tape, x) for k, x in arrays.items()}
 
 
-from_nested = np.asarray
+def from_nested(value: Any) -> Any:
+    if not isinstance(value, list | tuple):
+        return np.asarray(value)
+    rows = {str(k): x if is_array(x) else from_nested(x) for k, x in enumerate(value)}
+    if not any(map(is_array, rows.values())):
+        return np.asarray(value)
+    return stack((cast(x, None) for x in gathered("", rows, None).values()), 0)
 
 
 def _beyond_a_tape(*_args: Any, **_kwargs: Any) -> NoReturn:

@@ -1,106 +1,99 @@
 """The recorder's rules and loops."""
 
+import functools
 import itertools
 from collections.abc import Callable
 from typing import Any
 
-from quatjax._backends import CustomJvp
-from quatjax._backends.trees import tree_map
-from quatjax._backends.vector import Vector
-from quatjax._compiler.derivatives import Dual, detached
-from quatjax._compiler.ir import Tape, UnfusableError
-from quatjax._compiler.tracing import Symbolic, broadcast_arrays
+from quatjax._backends import CustomJvp, Need, active, call_on
+from quatjax._backends.recorder.structures import (
+    Structure,
+    arrays_in,
+    as_inputs,
+    elements_in,
+    nested,
+    numbers_in,
+    rebuilt,
+    structure_of,
+)
+from quatjax._compiler.hoisting import cut
+from quatjax._compiler.ir import Listing, Node, Repeat, Rule, Tape, UnfusableError
+from quatjax._compiler.operations import Op
 
 Step = Callable[[Any, Any], tuple[Any, Any]]
 
 
-def _map_arrays(function: Callable[..., Any], *trees: Any) -> Any:
-    """`tree_map`, which here goes into the components of vectors too."""
+@functools.lru_cache(256)
+def _kernel(
+    custom: CustomJvp[..., Any], arguments: Any, static: tuple[Any, ...], itemsize: int
+) -> tuple[Listing, Structure]:
+    """Its listing, and the structure of its result. The rule is recorded when needed."""
+    recorder = active()
 
-    def on_leaves(*xs: Any) -> Any:
-        return Vector(map(function, *xs)) if isinstance(xs[0], Vector) else function(*xs)
+    @functools.cache
+    def record_rule() -> Listing:
+        tape = Tape(itemsize)
+        both = (as_inputs(tape, arguments, x) for x in (Op.INPUT, Op.TANGENT))
+        values, changes = map(arrays_in, custom.rule(*static, *both))
+        pairs = zip(values, changes, strict=True)
+        return Listing(
+            tape, numbers_in([recorder.broadcast_to(dx, x.shape) for x, dx in pairs])
+        )
 
-    return tree_map(on_leaves, *trees)
-
-
-def _map_cells(function: Callable[..., Any], *trees: Any) -> Any:
-    def on_arrays(*arrays: Symbolic) -> Symbolic:
-        together = broadcast_arrays(*arrays)
-        cells = list(map(function, *(x.cells.flat for x in together)))
-        return Symbolic.of(arrays[0].tape, cells, together[0].shape, arrays[0].dtype)
-
-    return _map_arrays(on_arrays, *trees)
-
-
-def _arrays_in(tree: Any) -> list[Symbolic]:
-    found: list[Symbolic] = []
-    _map_arrays(found.append, tree)
-    return found
-
-
-def _cells_in(tree: Any) -> list[Any]:
-    return [cell for x in _arrays_in(tree) for cell in x.cells.flat]
-
-
-def _are_constant(tree: Any) -> bool:
-    return all(cell.tangent.operation == "zero" for cell in _cells_in(tree))
+    tape = Tape(itemsize)
+    result = custom.kernel(*as_inputs(tape, arguments), *static)
+    is_optional = custom.need is Need.SPEED and len(arguments.children) > 1
+    rule = Rule(functools.partial(call_on, recorder, record_rule), is_optional)
+    return Listing(tape, numbers_in(result), rule=rule), structure_of(result)
 
 
 def apply_custom_jvp(custom: CustomJvp[..., Any], *args: Any) -> Any:
     count = len(args) - len(custom.static)
-    dynamic, static = args[:count], args[count:]
-    if _are_constant(dynamic):
+    numbers = numbers_in(args[:count])
+    if any(x.is_linear for x in numbers):  # inside a rule, whose nodes get transposed
         return custom.kernel(*args)
-    primals = _map_cells(lambda x: detached(x.value), dynamic)
-    tangents = _map_cells(lambda x: detached(x.tangent), dynamic)
-    values, changes = custom.rule(*static, primals, tangents)
-    return _map_cells(lambda x, dx: Dual(x.value, dx.value), values, changes)
-
-
-def _entries(rows: Symbolic) -> Symbolic:
-    """The row of a table of constants that belongs to the round."""
-    columns = rows.cells.reshape(rows.shape[0], -1).T
-    tables = [tuple(cell.value.detail for cell in column) for column in columns]
-    cells = [detached(rows.tape.node("entry", (), table)) for table in tables]
-    return Symbolic.of(rows.tape, cells, rows.shape[1:])
-
-
-def _repeated(tape: Tape, step: Step, start: Any, xs: Any, length: int) -> Any:
-    """The last carry, from one copy of the step; None if that needs a derivative."""
-    places = itertools.count()
-    carry = _map_cells(lambda _: detached(tape.node("carry", (), next(places))), start)
-    tape.is_repeating = True
-    after, outputs = step(carry, _map_arrays(_entries, xs))
-    tape.is_repeating = False
-    both = _cells_in((start, after))
-    if outputs is not None or any(x.value.is_linear for x in both):
-        return None
-    forms = [[(x.shape, x.dtype.kind) for x in _arrays_in(tree)] for tree in (start, after)]
-    if forms[0] != forms[1] or any(kind != "f" for _, kind in forms[0]):
-        return None
-    if not _are_constant((start, after)):
-        return None
-    loop = tape.node("repeat", tuple(x.value for x in both), length)
-    return _map_cells(
-        lambda x: detached(tape.node("final", (loop,), x.value.detail)), carry
+    tape = numbers[0].tape
+    listing, result = _kernel(
+        custom, structure_of(args[:count]), args[count:], tape.itemsize
     )
+    return rebuilt(tape, result, tape.call(listing, numbers))
+
+
+def _row(xs: Any, index: int) -> Any:
+    return nested(structure_of(xs), (x[index] for x in arrays_in(xs)))
+
+
+def _repeated(tape: Tape, step: Step, start: Any, rows: list[Any]) -> Any:
+    """The last carry, from one copy of the step; None if no `REPEAT` can give that."""
+    table = list(map(numbers_in, rows))
+    if not rows or any(x.operation is not Op.CONSTANT for x in itertools.chain(*table)):
+        return None
+    structure, firsts = structure_of((start, rows[0])), numbers_in(start)
+    varying = [Node(tape, Op.INPUT, (), None) for _ in firsts + table[0]]
+    after, outputs = step(*rebuilt(tape, structure, varying))
+    nexts, carry = numbers_in(after), structure_of(start)
+    is_steady = elements_in(structure_of(after)) == elements_in(carry)
+    if outputs is not None or not is_steady or any(x.is_linear for x in firsts + nexts):
+        return None
+    body, nexts, others = cut(nexts, varying)
+    loop = Repeat(
+        Listing(body, nexts), tuple(tuple(x.detail for x in row) for row in table)
+    )
+    return rebuilt(tape, carry, tape.call(loop, firsts + others))
 
 
 def scan(
     step: Step, carry: Any, xs: Any = None, *, length: int = 0, reverse: bool = False
 ) -> tuple[Any, None]:
-    """One `repeat` where that can serve, for it compiles quickly; if not, unrolled."""
-    tape = _arrays_in(carry)[0].tape
+    """One `REPEAT` where that can serve, for it compiles quickly; if not, unrolled."""
     if xs is not None:
-        length = _arrays_in(xs)[0].shape[0]
-        xs = _map_arrays(lambda x: x[::-1] if reverse else x, xs)
-    is_table = all(cell.value.operation == "constant" for cell in _cells_in(xs))
-    if length and is_table and not tape.is_repeating:
-        last = _repeated(tape, step, carry, xs, length)
-        if last is not None:
-            return last, None
-    for k in range(length):
-        carry, outputs = step(carry, _map_arrays(lambda x, k=k: x[k], xs))
+        length = arrays_in(xs)[0].shape[0]
+    rows = [_row(xs, k) for k in range(length)][:: -1 if reverse else 1]
+    last = _repeated(arrays_in(carry)[0].tape, step, carry, rows)
+    if last is not None:
+        return last, None
+    for row in rows:
+        carry, outputs = step(carry, row)
         if outputs is not None:
             raise UnfusableError("it makes a sequence")
     return carry, None

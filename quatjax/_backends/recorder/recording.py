@@ -1,36 +1,58 @@
-"""A function of one element, recorded as listings for its value and for its gradient."""
+"""A function of one element as a listing, and its calls from other such functions."""
 
-import dataclasses
-import math
-from collections.abc import Sequence
+import functools
+import importlib
+import itertools
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from quatjax._backends import call_on
 from quatjax._backends.protocol import Options, PerElement
-from quatjax._backends.recorder import backend as recorder
-from quatjax._compiler.derivatives import Dual, transposed
-from quatjax._compiler.ir import Listing, Node, Tape
+from quatjax._backends.recorder.structures import (
+    Element,
+    Structure,
+    array_of,
+    as_inputs,
+    elements_in,
+    nested,
+    numbers_in,
+    structure_of,
+)
+from quatjax._compiler.ir import MOST_NODES, Listing, Tape
+from quatjax._compiler.layouts import Signature
+from quatjax._compiler.masking import Masking
 from quatjax._compiler.tracing import Symbolic
 
-Mask = tuple[bool, ...]
+MOST_NODES_OF_A_CALL = 40_000
+"""For the library's own functions, which have a quick way on operators too: a second."""
 
 
-class Element(NamedTuple):
-    """One element of an argument or a result. A complex one ends in an axis of two."""
-
-    shape: tuple[int, ...]
-    kind: str = "f"  # as in NumPy
-
-    @property
-    def size(self) -> int:
-        return math.prod(self.shape)
+class Recording(NamedTuple):
+    listing: Listing
+    signature: Signature
+    result: Structure
 
 
-@dataclasses.dataclass(frozen=True)
-class Variant:
-    """All that selects a loop: no batch shape, and no number."""
+def record(
+    function: Callable[..., Any],
+    arguments: Sequence[Element],
+    itemsize: int,
+    most_nodes: int = MOST_NODES,
+) -> Recording:
+    """One run of a function on `Symbolic` arrays. It is masked as a whole."""
+    recorder = importlib.import_module("quatjax._backends.recorder.backend")
+    tape = Tape(itemsize, most_nodes)
+    result = call_on(recorder, function, *(as_inputs(tape, x) for x in arguments))
+    outputs, structure = numbers_in(result), structure_of(result)
+    shapes = (tuple(x.real_shape for x in xs) for xs in (arguments, elements_in(structure)))
+    masking = Masking.of_values(len(tape.inputs), len(outputs))
+    return Recording(Listing(tape, outputs, masking), Signature(*shapes), structure)
+
+
+class Variant(NamedTuple):
+    """All that selects a public function's listing: no batch shape, and no number."""
 
     function: PerElement
     options: Options
@@ -38,84 +60,50 @@ class Variant:
     names: tuple[str, ...]
     arguments: tuple[Element, ...]
 
-
-class Results(NamedTuple):
-    """What a function returns."""
-
-    elements: tuple[Element, ...]
-    differentiable: Mask
-    """Whether each depends on an argument that requires a gradient."""
-    container: Any
-    """The kind of tuple; None for a lone array."""
-
-
-class Recording:
-    """One run of the function on symbols, with tangents where `requires_grad` says so."""
-
-    def __init__(self, variant: Variant, requires_grad: Mask) -> None:
-        self._tape, self._variant, self._requires_grad = (
-            Tape(variant.itemsize),
-            variant,
-            requires_grad,
-        )
-        arrays = {name: self._argument(k) for k, name in enumerate(variant.names)}
-        result = call_on(recorder, variant.function.evaluate, arrays, variant.options)
-        container = type(result) if isinstance(result, tuple) else None
-        results = result if container else (result,)
-        reals = list(map(_as_real, results))
-        self._cells: list[list[Dual]] = [list(x.cells.flat) for x in reals]
-        self.results = Results(
-            tuple(
-                Element(x.shape, y.dtype.kind) for x, y in zip(reals, results, strict=True)
-            ),
-            tuple(any(x.tangent.is_linear for x in cells) for cells in self._cells),
-            container,
+    def evaluate(self, *arrays: Any) -> Any:
+        return self.function.evaluate(
+            dict(zip(self.names, arrays, strict=True)), self.options
         )
 
-    def _nodes(self, operation: str, operand: int, size: int) -> list[Node]:
-        return [self._tape.node(operation, (), (operand, k)) for k in range(size)]
 
-    def _argument(self, operand: int) -> Symbolic:
-        element = self._variant.arguments[operand]
-        values = self._nodes("input", operand, element.size)
-        tangents = [self._tape.zero] * element.size
-        if self._requires_grad[operand]:
-            tangents = self._nodes("tangent", operand, element.size)
-        x = Symbolic.of(self._tape, list(map(Dual, values, tangents)), element.shape)
-        return recorder.complex(x[..., 0], x[..., 1]) if element.kind == "c" else x
-
-    def value(self) -> Listing:
-        """From the arguments to the results."""
-        outputs = (tuple(x.value for x in cells) for cells in self._cells)
-        return self._listing(self._variant.arguments, outputs)
-
-    def gradient(self, given: Mask) -> Listing:
-        """From the arguments and the `given` cotangents to the required gradients."""
-        inputs, pairs = list(self._variant.arguments), []
-        for element, cells, is_given in zip(
-            self.results.elements, self._cells, given, strict=True
-        ):
-            if is_given:
-                cotangents = self._nodes("input", len(inputs), element.size)
-                pairs += list(zip((x.tangent for x in cells), cotangents, strict=True))
-                inputs.append(element)
-        sums, nothing = transposed(pairs), self._tape.constant(0)
-        # An element with no cotangent adds nothing, even if it is NaN.
-        is_used, *others = [x.to("ne", 0) for _, x in pairs] or [nothing < 0]
-        for other in others:
-            is_used = is_used.to("or", other)
-        sums = {x: is_used.to("select", y, 0) for x, y in sums.items() if not x.arguments}
-        outputs = (
-            tuple(sums.get(x, nothing) for x in self._nodes("tangent", k, inputs[k].size))
-            for k in np.flatnonzero(self._requires_grad).tolist()
-        )
-        return self._listing(inputs, outputs)
-
-    def _listing(self, inputs: Sequence[Element], outputs: Any) -> Listing:
-        return Listing(self._tape.itemsize, tuple(x.shape for x in inputs), tuple(outputs))
+@functools.lru_cache(512)
+def recording_of(variant: Variant) -> Recording:
+    return record(
+        variant.evaluate, variant.arguments, variant.itemsize, MOST_NODES_OF_A_CALL
+    )
 
 
-def _as_real(x: Symbolic) -> Symbolic:
-    if x.dtype.kind == "c":
-        return recorder.join([x.real, x.imag])
-    return recorder.where(x, 1, 0) if x.dtype.kind == "b" else x
+def fused(function: PerElement, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Any:
+    """A public call inside a recording: for each element, a `CALL` of its own listing."""
+    arrays, options = function.bind(args, kwargs)
+    for name, x in arrays.items():
+        kinds = "fc" if function.takes_complex(name) else "f"
+        if type(x) is not Symbolic or x.dtype.kind not in kinds:
+            return None
+    if any(x.is_linear for x in numbers_in(arrays)):  # inside a rule
+        return None
+    batches, tape = function.batches(arrays), next(iter(arrays.values())).tape
+    try:
+        batch = np.broadcast_shapes(*batches.values())
+    except ValueError:  # the general way names the arguments
+        return None
+    elements = [
+        Element(x.shape[len(batches[k]) :], x.dtype.kind) for k, x in arrays.items()
+    ]
+    variant = Variant(function, options, tape.itemsize, tuple(arrays), tuple(elements))
+    listing, _, result = recording_of(variant)
+    spread = [
+        x.like(np.broadcast_to(x.cells, batch + element.shape))
+        for x, element in zip(arrays.values(), elements, strict=True)
+    ]
+    calls = [
+        iter(tape.call(listing, numbers_in([x[index] for x in spread])))
+        for index in np.ndindex(batch)
+    ]
+
+    def gathered(element: Element) -> Symbolic:
+        size = int(np.prod(element.real_shape))
+        numbers = itertools.chain(*(itertools.islice(x, size) for x in calls))
+        return array_of(tape, element, numbers, batch)
+
+    return nested(result, map(gathered, elements_in(result)))

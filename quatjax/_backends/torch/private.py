@@ -8,7 +8,16 @@ from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
-from torch._C._functorch import get_unwrapped, is_batchedtensor, is_functorch_wrapped_tensor
+from torch._C._functorch import (
+    TransformType,
+    get_interpreter_stack,
+    get_unwrapped,
+    is_batchedtensor,
+    is_functorch_wrapped_tensor,
+    is_legacy_batchedtensor,
+)
+from torch._subclasses.fake_tensor import FakeTensor
+from torch._subclasses.functional_tensor import FunctionalTensor
 from torch.autograd import forward_ad
 from torch.fx.experimental.proxy_tensor import get_proxy_mode
 from torch.utils import _pytree
@@ -18,6 +27,7 @@ Container = TypeVar("Container", bound=type[Any])
 
 _torch: Any = torch  # type checkers are not told of most of these
 pytree = _pytree
+is_legacy_batched = is_legacy_batchedtensor
 is_jit_tracing: Callable[[], bool] = _torch.jit.is_tracing
 TracerWarning: type[Warning] = _torch.jit.TracerWarning
 is_under_torch_func: Callable[[], bool] = _torch._C._are_functorch_transforms_active
@@ -83,13 +93,58 @@ def is_a_traced_input(x: Tensor) -> bool:
     return source not in ("prim::Constant", "prim::TracedAttr")
 
 
-def is_eager() -> bool:
-    """Whether nothing transforms, traces or watches the operators. A default device may."""
-    if is_intercepted() or is_transformed():
-        return False
+def _only_a_device_watches() -> bool:
     return not _function_modes() or all(
         type(mode) is DeviceContext for mode in _function_mode_stack()
     )
+
+
+def is_eager() -> bool:
+    """Whether nothing transforms, traces or watches the operators. A default device may."""
+    return not (is_intercepted() or is_transformed()) and _only_a_device_watches()
+
+
+def is_for_inductor() -> bool:
+    return torch.compiler.is_compiling() and not torch.compiler.is_exporting()
+
+
+def can_hold_a_loop() -> bool:
+    """Whether all that transforms or traces the operators can take a `FusedCall`."""
+    if any(x.key() == TransformType.Functionalize for x in get_interpreter_stack() or ()):
+        return False
+    return is_for_inductor() or (not is_intercepted() and _only_a_device_watches())
+
+
+def innermost(x: Tensor) -> Tensor:
+    """`x` without the wrappers of `torch.func`."""
+    while is_functorch_wrapped_tensor(x):
+        x = get_unwrapped(x)
+    return x
+
+
+def is_traced_plain_tensor(x: Tensor) -> bool:
+    """Whether it is a compiler's stand-in for a dense tensor that is of no subclass."""
+    return type(x) in (FakeTensor, FunctionalTensor) and x.layout == torch.strided
+
+
+def legacy_vmap_rule(rule: Callable[..., Any], tensors: Sequence[Tensor]) -> list[Tensor]:
+    """A rule for `torch.vmap`, in the older one behind `vectorize=True`.
+
+    That knows nothing of an `autograd.Function`, and would drop its derivative.
+    """
+    for level in range(1, 64):
+        # A tensor that is not batched at this level gets a new axis of size 0.
+        bare = [_torch._remove_batch_dim(x, level, 0, 0) for x in tensors]
+        if size := max(map(len, bare)):
+            break
+    axes = [0 if len(x) else None for x in bare]
+    given = [
+        x if axis is None else y for x, y, axis in zip(tensors, bare, axes, strict=True)
+    ]
+    results, places = rule(size, axes, given)
+    return [
+        _torch._add_batch_dim(*pair, level) for pair in zip(results, places, strict=True)
+    ]
 
 
 def requires_grad_at_any_level(x: Tensor) -> bool:
@@ -104,9 +159,7 @@ def are_seen_to_be_finite(xs: Sequence[Tensor]) -> bool:
     if is_intercepted():
         return False
     with untransformed():
-        for x in xs:
-            while is_functorch_wrapped_tensor(x):
-                x = get_unwrapped(x)
+        for x in map(innermost, xs):
             is_plain = x.is_cpu and type(x) in (Tensor, torch.nn.Parameter)
             if not (is_plain and cmath.isfinite(x.detach().sum().item())):
                 return False

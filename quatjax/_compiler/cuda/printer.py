@@ -1,43 +1,45 @@
-"""A listing as the source of a Triton kernel, with a thread for each element."""
+"""A lowered listing as the source of a Triton kernel, with a thread for each element."""
 
-import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from quatjax._compiler.ir import Listing, Node, needed
+from quatjax._compiler.ir import Listing, Node, Repeat, interpreted
+from quatjax._compiler.layouts import Signature, components
+from quatjax._compiler.operations import Op
 
 BLOCK = 128  # four warps
 RANK = 4
 """Of a batch, once the axes that all operands walk alike are merged."""
 
 _EXPRESSIONS = {
-    **{"add": "{} + {}", "sub": "{} - {}", "mul": "{} * {}", "div": "{} / {}"},
-    **{"lt": "{} < {}", "le": "{} <= {}", "eq": "{} == {}", "ne": "{} != {}"},
-    **{"and": "{} & {}", "or": "{} | {}", "not": "~{}", "select": "tl.where({}, {}, {})"},
-    **{name: f"tl.{name}({{}})" for name in ("abs", "sqrt", "floor", "sin", "cos")},
-    "multiply_add": "tl.fma({}, {}, {})",
-    "neg": "{} * -1",  # Triton's minus is 0 − x, which loses the sign of a zero
+    **{Op.ADD: "{} + {}", Op.SUB: "{} - {}", Op.MUL: "{} * {}", Op.DIV: "{} / {}"},
+    **{Op.LT: "{} < {}", Op.LE: "{} <= {}", Op.EQ: "{} == {}", Op.NE: "{} != {}"},
+    **{
+        Op.AND: "{} & {}",
+        Op.OR: "{} | {}",
+        Op.NOT: "~{}",
+        Op.SELECT: "tl.where({}, {}, {})",
+    },
+    **{name: f"tl.{name}({{}})" for name in (Op.ABS, Op.SQRT, Op.FLOOR, Op.SIN, Op.COS)},
+    Op.MULTIPLY_ADD: "tl.fma({}, {}, {})",
+    Op.NEG: "{} * -1",  # Triton's minus is 0 − x, which loses the sign of a zero
     # From `whole` on every float is whole, so adding that rounds.
-    "rint": "tl.where(tl.abs({0}) < whole, "
+    Op.RINT: "tl.where(tl.abs({0}) < whole, "
     "tl.where({0} < 0, {0} - whole + whole, {0} + whole - whole), {0})",
 }
 _BY_ITEMSIZE = {
     4: {
-        "div": "tl.div_rn({}, {})",  # Triton's usual forms of these two are approximate
-        "sqrt": "tl.sqrt_rn({})",
-        "power_of_two": "({}.to(tl.int32) + 127 << 23).to(tl.float32, bitcast=True)",
-        "exponent": "(({}.to(tl.int32, bitcast=True) >> 23) - 127).to(tl.float32)",
+        Op.DIV: "tl.div_rn({}, {})",  # Triton's usual forms of these two are approximate
+        Op.SQRT: "tl.sqrt_rn({})",
+        Op.POWER_OF_TWO: "({}.to(tl.int32) + 127 << 23).to(tl.float32, bitcast=True)",
+        Op.EXPONENT: "(({}.to(tl.int32, bitcast=True) >> 23) - 127).to(tl.float32)",
     },
     8: {
-        "power_of_two": "({}.to(tl.int64) + 1023 << 52).to(tl.float64, bitcast=True)",
-        "exponent": "(({}.to(tl.int64, bitcast=True) >> 52) - 1023).to(tl.float64)",
+        Op.POWER_OF_TWO: "({}.to(tl.int64) + 1023 << 52).to(tl.float64, bitcast=True)",
+        Op.EXPONENT: "(({}.to(tl.int64, bitcast=True) >> 52) - 1023).to(tl.float64)",
     },
 }
-
-
-def _name(node: Node) -> str:
-    return f"carry{node.detail}" if node.operation == "carry" else f"v{node.index}"
 
 
 def _number(x: float, itemsize: int) -> str:
@@ -47,49 +49,56 @@ def _number(x: float, itemsize: int) -> str:
     return f"tl.full(({BLOCK},), {bits}, tl.int{width}).to(tl.float{width}, bitcast=True)"
 
 
-def _statements(nodes: list[Node], listing: Listing) -> Iterator[str]:
-    itemsize = listing.itemsize
-    expressions = _EXPRESSIONS | _BY_ITEMSIZE[itemsize]
-    for node in nodes:
-        name, arguments = _name(node), list(map(_name, node.arguments))
-        match node.operation:
-            case "input":
-                operand, component = node.detail
-                place = np.unravel_index(component, listing.inputs[operand])
-                within = "".join(f" + {i} * step{operand}_{k}" for k, i in enumerate(place))
-                yield f"{name} = tl.load(element{operand}{within}, inside, 1)"
-            case "constant" | "zero":
-                yield f"{name} = {_number(float.fromhex(node.detail or '0'), itemsize)}"
-            case "entry":
-                first, *others = (_number(float.fromhex(x), itemsize) for x in node.detail)
-                yield f"{name} = {first}"
-                for k, number in enumerate(others, 1):
-                    yield f"{name} = tl.where(turn == {k}, {number}, {name})"
-            case "repeat":
-                half = len(arguments) // 2
-                carries = "".join(f"carry{k}, " for k in range(half))
-                yield f"{carries} = {', '.join(arguments[:half])},"
-                yield f"for turn in range({node.detail}):"
-                body = needed(node.arguments[half:], varying=True)
-                yield from (f"    {line}" for line in _statements(body, listing))
-                yield f"    {carries} = {', '.join(arguments[half:])},"
-                yield from (f"{name}_{k} = carry{k}" for k in range(half))
-            case "final":
-                yield f"{name} = {arguments[0]}_{node.detail}"
-            case operation if operation != "carry":
-                yield f"{name} = {expressions[operation].format(*arguments)}"
+def _statements(
+    listing: Listing, inputs: Sequence[str], prefix: str
+) -> tuple[list[str], list[str]]:
+    """The lines of a listing, and the names of its outputs."""
+    expressions, lines = _EXPRESSIONS | _BY_ITEMSIZE[listing.itemsize], list[str]()
+
+    def print_node(node: Node, arguments: list[str]) -> str | list[str]:
+        name = f"{prefix}{node.index}"
+        if node.operation is Op.REPEAT:
+            carries = [f"{name}_carry{k}" for k in range(len(node.detail.outputs))]
+            lines.extend(_repeated(node.detail, name, carries, arguments))
+            return carries
+        if node.operation is Op.CONSTANT:
+            lines.append(
+                f"{name} = {_number(float.fromhex(node.detail), listing.itemsize)}"
+            )
+        else:
+            lines.append(f"{name} = {expressions[node.operation].format(*arguments)}")
+        return name
+
+    return lines, interpreted(listing, inputs, print_node)
 
 
-def parameters(listing: Listing) -> tuple[list[str], list[str]]:
+def _repeated(
+    loop: Repeat, name: str, carries: list[str], arguments: list[str]
+) -> Iterator[str]:
+    yield f"{', '.join(carries)}, = {', '.join(arguments[: len(carries)])},"
+    yield f"for {name}_turn in range({len(loop.table)}):"
+    entries = [f"{name}_entry{k}" for k in range(len(loop.table[0]))]
+    for turn, row in enumerate(loop.table):
+        for entry, text in zip(entries, row, strict=True):
+            number = _number(float.fromhex(text), loop.body.itemsize)
+            chosen = f"tl.where({name}_turn == {turn}, {number}, {entry})"
+            yield f"    {entry} = {chosen if turn else number}"
+    inputs = carries + entries + arguments[len(carries) :]
+    lines, following = _statements(loop.body, inputs, f"{name}_")
+    yield from (f"    {line}" for line in lines)
+    yield f"    {', '.join(carries)}, = {', '.join(following)},"
+
+
+def parameters(signature: Signature) -> tuple[list[str], list[str]]:
     """The kernel's pointers, and then its integers. Its outputs are contiguous."""
     numbers = ["count", *(f"extent{axis}" for axis in range(RANK - 1))]
-    for k, shape in enumerate(listing.inputs):
+    for k, shape in enumerate(signature.inputs):
         numbers += [f"stride{k}_{axis}" for axis in range(RANK)]  # from the innermost out
         numbers += [f"step{k}_{axis}" for axis in range(len(shape))]
-    return [f"data{k}" for k in range(len(listing.inputs) + len(listing.outputs))], numbers
+    return [f"data{k}" for k in range(len(signature.sizes))], numbers
 
 
-def printed(listing: Listing) -> str:
+def printed(listing: Listing, signature: Signature) -> str:
     """The function `kernel`, which needs `triton.language` as `tl`."""
     lines = [
         f"whole = {_number(1 / np.finfo(f'f{listing.itemsize}').eps, listing.itemsize)}",
@@ -98,14 +107,20 @@ def printed(listing: Listing) -> str:
         *(f"i{k}, rest = rest % extent{k}, rest // extent{k}" for k in range(RANK - 1)),
         f"i{RANK - 1} = rest",
     ]
-    for k in range(len(listing.inputs)):
+    for k in range(len(signature.inputs)):
         offset = " + ".join(f"i{axis} * stride{k}_{axis}" for axis in range(RANK))
         lines.append(f"element{k} = data{k} + ({offset})")
-    lines += _statements(needed(itertools.chain(*listing.outputs)), listing)
-    for k, output in enumerate(listing.outputs, len(listing.inputs)):
-        for component, node in enumerate(output):
-            place = f"data{k} + index * {len(output)} + {component}"
-            lines.append(f"tl.store({place}, {_name(node)}, inside)")
-    pointers, numbers = parameters(listing)
+    inputs = [f"input{k}" for k in range(len(listing.inputs))]
+    for name, (k, component) in zip(inputs, components(signature.inputs), strict=True):
+        place = np.unravel_index(component, signature.inputs[k])
+        within = "".join(f" + {i} * step{k}_{axis}" for axis, i in enumerate(place))
+        lines.append(f"{name} = tl.load(element{k}{within}, inside, 1)")
+    arithmetic, outputs = _statements(listing, inputs, "v")
+    lines += arithmetic
+    for name, (k, component) in zip(outputs, components(signature.outputs), strict=True):
+        operand = len(signature.inputs) + k
+        address = f"data{operand} + index * {signature.sizes[operand]} + {component}"
+        lines.append(f"tl.store({address}, {name}, inside)")
+    pointers, numbers = parameters(signature)
     head = f"def kernel({', '.join([*pointers, *(f'{x}: tl.int64' for x in numbers)])}):"
     return "\n    ".join([head, *lines]) + "\n"

@@ -59,7 +59,6 @@ def test_a_scan_inside_another():
     "body",
     [
         lambda x: xp.cumsum(x, -1),
-        lambda x: x.cumsum(-1),
         lambda x: xp.scan(lambda y, _: (y + 0 * x, None), xp.cumsum(x, -1), length=2)[0],
     ],
 )

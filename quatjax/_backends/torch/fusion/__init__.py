@@ -1,1 +1,1 @@
-"""Runs a PyTorch call as one compiled loop for its value, and one for its gradient."""
+"""Runs a PyTorch call, and each of its derivatives, as a compiled loop."""

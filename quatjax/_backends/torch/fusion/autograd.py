@@ -1,115 +1,142 @@
-"""A planned call as one operation of PyTorch's autograd."""
+"""A program as one operation of PyTorch's autograd, in both modes and to any order.
+
+Each derivative, and each `vmap`, is the same operation on another program or other batches.
+"""
 
 import itertools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from quatjax._backends import active, call_on
-from quatjax._backends.recorder.recording import Mask
-from quatjax._backends.torch.fusion.plans import (
-    Plan,
-    TensorSpec,
-    gradient_launcher,
-    spec_of,
+from quatjax._backends.torch.fusion.launch import Batches, batch_of, launched, on_operators
+from quatjax._backends.torch.fusion.opaque import in_the_graph
+from quatjax._backends.torch.fusion.programs import Program, backward_of, forward_of
+from quatjax._backends.torch.private import (
+    is_for_inductor,
+    is_intercepted,
+    is_legacy_batched,
+    is_transformed,
+    legacy_vmap_rule,
 )
-from quatjax._backends.torch.private import is_eager, is_under_torch_func
-from quatjax._compiler.ir import UnfusableError
+from quatjax._compiler.ir import Flags
 
-Gradients = Sequence[Tensor | None]
-
-
-def _snapshot(x: Tensor, spec: TensorSpec) -> Tensor:
-    """A copy, in which an expanded axis stays so."""
-    strides = spec.strides
-    if 0 not in strides:
-        return x.clone()
-    sizes = [size if stride else 1 for size, stride in zip(x.shape, strides, strict=True)]
-    return x.as_strided(sizes, strides).clone().expand(x.shape)
+Tensors = Sequence[Tensor]
+Optionals = Sequence[Tensor | None]
 
 
-def _by_the_loop(
-    plan: Plan, saved: Sequence[Tensor], cotangents: Gradients, given: Mask
-) -> Any:
-    """None where the gradient must have a derivative, or the loop cannot read it."""
-    if torch.is_grad_enabled() or not is_eager():
-        return None
+class _Call:
+    """It is no tuple, for `torch.func` would search one at every level."""
+
+    __slots__ = ("batches", "program")
+
+    def __init__(self, program: Program, batches: Batches) -> None:
+        self.program, self.batches = program, batches
+
+
+def _untracked(program: Program, batches: Batches, tensors: Tensors) -> Tensors:
+    if not is_intercepted():
+        return launched(program, batches, tensors)
+    return (in_the_graph if is_for_inductor() else on_operators)(program, batches, tensors)
+
+
+def applied(program: Program, batches: Batches, tensors: Tensors) -> Tensors:
+    """The program's outputs, with every derivative."""
+    if any(map(is_legacy_batched, tensors)):
+        return legacy_vmap_rule(lambda *xs: _mapped(program, batches, *xs), tensors)
+    if is_transformed() or (
+        torch.is_grad_enabled() and any(x.requires_grad for x in tensors)
+    ):
+        return _apply(_Call(program, batches), *tensors)
+    return _untracked(program, batches, tensors)
+
+
+def gradients(
+    program: Program, saved: Tensors, wanted: Flags, cotangents: Optionals
+) -> Tensors:
+    """Of the `wanted` inputs, from at least one cotangent."""
+    given = tuple([x is not None for x in cotangents])
+    pairs = itertools.compress(zip(saved, program.signature.inputs, strict=True), wanted)
     tensors: Any = *saved, *itertools.compress(cotangents, given)
-    try:
-        launch = gradient_launcher(plan, given, *map(spec_of, tensors))
-        return launch and launch(tensors)
-    except UnfusableError:
-        return None
+    batches = tuple(itertools.starmap(batch_of, pairs))
+    return applied(backward_of(program, wanted, given), batches, tensors)
 
 
-def _by_operators(
-    plan: Plan, backend: Any, saved: Sequence[Tensor], cotangents: Gradients
-) -> Gradients:
-    """The call again on the plain path, and its gradient."""
-    variant, given = plan.variant, tuple(x for x in cotangents if x is not None)
+def in_their_places(found: Optionals, wanted: Flags) -> Optionals:
+    rest = iter(found)
+    return [next(rest) if is_wanted else None for is_wanted in wanted]
 
-    def results(*tracked: Tensor) -> tuple[Tensor, ...]:
-        others, arrays = iter(tracked), {}
-        for k, name in enumerate(variant.names):
-            x = next(others) if plan.requires_grad[k] else saved[k]
-            arrays[name] = (
-                torch.view_as_complex(x) if variant.arguments[k].kind == "c" else x
-            )
-        found = call_on(backend, variant.function.evaluate, arrays, variant.options)
-        pairs = zip(found if plan.results.container else [found], cotangents, strict=True)
-        wanted = (x for x, cotangent in pairs if cotangent is not None)
-        return tuple(torch.view_as_real(x) if x.is_complex() else x for x in wanted)
 
-    tracked = list(itertools.compress(saved, plan.requires_grad))
-    if is_under_torch_func():
-        return tuple(torch.func.vjp(results, *tracked)[1](given))
-    builds_a_graph = torch.is_grad_enabled()
-    with torch.enable_grad():
-        outputs = results(*tracked)
-    return torch.autograd.grad(
-        outputs, tracked, given, create_graph=builds_a_graph, materialize_grads=True
+def _mapped(
+    program: Program,
+    batches: Batches,
+    size: int,
+    axes: Sequence[int | None],
+    tensors: Tensors,
+) -> tuple[tuple[Tensor, ...], tuple[int, ...]]:
+    """The outputs over one more batch axis, and where each has it.
+
+    A loop is quickest along a long last axis, so the new axis goes last if it is longest.
+    """
+    ranks = [
+        x.ndim - len(element) - (axis is not None)
+        for x, axis, element in zip(tensors, axes, program.signature.inputs, strict=True)
+    ]
+    operands = list(zip(tensors, axes, ranks, strict=True))
+    if not is_intercepted() and size > max(map(math.prod, batches)):
+        moved = [
+            x.movedim(axis, own) if axis is not None else x.unsqueeze(own) if own else x
+            for x, axis, own in operands
+        ]
+        results = applied(program, tuple((*x, size) for x in batches), moved)
+        return tuple(results), tuple(map(len, batches))
+    rank = max(*ranks, *map(len, batches))
+    moved = [
+        x if axis is None else x.movedim(axis, 0)[(slice(None), *[None] * (rank - own))]
+        for x, axis, own in operands
+    ]
+    results = applied(
+        program, tuple((size, *[1] * (rank - len(x)), *x) for x in batches), moved
     )
+    pairs = zip(results, batches, strict=True)
+    return tuple(x.flatten(0, rank - len(batch)) for x, batch in pairs), (0,) * len(batches)
 
 
 class FusedCall(torch.autograd.Function):
-    """It keeps copies of its arguments, which a caller is free to change in place.
-
-    The copies of those that require a gradient follow the results as outputs. That ties
-    them to the graph, for a second derivative.
-    """
+    @staticmethod
+    def forward(*operands: Any) -> tuple[Tensor, ...]:
+        return tuple(_untracked(operands[0].program, operands[0].batches, operands[1:]))
 
     @staticmethod
-    def forward(ctx: Any, plan: Plan, *tensors: Tensor) -> tuple[Tensor, ...]:
-        results = plan.launch(tensors)
-        copies = list(map(_snapshot, tensors, plan.specs))
-        ctx.plan, ctx.backend = plan, active()
-        ctx.save_for_backward(*copies)
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
+        ctx.call = inputs[0]
+        ctx.save_for_backward(*inputs[1:])
+        ctx.save_for_forward(*inputs[1:])
         ctx.set_materialize_grads(False)  # zero times an unused result's overflow is NaN
-        if not all(differentiable := plan.results.differentiable):
-            pairs = zip(results, differentiable, strict=True)
-            ctx.mark_non_differentiable(*(x for x, is_so in pairs if not is_so))
-        return *results, *itertools.compress(copies, plan.requires_grad)
 
     @staticmethod
-    def backward(ctx: Any, *cotangents: Any) -> tuple[Tensor | None, ...]:
-        plan, is_given = ctx.plan, tuple([x is not None for x in cotangents])
-        count = len(plan.results.elements)
-        of_results, given = cotangents[:count], is_given[:count]
-        found: Sequence[Any] = cotangents[count:]
-        if True in given:
-            saved = ctx.saved_tensors
-            found = _by_the_loop(plan, saved, of_results, given) or _by_operators(
-                plan, ctx.backend, saved, of_results
-            )
-            if True in is_given[count:]:
-                pairs = zip(found, cotangents[count:], strict=True)
-                found = [x if y is None else x + y for x, y in pairs]
-        if False in plan.requires_grad:
-            tracked = iter(found)
-            found = [next(tracked) if does else None for does in plan.requires_grad]
-        return None, *found
+    def backward(ctx: Any, *cotangents: Tensor | None) -> Any:
+        if all(x is None for x in cotangents):
+            return (None,) * len(ctx.needs_input_grad)
+        wanted = ctx.needs_input_grad[1:]
+        found = gradients(ctx.call.program, ctx.saved_tensors, wanted, cotangents)
+        return None, *in_their_places(found, wanted)
+
+    @staticmethod
+    def jvp(ctx: Any, _: None, *tangents: Tensor | None) -> Any:
+        # PyTorch turns forward mode off in here, so an outer `jvp` would silently miss any
+        # operator. It does see another `FusedCall`.
+        moving = tuple([x is not None for x in tangents])
+        tensors = *ctx.saved_tensors, *itertools.compress(tangents, moving)
+        return tuple(
+            applied(forward_of(ctx.call.program, moving), ctx.call.batches, tensors)
+        )
+
+    @staticmethod
+    def vmap(info: Any, axes: Sequence[int | None], call: _Call, *tensors: Tensor) -> Any:
+        return _mapped(call.program, call.batches, info.batch_size, axes[1:], tensors)
 
 
-with_gradient: Callable[..., Sequence[Tensor]] = FusedCall.apply
+_apply: Callable[..., Tensors] = FusedCall.apply

@@ -1,36 +1,70 @@
 """The way from a public call into its loop. It runs at every call, so it is kept short."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from quatjax._backends.protocol import PerElement
-from quatjax._backends.torch.fusion.autograd import with_gradient
-from quatjax._backends.torch.fusion.plans import Plan, plan_for, spec_of
+from quatjax._backends.torch.fusion.binding import Binding, binding_for
+from quatjax._backends.torch.fusion.launch import spec_of
 from quatjax._backends.torch.fusion.settings import enabled_here
 from quatjax._backends.torch.fusion.targets import target_for
-from quatjax._backends.torch.private import is_eager
-from quatjax._compiler.ir import UnfusableError
+from quatjax._backends.torch.private import (
+    can_hold_a_loop,
+    innermost,
+    is_eager,
+    is_traced_plain_tensor,
+    requires_grad_at_any_level,
+)
 
 _OPTIONS = frozenset({str, bool, int, type(None)})
-_FROM_FLOATS = {"b": Tensor.bool, "i": Tensor.long, "c": torch.view_as_complex}
+FROM_FLOATS: dict[str, Callable[[Tensor], Tensor]] = {
+    "f": lambda x: x,
+    "b": Tensor.bool,
+    "i": Tensor.long,
+    "c": torch.view_as_complex,
+}
+
+
+def _outline_of(x: Any, with_gradients: bool = False) -> tuple[Any, ...] | None:
+    """`spec_of` without the strides, for a tensor that is transformed or traced."""
+    if not isinstance(x, Tensor) or x.is_conj():
+        return None
+    if not (spec_of(inner := innermost(x)) or is_traced_plain_tensor(inner)):
+        return None
+    return (
+        x.shape,
+        None,
+        x.dtype,
+        x.device,
+        with_gradients and requires_grad_at_any_level(x),
+    )
+
+
+def describer() -> Callable[[Any, bool], tuple[Any, ...] | None] | None:
+    """What gives a tensor's spec at present; None if no loop may run at present."""
+    return spec_of if is_eager() else _outline_of if can_hold_a_loop() else None
 
 
 def fuses(x: Tensor) -> bool:
-    return bool(is_eager() and spec_of(x) and target_for(x.device, enabled_here.get()))
+    describe = describer()
+    return bool(
+        describe and describe(x, False) and target_for(x.device, enabled_here.get())
+    )
 
 
-def _as_real_tensor(x: Tensor | float, plan: Plan) -> Tensor:
+def _as_real_tensor(x: Tensor | float, binding: Binding) -> Tensor:
     if isinstance(x, Tensor):
         return torch.view_as_real(x) if x.is_complex() else x
-    return torch.scalar_tensor(x, dtype=plan.specs[0].dtype, device=plan.specs[0].device)
+    like = binding.plan.specs[0]
+    return torch.scalar_tensor(x, dtype=like.dtype, device=like.device)
 
 
 def fused(function: PerElement, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Any:
     enabled = enabled_here.get()
-    if enabled is False or not is_eager():
+    if enabled is False or not (describe := describer()):
         return None
     values = (*args, *kwargs.values()) if kwargs else args
     with_gradients, has_numbers = torch.is_grad_enabled(), False
@@ -41,26 +75,22 @@ def fused(function: PerElement, args: Sequence[Any], kwargs: Mapping[str, Any]) 
         elif type(x) is float:
             described.append(float)
             has_numbers = True
-        elif spec := spec_of(x, with_gradients):
+        elif spec := describe(x, with_gradients):
             described.append(spec)
         else:
             return None
-    plan = plan_for(function, enabled, tuple(kwargs), *described)
-    if plan is None:
+    # A tracer's sizes may be symbols, which no cache can hold.
+    is_traced = describe is not spec_of and torch.compiler.is_compiling()
+    find = binding_for.__wrapped__ if is_traced else binding_for
+    if (binding := find(function, enabled, tuple(kwargs), *described)) is None:
         return None
-    tensors = [values[k] for k in plan.places]
-    if has_numbers or not plan.is_real:
-        tensors = [_as_real_tensor(x, plan) for x in tensors]
-    try:
-        results = (
-            with_gradient(plan, *tensors) if plan.has_gradient else plan.launch(tensors)
-        )
-    except UnfusableError:
-        return None
-    elements, _, container = plan.results
-    if not plan.is_real:
-        pairs = zip(results, elements, strict=False)
-        results = [x if y.kind == "f" else _FROM_FLOATS[y.kind](x) for x, y in pairs]
+    plan, places, kinds, container, is_real = binding
+    tensors = [values[k] for k in places]
+    if has_numbers or not is_real:
+        tensors = [_as_real_tensor(x, binding) for x in tensors]
+    results = plan.run(tensors)
+    if not is_real:
+        results = [FROM_FLOATS[kind](x) for x, kind in zip(results, kinds, strict=False)]
     if container is None:
         return results[0]
-    return getattr(container, "_make", container)(results[: len(elements)])
+    return getattr(container, "_make", container)(results[: len(kinds)])

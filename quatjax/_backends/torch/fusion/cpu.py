@@ -12,12 +12,13 @@ import torch
 from torch import Tensor
 
 from quatjax._backends.torch.fusion.threads import run_parts
-from quatjax._compiler.ir import Listing, is_rare_sine, needed
-from quatjax._compiler.layouts import Layout, Shape, shared_axes
+from quatjax._compiler.ir import Listing
+from quatjax._compiler.layouts import Layout, Shape, Signature, shared_axes
 from quatjax._compiler.llvm import engine, transfers
 from quatjax._compiler.llvm.builder import Builder
 from quatjax._compiler.llvm.engine import obstacle as obstacle
 from quatjax._compiler.llvm.printer import Printer
+from quatjax._compiler.lowering import work
 
 IS_OPT_IN = False
 _MOST_SHUFFLED = 16  # components; the shuffles of a larger element are slow to compile
@@ -37,16 +38,6 @@ def _routine(write: Callable[..., None], itemsize: int, **options: Any) -> int:
     return engine.compiled(lambda x: code.function(x, "void", transfers.MOVER))
 
 
-def _work(listing: Listing) -> int:
-    """For one element."""
-    work = _WORK_OF_A_TRANSFER * sum(listing.sizes)
-    for node in needed(itertools.chain(*listing.outputs)):
-        if node.operation == "repeat":
-            work += node.detail * len(needed(node.arguments, varying=True))
-        work += 200 if node.operation in ("sin", "cos") and not is_rare_sine(node) else 1
-    return work
-
-
 def _words(mover: int, axes: list[tuple[int, ...]], offsets: list[int]) -> bytes:
     words = [mover, len(axes), *itertools.chain(*axes), *offsets]
     return struct.pack(f"{len(words) + 1}q", len(words) + 1, *words)
@@ -58,13 +49,14 @@ def _lending(size: int, run: Callable[..., None], *arguments: Any) -> None:
 
 
 class _Loop:
-    def __init__(self, listing: Listing) -> None:
-        itemsize, self._work = listing.itemsize, _work(listing)
+    def __init__(self, listing: Listing, signature: Signature) -> None:
+        itemsize = listing.itemsize
+        self._work = work(listing) + _WORK_OF_A_TRANSFER * sum(signature.sizes)
         self.lanes = engine.lanes(itemsize)
         transfer = _routine(transfers.transfer, itemsize)
-        printer = Printer(listing, self.lanes)
+        printer = Printer(listing, signature, self.lanes)
         address = engine.compiled(lambda x: printer.printed(x, transfer))
-        pointers = [ctypes.c_void_p] * (len(listing.sizes) + bool(printer.borrowed))
+        pointers = [ctypes.c_void_p] * (len(signature.sizes) + bool(printer.borrowed))
         kinds = ctypes.c_char_p, ctypes.c_int64, ctypes.c_int64, *pointers
         self._run: Callable[..., None] = ctypes.CFUNCTYPE(None, *kinds)(address)
         if printer.borrowed:
@@ -79,8 +71,8 @@ class _Loop:
                 return mover(transfers.strided, reads=reads)
             return mover(transfers.contiguous, reads=reads, size=size)
 
-        self._readers = [in_order(math.prod(shape), True) for shape in listing.inputs]
-        self._writers = [in_order(len(output), False) for output in listing.outputs]
+        self._readers = [in_order(math.prod(shape), True) for shape in signature.inputs]
+        self._writers = [in_order(math.prod(shape), False) for shape in signature.outputs]
         self._strided = mover(transfers.strided, reads=True)
         self._repeated = mover(transfers.repeated)
         self._sums = [
@@ -132,14 +124,14 @@ class _Loop:
                 for k, spec in enumerate(specs)
             ]
 
-            def work(part: int) -> None:
+            def run_part(part: int) -> None:
                 # It holds the tensors, for it may outlast a caller that is interrupted.
                 data = [x.data_ptr() for x in (*tensors, *results)]
                 for k, own in sums.items():
                     data[len(tensors) + k] += part * own.size * like.itemsize
                 run(layouts, count * part // parts, count * (part + 1) // parts, *data)
 
-            run_parts(work, parts)
+            run_parts(run_part, parts)
             return [sums[k].total(x) if k in sums else x for k, x in enumerate(results)]
 
         return in_parts if sums or most_parts > 1 else at_once
@@ -161,7 +153,7 @@ class _Sums:
         self._strides = self.size, *batch, *(plane * x for x in element)
 
     def total(self, rows: Tensor) -> Tensor:
-        return rows.as_strided((len(rows), *self._shape), self._strides).sum(0)
+        return rows.as_strided((len(rows), *self._shape), self._strides).sum(0).contiguous()
 
 
 compiled = _Loop

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from quatjax._compiler.cuda.printer import BLOCK, RANK, parameters, printed
 from quatjax._compiler.ir import Listing, UnfusableError
-from quatjax._compiler.layouts import Layout, Shape, shared_axes
+from quatjax._compiler.layouts import Layout, Shape, Signature, shared_axes
 
 IS_OPT_IN = True  # until it has been run on a GPU
 OPTIONS = {"num_warps": BLOCK // 32, "enable_fp_fusion": False}
@@ -30,28 +30,28 @@ def obstacle() -> str | None:
     return None if importlib.util.find_spec("triton") else "Triton is not installed"
 
 
-def kernel_of(listing: Listing) -> Any:
+def kernel_of(listing: Listing, signature: Signature) -> Any:
     """It is compiled at its first launch, for any sizes and strides."""
-    source, triton = printed(listing), importlib.import_module("triton")
+    source, triton = printed(listing, signature), importlib.import_module("triton")
     file = f"<quatjax kernel {hashlib.sha256(source.encode()).hexdigest()[:16]}>"
     # Triton reads a kernel's source through this cache, so no file is needed.
     linecache.cache[file] = len(source), None, source.splitlines(keepends=True), file
     scope = {"__name__": __name__, "tl": importlib.import_module("triton.language")}
     exec(compile(source, file, "exec"), scope)
-    pointers, numbers = parameters(listing)
+    pointers, numbers = parameters(signature)
     return triton.jit(scope["kernel"], do_not_specialize=[*pointers, *numbers])
 
 
 class _Loop:
-    def __init__(self, listing: Listing) -> None:
-        self._listing, self._has_failed = listing, False
+    def __init__(self, listing: Listing, signature: Signature) -> None:
+        self._listing, self._signature, self._has_failed = listing, signature, False
         self._kernel: Any = None
 
     def _launch(self, count: int, tensors: Sequence[Tensor], numbers: list[int]) -> None:
         if self._has_failed:
             raise UnfusableError("Triton could not build its kernel")
         try:
-            self._kernel = self._kernel or kernel_of(self._listing)
+            self._kernel = self._kernel or kernel_of(self._listing, self._signature)
             with torch.cuda.device_of(tensors[0]):
                 self._kernel[-(-count // BLOCK),](*tensors, count, *numbers, **OPTIONS)
         # Its compiler, the assembler, the C compiler and the driver each have their own.

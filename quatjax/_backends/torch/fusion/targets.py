@@ -8,7 +8,7 @@ from torch import Tensor
 
 from quatjax._backends.torch.fusion import cpu, cuda
 from quatjax._compiler.ir import Listing
-from quatjax._compiler.layouts import Layout, Shape
+from quatjax._compiler.layouts import Layout, Shape, Signature
 
 Launcher = Callable[[Sequence[Tensor]], list[Tensor]]
 
@@ -17,7 +17,7 @@ class Loop(Protocol):
     def launcher(
         self, batch: Shape, inputs: Sequence[Layout], outputs: Sequence[Layout]
     ) -> Launcher:
-        """From inputs to new outputs. An output with a smaller batch is summed."""
+        """From inputs to new, contiguous outputs. One with a smaller batch is summed."""
 
 
 class Target(Hashable, Protocol):
@@ -26,7 +26,8 @@ class Target(Hashable, Protocol):
     def obstacle(self) -> str | None:
         """Why no loop can be compiled here, if none can."""
 
-    def compiled(self, listing: Listing, /) -> Loop: ...
+    def compiled(self, listing: Listing, signature: Signature, /) -> Loop:
+        """Of a lowered listing."""
 
 
 TARGETS: dict[str, Target] = {"cpu": cpu, "cuda": cuda}

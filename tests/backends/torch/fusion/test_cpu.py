@@ -10,7 +10,7 @@ from processes import run
 
 pytest.importorskip("torch")
 
-from quatjax._backends.torch.fusion import cpu, plans
+from quatjax._backends.torch.fusion import binding, cpu, launch
 
 CALLS = [
     (qt.slerp, [(4,), (4,), ()]),
@@ -26,7 +26,8 @@ def threads(request, monkeypatch):
     monkeypatch.setattr(torch, "get_num_threads", lambda: request.param)
     monkeypatch.setattr(cpu, "_WORK_OF_A_THREAD", 1)
     yield
-    plans.plan_for.cache_clear()
+    binding.binding_for.cache_clear()
+    launch.launcher.cache_clear()
 
 
 def scattered(shape, dtype, rng):

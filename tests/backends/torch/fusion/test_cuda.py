@@ -15,7 +15,7 @@ pytest.importorskip("triton")
 
 import triton
 
-from quatjax._backends.torch.fusion import cuda, plans, targets
+from quatjax._backends.torch.fusion import binding, cuda, launch, targets
 from quatjax._compiler.cuda import printer
 
 pytestmark = pytest.mark.slow
@@ -31,9 +31,9 @@ def listings(monkeypatch):
     fresh = ModuleType("cuda")  # for loops are kept by their target
     vars(fresh).update(vars(cuda))
     monkeypatch.setitem(targets.TARGETS, "cpu", fresh)
-    monkeypatch.setattr(cuda, "kernel_of", lambda x: (seen.append(x), kernel_of(x))[1])
+    monkeypatch.setattr(cuda, "kernel_of", lambda *x: (seen.append(x), kernel_of(*x))[1])
     monkeypatch.setattr(cuda, "failures", [])
-    caches = plans.plan_for, plans.gradient_launcher
+    caches = binding.binding_for, launch.launcher
     for cache in caches:
         cache.cache_clear()
     with qt.fusion(True), np.errstate(all="ignore"):
@@ -42,12 +42,12 @@ def listings(monkeypatch):
         cache.cache_clear()
 
 
-def ptx_for_sm_80(listing):
-    pointers, numbers = cuda.parameters(listing)
+def ptx_for_sm_80(listing, signature):
+    pointers, numbers = cuda.parameters(signature)
     kinds = dict.fromkeys(pointers, f"*fp{8 * listing.itemsize}") | dict.fromkeys(
         numbers, "i64"
     )
-    source = triton.compiler.ASTSource(cuda.kernel_of(listing), kinds)
+    source = triton.compiler.ASTSource(cuda.kernel_of(listing, signature), kinds)
     target = triton.backends.compiler.GPUTarget("cuda", 80, 32)
     return triton.compile(source, target, cuda.OPTIONS).asm["ptx"]
 
@@ -76,7 +76,7 @@ def test_kernels_are_right_and_compile_exactly(
     monkeypatch.setenv("TRITON_CACHE_DIR", str(tmp_path))
     assert listings
     for listing in tuple(listings):
-        ptx = ptx_for_sm_80(listing)
+        ptx = ptx_for_sm_80(*listing)
         assert ".target sm_80" in ptx
         assert re.findall(r"\S*\.(?:approx|full)\S*", ptx) == []
 
@@ -86,7 +86,7 @@ def test_the_search_of_the_ptx_finds_an_approximation(listings, monkeypatch, tmp
     monkeypatch.delenv("TRITON_INTERPRET")
     monkeypatch.setenv("TRITON_CACHE_DIR", str(tmp_path))
     monkeypatch.setitem(printer._BY_ITEMSIZE, 4, {})
-    assert re.search(r"sqrt\.approx(.|\n)*div\.full", ptx_for_sm_80(listings[0]))
+    assert re.search(r"sqrt\.approx(.|\n)*div\.full", ptx_for_sm_80(*listings[0]))
 
 
 @pytest.mark.usefixtures("listings")
@@ -105,7 +105,7 @@ def test_strides_broadcasts_and_too_many_axes():
 def test_a_kernel_that_cannot_be_built_warns_once(monkeypatch):
     v = torch.randn(5, 3)
     qt.cayley(v)  # its value is built, and its gradient will not be
-    monkeypatch.setattr(cuda, "printed", lambda _: "def kernel(): tl.no_such_thing()")
+    monkeypatch.setattr(cuda, "printed", lambda *_: "def kernel(): tl.no_such_thing()")
     with pytest.warns(UserWarning, match="Triton could not build") as caught:
         found = [value_and_gradient(f, [v]) for f in (qt.cayley, qt.from_mrp, qt.from_mrp)]
     assert len(caught) == 1

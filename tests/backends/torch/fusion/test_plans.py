@@ -16,7 +16,7 @@ from fused import (
 
 pytest.importorskip("torch")
 
-from quatjax._backends.torch.fusion import plans
+from quatjax._backends.torch.fusion import launch
 from quatjax._compiler.llvm import engine
 
 
@@ -30,7 +30,7 @@ def test_new_shapes_numbers_and_trees_compile_nothing(monkeypatch, rng):
         ]
         results += qt.slerp(a, b, t), qt.power(a, t), qt.power(a, -joints)
         for result in results:
-            assert "FusedCallBackward" in steps_of(result.grad_fn)
+            assert "EagerFusedCallBackward" in steps_of(result.grad_fn)
             result.sum().backward(retain_graph=True)
 
     calls((5,), (5,), 0.5, 3)
@@ -47,7 +47,7 @@ def test_new_shapes_numbers_and_trees_compile_nothing(monkeypatch, rng):
 
 @pytest.mark.long
 def test_memory_does_not_grow_with_the_shapes_seen():
-    q = torch.randn(3 * plans._KEPT, 4, requires_grad=True)
+    q = torch.randn(3 * launch.KEPT, 4, requires_grad=True)
 
     def memory_after(lengths):
         for count in lengths:
@@ -58,7 +58,7 @@ def test_memory_does_not_grow_with_the_shapes_seen():
     memory_after([1])
     tracemalloc.start()
     try:
-        full, later = (memory_after(x) for x in np.split(range(len(q)), [2 * plans._KEPT]))
+        full, later = (memory_after(x) for x in np.split(range(len(q)), [2 * launch.KEPT]))
     finally:
         tracemalloc.stop()
     assert later < 1.1 * full
