@@ -1,4 +1,4 @@
-"""The text of one LLVM function on vectors of floats, written line by line."""
+"""The text of LLVM functions on vectors of floats, written line by line."""
 
 import contextlib
 import dataclasses
@@ -32,24 +32,19 @@ class Builder:
         self._lines: list[str] = []
         self._names, self._label = itertools.count(), "entry"
 
-    def function(self, name: str, result: str, parameters: str) -> str:
-        """With the globals that it needs: a whole module."""
-        return "\n".join([self._body(name, result, parameters), *self.globals.values()])
-
-    def _body(self, name: str, result: str, parameters: str) -> str:
-        head = f"define {result} @{name}({parameters}) nounwind {{\nentry:"
-        return "\n".join([head, *self._lines, "}"])
+    def text(self) -> str:
+        """The module: every function and table that has been written."""
+        return "\n".join(self.globals.values())
 
     @contextlib.contextmanager
-    def subroutine(self, name: str, **pointers: str) -> Iterator["Builder"]:
-        """A function with a frame of its own, and a call of it here."""
+    def function(self, name: str, parameters: str, result: str = "void") -> Iterator["Builder"]:
+        """A builder for a further function of the module. It must return any result."""
         inner = Builder(self.itemsize, self.lanes)
         inner.globals = self.globals
         yield inner
-        inner.do("ret void")
-        parameters = ", ".join(f"ptr %{x}" for x in pointers)
-        self.globals[name] = inner._body(name, "internal void", parameters)
-        self.do(f"call void @{name}({', '.join(f'ptr {x}' for x in pointers.values())})")
+        head = f"define {result} @{name}({parameters}) nounwind {{\nentry:"
+        end = ["ret void"] * (result == "void")
+        self.globals[name] = "\n".join([head, *inner._lines, *end, "}"])
 
     def do(self, instruction: str) -> None:
         self._lines.append(instruction)
@@ -65,8 +60,24 @@ class Builder:
     def least(self, a: Value, b: Value) -> str:
         return self.let(f"select i1 {self.integer('icmp slt', a, b)}, i64 {a}, i64 {b}")
 
+    def plus_product(self, start: Value, a: Value, b: Value) -> str:
+        return self.integer("add", start, self.integer("mul", a, b))
+
+    def word_at(self, pointer: str, index: Value) -> str:
+        """The address so many integers on."""
+        return self.let(f"getelementptr i64, ptr {pointer}, i64 {index}")
+
     def word(self, pointer: str, index: Value) -> str:
-        return self.load("i64", self.let(f"getelementptr i64, ptr {pointer}, i64 {index}"))
+        return self.load("i64", self.word_at(pointer, index))
+
+    def words(self, pointer: str, count: int) -> list[str]:
+        return [self.word(pointer, k) for k in range(count)]
+
+    def pointer(self, address: Value) -> str:
+        return self.let(f"inttoptr i64 {address} to ptr")
+
+    def vectors_for(self, count: Value) -> str:
+        return self.integer("udiv", self.integer("add", count, self.lanes - 1), self.lanes)
 
     def at(self, pointer: str, offset: Value) -> str:
         """The address so many floats on."""
@@ -108,6 +119,16 @@ class Builder:
         self._label = label
         self.do(f"{label}:")
 
+    @contextlib.contextmanager
+    def when(self, condition: str) -> Iterator[None]:
+        name = f"when{next(self._names)}"
+        self.do(f"br i1 {condition}, label %{name}, label %{name}.end")
+        self._begin(name)
+        yield
+        if not self._lines[-1].startswith("ret "):
+            self.do(f"br label %{name}.end")
+        self._begin(f"{name}.end")
+
     def rarely(self, flags: str, rare: Callable[[], str], usual: str) -> str:
         """The vector that `rare` prints if any of the flags is set, and else `usual`."""
         name, before, bits = f"rare{next(self._names)}", self._label, f"i{self.lanes}"
@@ -146,8 +167,3 @@ class Builder:
             self.do(f"{x}.next = bitcast {kind} {following} to {kind}")  # only a new name
         self.do(f"br label %{name}")
         self._begin(f"{name}.end")
-
-
-def address(number: int) -> str:
-    """Of a function that has been compiled already."""
-    return f"inttoptr (i64 {number} to ptr)"

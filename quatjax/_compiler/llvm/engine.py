@@ -1,22 +1,27 @@
 """Compiles LLVM's text for this processor, in memory. Nothing else imports llvmlite."""
 
+import dataclasses
 import functools
-import itertools
 import os
 import threading
-from collections.abc import Callable
+import weakref
+from collections.abc import Iterable
 from typing import Any
 
 _OLDEST = (0, 45)  # as in pyproject.toml; older ones have another syntax for pointers
-# Beyond this, allocating registers with care takes seconds, and most values spill anyway.
-_MOST_LINES = 2_500
-_names = itertools.count()
 # A fork waits for a compilation to end, or the child would find llvmlite locked for ever.
 _lock = threading.Lock()
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(
         before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release
     )
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Code:
+    """Machine code. Once this is dropped, the next compilation frees it."""
+
+    addresses: dict[str, int]
 
 
 class _Engine:
@@ -32,25 +37,31 @@ class _Engine:
             features = ""
         self.vector_bytes = 64 if "+avx512f" in features else 32
         self._llvm, self._triple = llvm, llvm.get_process_triple()
-        target, cpu = llvm.Target.from_triple(self._triple), llvm.get_host_cpu_name()
-        self._quick, self._thorough = (
-            target.create_target_machine(cpu, features, opt=level, jit=True)
-            for level in (0, 2)
+        self._machine = functools.partial(
+            llvm.Target.from_triple(self._triple).create_target_machine,
+            llvm.get_host_cpu_name(),
+            features,
+            jit=True,
         )
-        self._linker = llvm.create_mcjit_compiler(llvm.parse_assembly(""), self._thorough)
+        self._quick, self._thorough = self._machine(opt=0), self._machine(opt=2)
+        self._linkers: dict[weakref.ref[Code], Any] = {}
 
-    def address(self, name: str, text: str) -> int:
-        machine = self._quick if text.count("\n") > _MOST_LINES else self._thorough
+    def compiled(self, text: str, names: Iterable[str], is_hurried: bool) -> Code:
+        # Not in a finalizer, which could hold llvmlite's lock during a fork.
+        for dropped in [x for x in self._linkers if x() is None]:
+            self._linkers.pop(dropped).close()
+        llvm, machine = self._llvm, self._quick if is_hurried else self._thorough
         # Only the code generator runs. A context of its own frees all but the machine code.
-        with (
-            self._llvm.create_context() as context,
-            self._llvm.parse_assembly(text, context) as module,
-        ):
+        with llvm.create_context() as context, llvm.parse_assembly(text, context) as module:
             module.triple, module.data_layout = self._triple, str(machine.target_data)
-            code = machine.emit_object(module)
-        self._linker.add_object_file(self._llvm.ObjectFileRef.from_data(code))
-        self._linker.finalize_object()
-        return int(self._linker.get_function_address(name))
+            machine_code = machine.emit_object(module)
+        # A linker frees only all that it holds, so each module has its own.
+        linker = llvm.create_mcjit_compiler(llvm.parse_assembly(""), self._machine(opt=0))
+        linker.add_object_file(llvm.ObjectFileRef.from_data(machine_code))
+        linker.finalize_object()
+        code = Code({x: linker.get_function_address(x) for x in names})
+        self._linkers[weakref.ref(code)] = linker
+        return code
 
 
 @functools.cache
@@ -80,8 +91,8 @@ def lanes(itemsize: int) -> int:
     return int(_engine().vector_bytes) // itemsize
 
 
-def compiled(printer: Callable[[str], str]) -> int:
-    """The address of a function, whose text `printer` gives for any name. It is kept."""
+def compiled(text: str, names: Iterable[str], *, is_hurried: bool = False) -> Code:
+    """The functions of these names in a module. Hurried code is slower, but sooner made."""
     with _lock:
-        name = f"quatjax{next(_names)}"
-        return int(_engine().address(name, printer(name)))
+        code: Code = _engine().compiled(text, names, is_hurried)
+        return code

@@ -1,27 +1,25 @@
-"""A lowered listing as an LLVM loop over blocks of elements, a vector of them at a time.
+"""A lowered listing as the *kernel*: the routine that computes a block's outputs.
 
-A block has a row for each component of each operand. The loop knows nothing of layouts:
-`transfers.py` fills the inputs' rows, and empties the outputs'.
+It knows nothing of layouts. Its arguments are a start and a pitch for each operand, as
+`movers.py` describes them.
 
 A thread's stack may be as small as 128 KiB, and each value that finds no register takes a
 place there. So a long listing is printed in stages, which are functions with small frames.
-What one leaves for another is parked behind the block, and a large block is the caller's.
+What one leaves for another is parked at the start of the block.
 """
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
 from quatjax._compiler.ir import Listing, Node
-from quatjax._compiler.layouts import Signature
-from quatjax._compiler.llvm.builder import Builder, address
+from quatjax._compiler.layouts import Signature, components
+from quatjax._compiler.llvm.builder import Builder
+from quatjax._compiler.llvm.driver import ROUTINE
 from quatjax._compiler.lowering import is_rare_sine
 from quatjax._compiler.operations import GIVES, Kind, Op
 
-_BLOCK_BYTES = 16_384  # half of a small first-level cache
-_MOST_IN_A_BLOCK = 256
-_MOST_ON_THE_STACK = 32_768  # bytes
 _MOST_IN_ONE_PIECE, _MOST_IN_A_STAGE = 2_400, 384  # lines; nodes
 _ON_NUMBERS = {
     **{x: f"f{x}" for x in (Op.ADD, Op.SUB, Op.MUL, Op.DIV, Op.NEG)},
@@ -53,7 +51,7 @@ class _Arithmetic:
             self._results[node] = self._repeat(node)
         elif node.operation is Op.RESULT:
             self._names[node] = self._results[node.arguments[0]][node.detail]
-        elif node.operation is not Op.CONSTANT:
+        elif node.arguments:
             self._names[node] = self._operation(node, *map(self.name, node.arguments))
 
     def _operation(self, node: Node, *names: str) -> str:
@@ -121,7 +119,8 @@ class _Arithmetic:
 
 
 def _stages(listing: Listing) -> list[list[Node]]:
-    nodes = listing.nodes
+    copied = [x for x in dict.fromkeys(listing.outputs) if x.operation is Op.INPUT]
+    nodes = listing.nodes + copied
     loads = sum(x.operation is Op.INPUT for node in nodes for x in node.arguments)
     if len(nodes) + 2 * (loads + len(listing.outputs)) <= _MOST_IN_ONE_PIECE:
         return [nodes]
@@ -145,84 +144,62 @@ def _parked(stages: list[list[Node]]) -> list[Node]:
 class Printer:
     def __init__(self, listing: Listing, signature: Signature, lanes: int) -> None:
         self._listing, self._lanes, self._stages = listing, lanes, _stages(listing)
-        self._signature = signature
-        *self._first_rows, rows = itertools.accumulate(signature.sizes, initial=0)
-        fitting = min(_BLOCK_BYTES // (rows * listing.itemsize), _MOST_IN_A_BLOCK)
-        self._length = max(fitting // lanes, 1) * lanes
-        self._pitch = self._length + lanes  # a transfer may run on to the end of a vector
-        parked, end = _parked(self._stages), rows * self._pitch
-        self._parked = {node: end + k * lanes for k, node in enumerate(parked)}
-        self._size = end + len(parked) * lanes
-        is_small = self._size * listing.itemsize <= _MOST_ON_THE_STACK
-        self.borrowed = 0 if is_small else self._size
-        """How many floats the caller must lend the loop."""
+        self._parked = {node: k for k, node in enumerate(_parked(self._stages))}
+        self.parking = len(self._parked) * lanes
+        """How many floats at the start of the block are the kernel's own."""
+        self._components = components(signature.inputs + signature.outputs)
+        self._stored: dict[Node, list[tuple[int, int]]] = {}
+        for k, node in enumerate(listing.outputs, len(listing.inputs)):
+            self._stored.setdefault(node, []).append(self._components[k])
 
-    def _stage(self, code: Builder, nodes: list[Node], block: str, column: str) -> None:
-        def row(index: int) -> str:
-            return code.at(column, index * self._pitch)
+    def _operands_read(self, nodes: Iterable[Node]) -> set[int]:
+        used = {x for node in nodes for x in (node, *node.arguments)}
+        return {self._components[x.detail][0] for x in used if x.operation is Op.INPUT}
+
+    def operands_read(self) -> set[int]:
+        return self._operands_read(itertools.chain(*self._stages))
+
+    def _stage(self, code: Builder, nodes: list[Node], index: str) -> None:
+        written = {k for node in nodes for k, _ in self._stored.get(node, ())}
+        starts = {}
+        for k in sorted(self._operands_read(nodes) | written):
+            start, pitch = (code.word("%arguments", 2 * k + x) for x in (0, 1))
+            starts[k] = code.at("%block", code.plus_product(start, index, pitch))
+
+        def place(operand: int, component: int) -> str:
+            return code.at(starts[operand], component * self._lanes)
 
         def parking(node: Node) -> tuple[str, str]:
             kind = code.booleans if GIVES[node.operation] is Kind.BOOLEAN else code.vector
-            return kind, code.at(block, self._parked[node])
+            return kind, code.at("%block", self._parked[node] * self._lanes)
 
         def read(node: Node) -> str:
             if node.operation is Op.INPUT:
-                return code.load(code.vector, row(node.detail))
+                return code.load(code.vector, place(*self._components[node.detail]))
             return code.load(*parking(node))
 
-        arithmetic, own = _Arithmetic(code, read), set(nodes)
+        arithmetic = _Arithmetic(code, read)
         for node in nodes:
             arithmetic.print(node)
             if node in self._parked:
                 kind, pointer = parking(node)
                 code.store(kind, arithmetic.name(node), pointer)
-        if nodes is self._stages[0]:
-            own.update(self._listing.inputs)
-        for k, node in enumerate(self._listing.outputs, len(self._listing.inputs)):
-            if node in own:
-                code.store(code.vector, arithmetic.name(node), row(k))
+            for output in self._stored.get(node, ()):
+                code.store(code.vector, arithmetic.name(node), place(*output))
 
-    def printed(self, name: str, transfer: int) -> str:
-        """`void name(layouts, start, stop, data...)`.
-
-        The data are the inputs', the outputs', and then any memory that it has `borrowed`.
-        `transfer` is the address of the function of that name.
-        """
-        code, pitch = Builder(self._listing.itemsize, self._lanes), self._pitch
-        count, sizes = len(self._signature.inputs), self._signature.sizes
-        pointers = [f"%data{k}" for k in range(len(sizes))]
-        if self.borrowed:
-            pointers.append(block := "%block")
-        else:
-            block = code.let(f"alloca [{self._size} x {code.float}], align 64")
-
-        def transferred(layout: str, operands: range) -> str:
-            for k in operands:
-                own = code.at(block, self._first_rows[k] * pitch)
-                layout = code.let(
-                    f"call ptr {address(transfer)}(ptr {layout}, ptr %data{k}, ptr {own}, "
-                    f"i64 {blocks.index}, i64 {filled}, i64 {sizes[k]}, i64 {pitch})"
-                )
-            return layout
-
-        with code.loop("%start", "%stop", self._length) as blocks:
-            filled = code.least(code.integer("sub", "%stop", blocks.index), self._length)
-            output_layouts = transferred("%layouts", range(count))
-            # The lanes past the end are computed and dropped. Leftovers could be slow.
-            with code.loop(0, self._first_rows[count] * pitch, pitch) as row:
-                end = code.at(code.at(block, row.index), filled)
-                code.store(code.vector, "zeroinitializer", end)
-            with code.loop(0, filled, self._lanes) as vectors:
-                column = code.at(block, vectors.index)
-                if len(self._stages) == 1:
-                    self._stage(code, self._stages[0], block, column)
-                else:
-                    for k, nodes in enumerate(self._stages):
-                        with code.subroutine(
-                            f"stage{k}", block=block, column=column
-                        ) as own:
-                            self._stage(own, nodes, "%block", "%column")
-            transferred(output_layouts, range(count, len(sizes)))
-        code.do("ret void")
-        data = "".join(f", ptr {x}" for x in pointers)
-        return code.function(name, "void", f"ptr %layouts, i64 %start, i64 %stop{data}")
+    def printed(self) -> str:
+        """A module with the routine `kernel`."""
+        module = Builder(self._listing.itemsize, self._lanes)
+        with (
+            module.function("kernel", ROUTINE) as code,
+            code.loop(0, code.vectors_for("%count")) as vectors,
+        ):
+            if len(self._stages) == 1:
+                self._stage(code, self._stages[0], vectors.index)
+            else:
+                shared = "ptr %arguments, ptr %block"
+                for k, nodes in enumerate(self._stages):
+                    with module.function(f"stage{k}", f"{shared}, i64 %index") as own:
+                        self._stage(own, nodes, "%index")
+                    code.do(f"call void @stage{k}({shared}, i64 {vectors.index})")
+        return module.text()

@@ -1,32 +1,32 @@
-"""Runs the parts of a large call side by side."""
+"""PyTorch's own team of OpenMP threads, which large calls run on.
 
+After each of its operators those threads spin for a while. Others of our own would have to
+fight them for the cores, and would be slow to wake besides.
+"""
+
+import ctypes
 import functools
 import os
-from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
+import struct
+
+import torch
+
+from quatjax._compiler.llvm.driver import Team
+
+_SOFTLY = 1  # omp_pause_soft
 
 
 @functools.cache
-def _pool() -> ThreadPoolExecutor:
-    """It starts a thread only when all that it has are busy."""
-    return ThreadPoolExecutor(os.cpu_count(), "quatjax")
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_pool.cache_clear)  # its threads stay in the parent
-
-
-def run_parts(work: Callable[[int], None], count: int) -> None:
-    """`work` of 0 to `count − 1`. This thread takes any part that no other has begun."""
-    others: dict[int, Future[None]] = {}
+def team() -> bytes | None:
+    """The words of a `Team`. None if PyTorch has no such runtime."""
     try:
-        for part in range(1, count):
-            others[part] = _pool().submit(work, part)
-    except RuntimeError:  # the interpreter is exiting, or may start no more threads
-        pass
-    for part in range(count):
-        if part not in others or others[part].cancel():
-            work(part)
-    for future in others.values():
-        if not future.cancelled():
-            future.result()
+        # A search from PyTorch's own library finds its runtime, and no other one.
+        library = ctypes.PyDLL(torch._C.__file__)
+        functions = [getattr(library, x) for x in Team._fields]
+        dismiss = library.omp_pause_resource_all
+    except (AttributeError, OSError):
+        return None
+    # A forked child has none of the threads, and GNU's runtime would wait for them for ever.
+    os.register_at_fork(before=functools.partial(dismiss, _SOFTLY))
+    addresses = [ctypes.cast(x, ctypes.c_void_p).value for x in functions]
+    return struct.pack(f"{len(addresses)}q", *addresses)

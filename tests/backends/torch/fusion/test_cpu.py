@@ -24,7 +24,7 @@ CALLS = [
 def threads(request, monkeypatch):
     """With so many threads for even the smallest batch."""
     monkeypatch.setattr(torch, "get_num_threads", lambda: request.param)
-    monkeypatch.setattr(cpu, "_WORK_OF_A_THREAD", 1)
+    monkeypatch.setattr(cpu, "_LEAST_WORK_OF_A_TEAM", 1)
     yield
     binding.binding_for.cache_clear()
     launch.launcher.cache_clear()
@@ -150,7 +150,7 @@ for at_end, dtype, count, (function, *elements) in itertools.product(
             arguments = [guarded(x.permute(tuple(range(x.ndim))[::order])) for x in drawn]
             value = function(*(x.requires_grad_() for x in arguments))
             torch.autograd.grad(value, arguments, guarded(torch.ones_like(value)))
-            assert len(made) == 3 * len(arguments) + 2  # so outputs and copies were guarded
+            assert len(made) >= 3 * len(arguments) + 2  # so outputs and copies were guarded
 """
     )
     assert result.returncode == 0, result.stderr

@@ -1,0 +1,176 @@
+"""The one function that Python calls. It runs a schedule, on one thread or on a team.
+
+A schedule is a list of 64-bit words, which `schedules.py` writes: a `Header`, the outer
+loops, and the steps. A *task* is one turn of the outer loops. It runs its opening steps,
+then its repeated steps for each of a few *rounds*, and then its closing steps.
+
+A task has a *position* in each operand, which is an address. Before those come two more:
+its first element along the vectors' axis, and its first round. An outer loop is an extent,
+and then a stride for each position. A step is a `Step`, and then its routine's arguments.
+"""
+
+from typing import NamedTuple
+
+from quatjax._compiler.llvm.builder import Builder, Value
+
+ROUTINE = "ptr %arguments, ptr %data, ptr %block, i64 %count"
+"""What a step calls, for `count` elements from `data` on. Each thread has its own block."""
+COUNTERS = 2
+"""How many positions come before the operands'."""
+ALIGNMENT = 64  # bytes: a cache line, and the widest vector
+_SHARED = "ptr", "ptr", "ptr", "i64"  # with a team: schedule, addresses, team and memory
+
+
+class Header(NamedTuple):
+    tasks: Value
+    positions: Value
+    block_bytes: Value
+    elements: Value
+    """Along the vectors' axis."""
+    elements_of_a_round: Value
+    advance: Value
+    """How many elements each round is further on. It is 0 if rounds take another axis."""
+    rounds: Value
+    rounds_of_a_task: Value
+    opening: Value
+    """The word at which these steps start. So with the next three."""
+    repeated: Value
+    closing: Value
+    end: Value
+
+
+class Step(NamedTuple):
+    length: Value
+    """In words, with the arguments."""
+    routine: Value
+    position: Value
+    stride: Value
+    """In bytes, from one round to the next."""
+
+
+class Team(NamedTuple):
+    """The addresses of an OpenMP runtime's functions."""
+
+    GOMP_parallel: Value
+    omp_get_thread_num: Value
+    omp_get_num_threads: Value
+
+
+def _header(code: Builder) -> Header:
+    return Header(*code.words("%schedule", len(Header._fields)))
+
+
+def _find_positions(code: Builder, header: Header, task: str, positions: str) -> None:
+    with code.loop(0, header.positions) as each:
+        first = code.word("%addresses", each.index)
+        code.store("i64", first, code.word_at(positions, each.index))
+    length = code.integer("add", header.positions, 1)
+    with code.loop(len(header), header.opening, length, "i64", task) as loops:
+        (rest,), extent = loops.carried, code.word("%schedule", loops.index)
+        index = code.integer("urem", rest, extent)
+        loops.following = [code.integer("udiv", rest, extent)]
+        strides = code.word_at("%schedule", code.integer("add", loops.index, 1))
+        with code.loop(0, header.positions) as each:
+            before, stride = (code.word(x, each.index) for x in (positions, strides))
+            moved = code.plus_product(before, index, stride)
+            code.store("i64", moved, code.word_at(positions, each.index))
+
+
+def _tasks(code: Builder) -> None:
+    """A thread's even share of the tasks: as PyTorch shares, so that caches stay warm."""
+    header = _header(code)
+    size = _bytes_of_a_thread(code, header)
+    start = code.plus_product("%memory", "%thread", size)
+    block = code.pointer(start)
+    positions = code.pointer(code.integer("add", start, header.block_bytes))
+
+    def run(first: Value, end: Value, round_: Value) -> None:
+        element = code.plus_product(code.word(positions, 0), round_, header.advance)
+        left = code.integer("sub", header.elements, element)
+        count = code.least(left, header.elements_of_a_round)
+        with code.loop(first, end) as steps:
+            words = code.word_at("%schedule", steps.index)
+            step = Step(*code.words(words, len(Step._fields)))
+            data = code.plus_product(
+                code.word(positions, step.position), round_, step.stride
+            )
+            code.do(
+                f"call void {code.pointer(step.routine)}"
+                f"(ptr {code.word_at(words, len(step))}, ptr {code.pointer(data)}, "
+                f"ptr {block}, i64 {count})"
+            )
+            steps.step = step.length
+
+    first, end = (
+        code.integer("udiv", code.integer("mul", header.tasks, x), "%threads")
+        for x in ("%thread", code.integer("add", "%thread", 1))
+    )
+    with code.loop(first, end) as tasks:
+        _find_positions(code, header, tasks.index, positions)
+        run(header.opening, header.repeated, 0)
+        left = code.integer("sub", header.rounds, code.word(positions, 1))
+        with code.loop(0, code.least(left, header.rounds_of_a_task)) as rounds:
+            run(header.repeated, header.closing, rounds.index)
+        run(header.closing, header.end, 0)
+
+
+def _aligned(code: Builder, size: Value) -> str:
+    return code.integer("and", code.integer("add", size, ALIGNMENT - 1), -ALIGNMENT)
+
+
+def _bytes_of_a_thread(code: Builder, header: Header) -> str:
+    """Its block, and then its positions."""
+    return _aligned(code, code.plus_product(header.block_bytes, header.positions, 8))
+
+
+def _member(code: Builder) -> None:
+    """What each thread of a team runs. The team may be smaller than was asked for."""
+    schedule, addresses, team, memory = (
+        code.load(kind, code.word_at("%shared", k)) for k, kind in enumerate(_SHARED)
+    )
+    functions = Team(*code.words(team, len(Team._fields)))
+    thread, threads = (
+        code.let(f"zext i32 {code.let(f'call i32 {code.pointer(x)}()')} to i64")
+        for x in (functions.omp_get_thread_num, functions.omp_get_num_threads)
+    )
+    code.do(
+        f"call void @tasks(ptr {schedule}, ptr {addresses}, i64 {memory}, "
+        f"i64 {thread}, i64 {threads})"
+    )
+
+
+def _drive(code: Builder) -> None:
+    code.globals["heap"] = "declare ptr @malloc(i64)\ndeclare void @free(ptr)"
+    shared = code.let(f"alloca [{len(_SHARED)} x i64]")
+    size = _bytes_of_a_thread(code, _header(code))
+    heap = code.let(f"call ptr @malloc(i64 {code.plus_product(ALIGNMENT, size, '%threads')})")
+    with code.when(code.let(f"icmp eq ptr {heap}, null")):
+        code.do("ret i32 0")
+    memory = _aligned(code, code.let(f"ptrtoint ptr {heap} to i64"))
+    with code.when(code.integer("icmp eq", "%threads", 1)):
+        code.do(f"call void @tasks(ptr %schedule, ptr %addresses, i64 {memory}, i64 0, i64 1)")
+    with code.when(code.integer("icmp ne", "%threads", 1)):
+        for k, value in enumerate(("%schedule", "%addresses", "%team", memory)):
+            code.store(_SHARED[k], value, code.word_at(shared, k))
+        parallel = Team(*code.words("%team", len(Team._fields))).GOMP_parallel
+        threads = code.let("trunc i64 %threads to i32")
+        code.do(
+            f"call void {code.pointer(parallel)}"
+            f"(ptr @member, ptr {shared}, i32 {threads}, i32 0)"
+        )
+    code.do(f"call void @free(ptr {heap})")
+    code.do("ret i32 1")
+
+
+def write(module: Builder) -> None:
+    """`drive(schedule, addresses, team, threads)`, which is 0 if it found no memory.
+
+    The addresses are the first task's positions. One thread needs no team.
+    """
+    given = "ptr %schedule, ptr %addresses"
+    with module.function("tasks", f"{given}, i64 %memory, i64 %thread, i64 %threads") as code:
+        _tasks(code)
+    with module.function("member", "ptr %shared") as code:
+        _member(code)
+    with module.function("drive", f"{given}, ptr %team, i64 %threads", "i32") as code:
+        _drive(code)

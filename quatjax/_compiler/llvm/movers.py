@@ -1,0 +1,235 @@
+"""The routines that move elements between tensors and a block, and that sum them there.
+
+In a block an operand has a vector for each component, from its `start` on. The vectors of
+the next elements come a `pitch` later, which is 0 if all elements are the same one.
+
+No routine touches more of a tensor than its own elements. The lanes past the last element
+repeat it, so they are never slow to compute, and can be written where it goes.
+"""
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+from quatjax._compiler.llvm.builder import Builder, Value
+
+PIECE_BYTES = 16
+"""Every processor shuffles quickly within so many bytes of a vector."""
+
+
+class Move(NamedTuple):
+    """A routine's arguments, in floats. Each component's offset follows them."""
+
+    start: Value
+    size: Value
+    """How many components an element has."""
+    other: Value
+    """The stride of the tensor's elements, or the start of the terms of a sum."""
+
+
+def _arguments(code: Builder) -> tuple[str, Value, Value]:
+    move = Move(*code.words("%arguments", len(Move._fields)))
+    return code.at("%block", move.start), move.size, move.other
+
+
+def _offset(code: Builder, component: str) -> str:
+    return code.word(code.word_at("%arguments", len(Move._fields)), component)
+
+
+def _vector(code: Builder, start: str, index: Value) -> str:
+    return code.at(start, code.integer("mul", index, code.lanes))
+
+
+@contextlib.contextmanager
+def _vectors(code: Builder, first: Value = 0) -> Iterator[tuple[str, str, list[str]]]:
+    """For each vector of elements: its place in the block and the tensor, and each lane's.
+
+    The outer loop turns once for all whole vectors, and once more for any that is not.
+    """
+    start, size, stride = _arguments(code)
+    with code.loop(first, "%count") as runs:
+        left = code.integer("sub", "%count", runs.index)
+        whole = code.integer("and", left, -code.lanes)
+        runs.step = code.let(
+            f"select i1 {code.integer('icmp eq', whole, 0)}, i64 {left}, i64 {whole}"
+        )
+        last = code.integer("sub", left, 1)
+        lanes = [code.integer("mul", code.least(k, last), stride) for k in range(code.lanes)]
+        end = code.integer("add", runs.index, runs.step)
+        with code.loop(runs.index, end, code.lanes) as vectors:
+            yield (
+                code.at(start, code.integer("mul", vectors.index, size)),
+                code.at("%data", code.integer("mul", vectors.index, stride)),
+                lanes,
+            )
+
+
+def by_numbers(code: Builder, *, reads: bool, first: Value = 0) -> None:
+    """Any layout."""
+    size = _arguments(code)[1]
+    with _vectors(code, first) as (vectors, elements, lanes), code.loop(0, size) as each:
+        in_block = _vector(code, vectors, each.index)
+        in_tensor = code.at(elements, _offset(code, each.index))
+        vector = "poison" if reads else code.load(code.vector, in_block)
+        for k, lane in enumerate(lanes):
+            if reads:
+                number = f"{code.float} {code.load(code.float, code.at(in_tensor, lane))}"
+                vector = code.let(f"insertelement {code.vector} {vector}, {number}, i32 {k}")
+            else:
+                number = code.let(f"extractelement {code.vector} {vector}, i32 {k}")
+                code.store(code.float, number, code.at(in_tensor, lane))
+        if reads:
+            code.store(code.vector, vector, in_block)
+
+
+def _joined(code: Builder, parts: Sequence[str], width: int) -> tuple[str, str]:
+    """The type and the name of one vector that starts with the parts, end to end."""
+    while len(parts) > 1:
+        pairs = zip(parts[::2], [*parts[1::2], "poison"], strict=False)
+        kind, width = f"<{width} x {code.float}>", 2 * width
+        parts = [code.shuffle(kind, a, b, range(width)) for a, b in pairs]
+    return f"<{width} x {code.float}>", parts[0]
+
+
+def _transposed(code: Builder, vectors: list[str]) -> list[str]:
+    """The first pieces of the vectors are a square matrix, and so are the second..."""
+    width = len(vectors)
+    half = width // 2
+    zips = [
+        [
+            piece + k + side
+            for piece in range(0, code.lanes, width)
+            for k in range(low, low + half)
+            for side in (0, code.lanes)
+        ]
+        for low in (0, half)
+    ]
+    for _ in range(half.bit_length()):
+        pairs = zip(vectors[:half], vectors[half:], strict=True)
+        vectors = [code.shuffle(code.vector, a, b, x) for a, b in pairs for x in zips]
+    return vectors
+
+
+def by_pieces(code: Builder, *, reads: bool) -> None:
+    """Elements of a piece or more, without gaps inside. The last two pieces may overlap."""
+    size, width = _arguments(code)[1], PIECE_BYTES // code.itemsize
+    piece, last = f"<{width} x {code.float}>", code.integer("sub", size, width)
+    with _vectors(code) as (vectors, elements, lanes), code.loop(0, size, width) as pieces:
+        first = code.least(pieces.index, last)
+        own, in_first = _vector(code, vectors, first), code.at(elements, first)
+        in_block = [code.at(own, k * code.lanes) for k in range(width)]
+        in_tensor = [code.at(in_first, lane) for lane in lanes]
+        if reads:
+            found = [code.load(piece, x) for x in in_tensor]
+            rows = [_joined(code, found[k::width], width)[1] for k in range(width)]
+            for vector, place in zip(_transposed(code, rows), in_block, strict=True):
+                code.store(code.vector, vector, place)
+        else:
+            rows = _transposed(code, [code.load(code.vector, x) for x in in_block])
+            for k, place in enumerate(in_tensor):
+                its = range(k - k % width, k - k % width + width)
+                code.store(piece, code.shuffle(code.vector, rows[k % width], "poison", its), place)
+
+
+def by_vectors(code: Builder, *, reads: bool, size: int) -> None:
+    """Elements smaller than a piece, without gaps inside or between them."""
+    start, total = _arguments(code)[0], size * code.lanes
+    kind, whole = f"<{total} x {code.float}>", code.integer("and", "%count", -code.lanes)
+    with code.loop(0, code.integer("mul", whole, size), total) as vectors:
+        in_tensor, own = (code.at(x, vectors.index) for x in ("%data", start))
+        in_block = [code.at(own, k * code.lanes) for k in range(size)]
+        if reads:
+            elements = code.load(kind, in_tensor)
+            for k, place in enumerate(in_block):
+                part = code.shuffle(kind, elements, "poison", range(k, total, size))
+                code.store(code.vector, part, place)
+        else:
+            parts = _joined(code, [code.load(code.vector, x) for x in in_block], code.lanes)
+            order = [k * code.lanes + i for i in range(code.lanes) for k in range(size)]
+            code.store(kind, code.shuffle(*parts, "poison", order), in_tensor)
+    by_numbers(code, reads=reads, first=whole)
+
+
+def repeat(code: Builder) -> None:
+    """Reads one element into every lane."""
+    start, size, _ = _arguments(code)
+    with code.loop(0, size) as each:
+        number = code.load(code.float, code.at("%data", _offset(code, each.index)))
+        code.store(code.vector, code.splat(code.float, number), _vector(code, start, each.index))
+
+
+def clear(code: Builder) -> None:
+    """Zeroes `size` vectors."""
+    start, size, _ = _arguments(code)
+    with code.loop(0, size) as each:
+        code.store(code.vector, "zeroinitializer", _vector(code, start, each.index))
+
+
+def _add(code: Builder, term: str, total_at: str, error_at: str) -> None:
+    """Kahan's sum, whose error does not grow with the number of terms."""
+    kind = code.vector
+    before = code.load(kind, total_at)
+    term = code.let(f"fsub {kind} {term}, {code.load(kind, error_at)}")
+    after = code.let(f"fadd {kind} {before}, {term}")
+    error = code.let(f"fsub {kind} {code.let(f'fsub {kind} {after}, {before}')}, {term}")
+    # An infinite sum has no error to carry, and must not turn into NaN by it.
+    nothing = code.let(f"fsub {kind} {after}, {after}")
+    is_finite = code.let(f"fcmp oeq {kind} {nothing}, zeroinitializer")
+    code.store(kind, after, total_at)
+    code.store(kind, _where(code, is_finite, error), error_at)
+
+
+def _where(code: Builder, flags: str, vector: str) -> str:
+    kind = code.vector
+    return code.let(f"select {code.booleans} {flags}, {kind} {vector}, {kind} zeroinitializer")
+
+
+def add_each(code: Builder) -> None:
+    """Adds each element to its own sum. The errors come after the sums of a whole round."""
+    totals, size, terms = _arguments(code)
+    terms, errors = code.at("%block", terms), code.at("%block", _offset(code, "0"))
+    with code.loop(0, code.integer("mul", code.vectors_for("%count"), size)) as each:
+        term, *places = (_vector(code, x, each.index) for x in (terms, totals, errors))
+        _add(code, code.load(code.vector, term), *places)
+
+
+def add_all(code: Builder) -> None:
+    """Adds all elements to one vector of sums."""
+    totals, size, terms = _arguments(code)
+    terms, errors = code.at("%block", terms), code.at("%block", _offset(code, "0"))
+    last = code.integer("and", code.integer("sub", "%count", 1), -code.lanes)
+    left = code.splat("i64", code.integer("sub", "%count", last))
+    lanes = ", ".join(f"i64 {k}" for k in range(code.lanes))
+    inside = code.let(f"icmp sgt <{code.lanes} x i64> {left}, <{lanes}>")
+    end, pitch = (code.integer("mul", x, size) for x in (last, code.lanes))
+    with code.loop(0, size) as each:
+        own, *places = (_vector(code, x, each.index) for x in (terms, totals, errors))
+        first = _where(code, inside, code.load(code.vector, code.at(own, end)))
+        with code.loop(0, end, pitch, code.vector, first) as vectors:
+            term = code.load(code.vector, code.at(own, vectors.index))
+            vectors.following = [code.let(f"fadd {code.vector} {vectors.carried[0]}, {term}")]
+        _add(code, vectors.carried[0], *places)
+
+
+def write_total(code: Builder) -> None:
+    """Writes the sum of the lanes as one element."""
+    start, size, _ = _arguments(code)
+    with code.loop(0, size) as each:
+        sums, half = code.load(code.vector, _vector(code, start, each.index)), code.lanes
+        while half := half // 2:
+            others = code.shuffle(code.vector, sums, sums, range(half, half + code.lanes))
+            sums = code.let(f"fadd {code.vector} {sums}, {others}")
+        total = code.let(f"extractelement {code.vector} {sums}, i32 0")
+        code.store(code.float, total, code.at("%data", each.index))
+
+
+def routines(itemsize: int) -> dict[str, Callable[[Builder], None]]:
+    """What prints each one, by its name."""
+    found = {x.__name__: x for x in (repeat, clear, add_each, add_all, write_total)}
+    for verb, reads in (("read", True), ("write", False)):
+        found[f"{verb}_numbers"] = functools.partial(by_numbers, reads=reads)
+        found[f"{verb}_pieces"] = functools.partial(by_pieces, reads=reads)
+        for size in range(1, PIECE_BYTES // itemsize):
+            found[f"{verb}_{size}"] = functools.partial(by_vectors, reads=reads, size=size)
+    return found
