@@ -108,9 +108,17 @@ def is_for_inductor() -> bool:
     return torch.compiler.is_compiling() and not torch.compiler.is_exporting()
 
 
+def _transformations() -> set[TransformType]:
+    return {x.key() for x in get_interpreter_stack() or ()}
+
+
+def is_differentiated_by_torch_func() -> bool:
+    return is_under_torch_func() and _transformations() != {TransformType.Vmap}
+
+
 def can_hold_a_loop() -> bool:
     """Whether all that transforms or traces the operators can take a `FusedCall`."""
-    if any(x.key() == TransformType.Functionalize for x in get_interpreter_stack() or ()):
+    if TransformType.Functionalize in _transformations():
         return False
     return is_for_inductor() or (not is_intercepted() and _only_a_device_watches())
 

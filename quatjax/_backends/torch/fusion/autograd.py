@@ -3,6 +3,7 @@
 Each derivative, and each `vmap`, is the same operation on another program or other batches.
 """
 
+import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
@@ -15,6 +16,7 @@ from quatjax._backends.torch.fusion.launch import Batches, batch_of, launched, o
 from quatjax._backends.torch.fusion.opaque import in_the_graph
 from quatjax._backends.torch.fusion.programs import Program, backward_of, forward_of
 from quatjax._backends.torch.private import (
+    is_differentiated_by_torch_func,
     is_for_inductor,
     is_intercepted,
     is_legacy_batched,
@@ -42,15 +44,23 @@ def _untracked(program: Program, batches: Batches, tensors: Tensors) -> Tensors:
     return (in_the_graph if is_for_inductor() else on_operators)(program, batches, tensors)
 
 
-def applied(program: Program, batches: Batches, tensors: Tensors) -> Tensors:
-    """The program's outputs, with every derivative."""
+def _applied(program: Program, batches: Batches, tensors: Tensors) -> Tensors:
     if any(map(is_legacy_batched, tensors)):
-        return legacy_vmap_rule(lambda *xs: _mapped(program, batches, *xs), tensors)
+        return legacy_vmap_rule(functools.partial(_mapped, program, batches), tensors)
     if is_transformed() or (
         torch.is_grad_enabled() and any(x.requires_grad for x in tensors)
     ):
         return _apply(_Call(program, batches), *tensors)
     return _untracked(program, batches, tensors)
+
+
+def applied(program: Program, batches: Batches, tensors: Tensors) -> Tensors:
+    """The program's outputs, with every derivative."""
+    results = _applied(program, batches, tensors)
+    if not torch.is_grad_enabled() and is_differentiated_by_torch_func():
+        # Its outer levels record an `autograd.Function` in spite of `no_grad`, but no copy.
+        return [x.clone() for x in results]
+    return results
 
 
 def gradients(
@@ -90,14 +100,14 @@ def _mapped(
             x.movedim(axis, own) if axis is not None else x.unsqueeze(own) if own else x
             for x, axis, own in operands
         ]
-        results = applied(program, tuple((*x, size) for x in batches), moved)
+        results = _applied(program, tuple((*x, size) for x in batches), moved)
         return tuple(results), tuple(map(len, batches))
     rank = max(*ranks, *map(len, batches))
     moved = [
         x if axis is None else x.movedim(axis, 0)[(slice(None), *[None] * (rank - own))]
         for x, axis, own in operands
     ]
-    results = applied(
+    results = _applied(
         program, tuple((size, *[1] * (rank - len(x)), *x) for x in batches), moved
     )
     pairs = zip(results, batches, strict=True)
@@ -131,7 +141,7 @@ class FusedCall(torch.autograd.Function):
         moving = tuple([x is not None for x in tangents])
         tensors = *ctx.saved_tensors, *itertools.compress(tangents, moving)
         return tuple(
-            applied(forward_of(ctx.call.program, moving), ctx.call.batches, tensors)
+            _applied(forward_of(ctx.call.program, moving), ctx.call.batches, tensors)
         )
 
     @staticmethod
