@@ -2,6 +2,7 @@
 
 import cmath
 import contextlib
+import itertools
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from typing import Any, TypeVar
@@ -16,9 +17,11 @@ from torch._C._functorch import (
     is_functorch_wrapped_tensor,
     is_legacy_batchedtensor,
 )
+from torch._functorch.pyfunctorch import retrieve_current_functorch_interpreter
+from torch._functorch.utils import enable_single_level_autograd_function
 from torch._subclasses.fake_tensor import FakeTensor
 from torch._subclasses.functional_tensor import FunctionalTensor
-from torch.autograd import forward_ad
+from torch.autograd import Function, forward_ad
 from torch.fx.experimental.proxy_tensor import get_proxy_mode
 from torch.utils import _pytree
 from torch.utils._device import DeviceContext
@@ -27,8 +30,8 @@ Container = TypeVar("Container", bound=type[Any])
 
 _torch: Any = torch  # type checkers are not told of most of these
 pytree = _pytree
-is_legacy_batched = is_legacy_batchedtensor
-is_jit_tracing: Callable[[], bool] = _torch.jit.is_tracing
+_levels: Any = _torch._C._functorch
+is_jit_tracing: Callable[[], bool] = _torch._C._is_tracing
 TracerWarning: type[Warning] = _torch.jit.TracerWarning
 is_under_torch_func: Callable[[], bool] = _torch._C._are_functorch_transforms_active
 untransformed: Callable[[], AbstractContextManager[Any]] = _torch._C._DisableFuncTorch
@@ -94,31 +97,23 @@ def is_a_traced_input(x: Tensor) -> bool:
 
 
 def _only_a_device_watches() -> bool:
-    return not _function_modes() or all(
-        type(mode) is DeviceContext for mode in _function_mode_stack()
-    )
+    return all(type(mode) is DeviceContext for mode in _function_mode_stack())
 
 
 def is_eager() -> bool:
     """Whether nothing transforms, traces or watches the operators. A default device may."""
-    return not (is_intercepted() or is_transformed()) and _only_a_device_watches()
+    if is_intercepted() or forward_ad._current_level >= 0 or is_under_torch_func():
+        return False
+    return not _function_modes() or _only_a_device_watches()
 
 
 def is_for_inductor() -> bool:
     return torch.compiler.is_compiling() and not torch.compiler.is_exporting()
 
 
-def _transformations() -> set[TransformType]:
-    return {x.key() for x in get_interpreter_stack() or ()}
-
-
-def is_differentiated_by_torch_func() -> bool:
-    return is_under_torch_func() and _transformations() != {TransformType.Vmap}
-
-
 def can_hold_a_loop() -> bool:
     """Whether all that transforms or traces the operators can take a `FusedCall`."""
-    if TransformType.Functionalize in _transformations():
+    if any(x.key() == TransformType.Functionalize for x in get_interpreter_stack() or ()):
         return False
     return is_for_inductor() or (not is_intercepted() and _only_a_device_watches())
 
@@ -135,24 +130,82 @@ def is_traced_plain_tensor(x: Tensor) -> bool:
     return type(x) in (FakeTensor, FunctionalTensor) and x.layout == torch.strided
 
 
-def legacy_vmap_rule(rule: Callable[..., Any], tensors: Sequence[Tensor]) -> list[Tensor]:
-    """A rule for `torch.vmap`, in the older one behind `vectorize=True`.
+# The next few take an `autograd.Function` through `torch.func`, a level at a time. The
+# public way takes three times as long, ignores `no_grad`, and fails `vectorize=True`.
 
-    That knows nothing of an `autograd.Function`, and would drop its derivative.
-    """
-    for level in range(1, 64):
+VmapRule = Callable[
+    [int, list[int | None], list[Tensor]], tuple[Sequence[Tensor], Sequence[int | None]]
+]
+"""From the size, the mapped axes and the tensors, to the results and their axes."""
+
+
+def is_mapped(tensors: Sequence[Tensor]) -> bool:
+    """Whether the innermost level is `torch.vmap`, or the older one of `vectorize=True`."""
+    if is_under_torch_func():
+        return bool(_levels.peek_interpreter_stack().key() == TransformType.Vmap)
+    return any(map(is_legacy_batchedtensor, tensors))
+
+
+def _mapped_by_the_older(rule: VmapRule, tensors: Sequence[Tensor]) -> list[Tensor]:
+    for level in itertools.count(1):
         # A tensor that is not batched at this level gets a new axis of size 0.
         bare = [_torch._remove_batch_dim(x, level, 0, 0) for x in tensors]
         if size := max(map(len, bare)):
             break
-    axes = [0 if len(x) else None for x in bare]
-    given = [
-        x if axis is None else y for x, y, axis in zip(tensors, bare, axes, strict=True)
-    ]
-    results, places = rule(size, axes, given)
+    given = [y if len(y) else x for x, y in zip(tensors, bare, strict=True)]
+    results, axes = rule(size, [0 if len(x) else None for x in bare], given)
+    return [_torch._add_batch_dim(*pair, level) for pair in zip(results, axes, strict=True)]
+
+
+def mapped_by(rule: VmapRule, tensors: Sequence[Tensor]) -> list[Tensor]:
+    if not is_under_torch_func():
+        return _mapped_by_the_older(rule, tensors)
+    interpreter: Any = retrieve_current_functorch_interpreter()
+    level = interpreter.level()
+    pairs = [_levels._unwrap_batched(_levels.unwrap_if_dead(x), level) for x in tensors]
+    with interpreter.lower():
+        results, axes = rule(
+            interpreter.batch_size(), [x for _, x in pairs], [x for x, _ in pairs]
+        )
     return [
-        _torch._add_batch_dim(*pair, level) for pair in zip(results, places, strict=True)
+        x if axis is None else _levels._add_batch_dim(x, axis, level)
+        for x, axis in zip(results, axes, strict=True)
     ]
+
+
+def plain_apply(operation: type[Function]) -> Callable[..., Sequence[Tensor]]:
+    """`operation.apply` without its Python, which looks for `torch.func`'s wrappers."""
+    return super(Function, operation).apply  # type: ignore[misc,no-any-return]
+
+
+def apply_at_this_level(
+    operation: type[Function], static: Any, tensors: Sequence[Tensor]
+) -> Sequence[Tensor]:
+    """Its `forward` must go `one_level_down` if it runs under `torch.func`."""
+    alive = map(_levels.unwrap_if_dead, tensors)
+    if not is_under_torch_func():
+        return plain_apply(operation)(static, *alive)
+    level = _levels.current_level()
+    lifted = [
+        x if _levels.maybe_get_level(x) == level else _levels._wrap_for_grad(x, level)
+        for x in alive
+    ]
+    with enable_single_level_autograd_function():
+        return plain_apply(operation)(static, *lifted)
+
+
+def one_level_down(
+    function: Callable[[list[Tensor]], Sequence[Tensor]],
+    tensors: Sequence[Tensor],
+    records: bool,
+) -> tuple[Tensor, ...]:
+    """`records` is the caller's `is_grad_enabled`. A `forward` runs with both modes off."""
+    interpreter = retrieve_current_functorch_interpreter()
+    level = interpreter.level()
+    bare = [_levels._unwrap_for_grad(x, level) for x in tensors]
+    with torch.set_grad_enabled(records), forward_mode_enabled(True), interpreter.lower():
+        results = function(bare)
+    return tuple([_levels._wrap_for_grad(x, level) for x in results])
 
 
 def requires_grad_at_any_level(x: Tensor) -> bool:

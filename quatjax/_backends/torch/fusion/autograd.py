@@ -6,7 +6,7 @@ Each derivative, and each `vmap`, is the same operation on another program or ot
 import functools
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -16,26 +16,19 @@ from quatjax._backends.torch.fusion.launch import Batches, batch_of, launched, o
 from quatjax._backends.torch.fusion.opaque import in_the_graph
 from quatjax._backends.torch.fusion.programs import Program, backward_of, forward_of
 from quatjax._backends.torch.private import (
-    is_differentiated_by_torch_func,
+    apply_at_this_level,
     is_for_inductor,
     is_intercepted,
-    is_legacy_batched,
+    is_mapped,
     is_transformed,
-    legacy_vmap_rule,
+    is_under_torch_func,
+    mapped_by,
+    one_level_down,
 )
 from quatjax._compiler.ir import Flags
 
 Tensors = Sequence[Tensor]
 Optionals = Sequence[Tensor | None]
-
-
-class _Call:
-    """It is no tuple, for `torch.func` would search one at every level."""
-
-    __slots__ = ("batches", "program")
-
-    def __init__(self, program: Program, batches: Batches) -> None:
-        self.program, self.batches = program, batches
 
 
 def _untracked(program: Program, batches: Batches, tensors: Tensors) -> Tensors:
@@ -44,23 +37,14 @@ def _untracked(program: Program, batches: Batches, tensors: Tensors) -> Tensors:
     return (in_the_graph if is_for_inductor() else on_operators)(program, batches, tensors)
 
 
-def _applied(program: Program, batches: Batches, tensors: Tensors) -> Tensors:
-    if any(map(is_legacy_batched, tensors)):
-        return legacy_vmap_rule(functools.partial(_mapped, program, batches), tensors)
-    if is_transformed() or (
-        torch.is_grad_enabled() and any(x.requires_grad for x in tensors)
-    ):
-        return _apply(_Call(program, batches), *tensors)
-    return _untracked(program, batches, tensors)
-
-
 def applied(program: Program, batches: Batches, tensors: Tensors) -> Tensors:
     """The program's outputs, with every derivative."""
-    results = _applied(program, batches, tensors)
-    if not torch.is_grad_enabled() and is_differentiated_by_torch_func():
-        # Its outer levels record an `autograd.Function` in spite of `no_grad`, but no copy.
-        return [x.clone() for x in results]
-    return results
+    if is_mapped(tensors):
+        return mapped_by(functools.partial(_mapped, program, batches), tensors)
+    records = torch.is_grad_enabled()
+    if is_transformed() or (records and any(x.requires_grad for x in tensors)):
+        return apply_at_this_level(FusedCall, (program, batches, records), tensors)
+    return _untracked(program, batches, tensors)
 
 
 def gradients(
@@ -85,11 +69,13 @@ def _mapped(
     size: int,
     axes: Sequence[int | None],
     tensors: Tensors,
-) -> tuple[tuple[Tensor, ...], tuple[int, ...]]:
+) -> tuple[Tensors, Sequence[int | None]]:
     """The outputs over one more batch axis, and where each has it.
 
     A loop is quickest along a long last axis, so the new axis goes last if it is longest.
     """
+    if all(axis is None for axis in axes):
+        return applied(program, batches, tensors), [None] * len(batches)
     ranks = [
         x.ndim - len(element) - (axis is not None)
         for x, axis, element in zip(tensors, axes, program.signature.inputs, strict=True)
@@ -100,38 +86,39 @@ def _mapped(
             x.movedim(axis, own) if axis is not None else x.unsqueeze(own) if own else x
             for x, axis, own in operands
         ]
-        results = _applied(program, tuple((*x, size) for x in batches), moved)
-        return tuple(results), tuple(map(len, batches))
+        results = applied(program, tuple((*x, size) for x in batches), moved)
+        return results, list(map(len, batches))
     rank = max(*ranks, *map(len, batches))
     moved = [
         x if axis is None else x.movedim(axis, 0)[(slice(None), *[None] * (rank - own))]
         for x, axis, own in operands
     ]
-    results = _applied(
+    results = applied(
         program, tuple((size, *[1] * (rank - len(x)), *x) for x in batches), moved
     )
     pairs = zip(results, batches, strict=True)
-    return tuple(x.flatten(0, rank - len(batch)) for x, batch in pairs), (0,) * len(batches)
+    return [x.flatten(0, rank - len(batch)) for x, batch in pairs], [0] * len(batches)
 
 
 class FusedCall(torch.autograd.Function):
-    @staticmethod
-    def forward(*operands: Any) -> tuple[Tensor, ...]:
-        return tuple(_untracked(operands[0].program, operands[0].batches, operands[1:]))
+    """At one level: that of autograd, or of one `grad` or `jvp` of `torch.func`."""
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
-        ctx.call = inputs[0]
-        ctx.save_for_backward(*inputs[1:])
-        ctx.save_for_forward(*inputs[1:])
+    def forward(ctx: Any, call: tuple[Program, Batches, bool], *tensors: Tensor) -> Any:
+        ctx.program, ctx.batches, records = call
+        ctx.save_for_backward(*tensors)
+        ctx.save_for_forward(*tensors)
         ctx.set_materialize_grads(False)  # zero times an unused result's overflow is NaN
+        if not is_under_torch_func():
+            return tuple(_untracked(ctx.program, ctx.batches, tensors))
+        return one_level_down(functools.partial(applied, *call[:2]), tensors, records)
 
     @staticmethod
     def backward(ctx: Any, *cotangents: Tensor | None) -> Any:
         if all(x is None for x in cotangents):
             return (None,) * len(ctx.needs_input_grad)
         wanted = ctx.needs_input_grad[1:]
-        found = gradients(ctx.call.program, ctx.saved_tensors, wanted, cotangents)
+        found = gradients(ctx.program, ctx.saved_tensors, wanted, cotangents)
         return None, *in_their_places(found, wanted)
 
     @staticmethod
@@ -140,13 +127,4 @@ class FusedCall(torch.autograd.Function):
         # operator. It does see another `FusedCall`.
         moving = tuple([x is not None for x in tangents])
         tensors = *ctx.saved_tensors, *itertools.compress(tangents, moving)
-        return tuple(
-            _applied(forward_of(ctx.call.program, moving), ctx.call.batches, tensors)
-        )
-
-    @staticmethod
-    def vmap(info: Any, axes: Sequence[int | None], call: _Call, *tensors: Tensor) -> Any:
-        return _mapped(call.program, call.batches, info.batch_size, axes[1:], tensors)
-
-
-_apply: Callable[..., Tensors] = FusedCall.apply
+        return tuple(applied(forward_of(ctx.program, moving), ctx.batches, tensors))

@@ -56,7 +56,7 @@ def spec_of(x: Any, with_gradients: bool = False) -> tuple[Any, ...] | None:
     require_storage(x)
     try:
         # Wrappers, sparse and nested tensors raise; meta and lazy zero tensors have none.
-        if (not x.data_ptr() and x.numel()) or x.is_neg() or x.is_conj():
+        if not (x.data_ptr() or x.numel() == 0) or x.is_neg() or x.is_conj():
             return None
         return x.shape, x.stride(), x.dtype, x.device, with_gradients and x.requires_grad
     except RuntimeError:

@@ -12,9 +12,18 @@ import torch
 from torch import Tensor
 
 from quatjax._backends.torch.fusion.autograd import applied, gradients, in_their_places
-from quatjax._backends.torch.fusion.launch import KEPT, TensorSpec, batch_of, launcher
-from quatjax._backends.torch.fusion.programs import Program
+from quatjax._backends.torch.fusion.launch import (
+    KEPT,
+    TensorSpec,
+    batch_of,
+    launcher,
+    spec_of,
+)
+from quatjax._backends.torch.fusion.programs import Program, backward_of
+from quatjax._backends.torch.fusion.targets import Launcher
+from quatjax._backends.torch.private import is_eager, plain_apply
 from quatjax._compiler.derivatives import depends
+from quatjax._compiler.ir import Flags
 from quatjax._compiler.layouts import for_components, for_operands
 
 
@@ -60,8 +69,28 @@ def plan_of(program: Program, *specs: Any) -> Plan:
     return Plan(program, [TensorSpec(*x) for x in specs])
 
 
+@functools.lru_cache(KEPT)
+def _gradient_launcher(plan: Plan, given: Flags, *specs: Any) -> Launcher | None:
+    """A short cut past `gradients`, for the usual backward pass."""
+    if not all(x and TensorSpec(*x).dtype == plan.program.dtype for x in specs):
+        return None
+    own = map(batch_of, plan.specs, plan.program.signature.inputs)
+    batches = tuple(itertools.compress(own, plan.requires_grad))
+    return launcher(backward_of(plan.program, plan.requires_grad, given), batches, *specs)
+
+
+def _gradients(
+    plan: Plan, saved: Sequence[Tensor], cotangents: Sequence[Any], given: Flags
+) -> Sequence[Tensor]:
+    if not torch.is_grad_enabled() and is_eager():
+        tensors = *saved, *itertools.compress(cotangents, given)
+        if launch := _gradient_launcher(plan, given, *map(spec_of, tensors)):
+            return launch(tensors)
+    return gradients(plan.program, saved, plan.requires_grad, cotangents)
+
+
 class EagerFusedCall(torch.autograd.Function):
-    """`FusedCall` for plain autograd, at half its cost, and with the copies made inside.
+    """`FusedCall` for plain autograd. It is quicker, for it makes the copies itself.
 
     The copies of the arguments that require a gradient follow the results as outputs. That
     ties them to the graph, for a second derivative.
@@ -81,12 +110,12 @@ class EagerFusedCall(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *cotangents: Any) -> tuple[Tensor | None, ...]:
-        plan, is_given = ctx.plan, [x is not None for x in cotangents]
+        plan, is_given = ctx.plan, tuple([x is not None for x in cotangents])
         count = len(plan.differentiable)
         found: Sequence[Any] = cotangents[count:]
         if True in is_given[:count]:
-            found = gradients(
-                plan.program, ctx.saved_tensors, plan.requires_grad, cotangents[:count]
+            found = _gradients(
+                plan, ctx.saved_tensors, cotangents[:count], is_given[:count]
             )
             if True in is_given[count:]:
                 pairs = zip(found, cotangents[count:], strict=True)
@@ -96,4 +125,4 @@ class EagerFusedCall(torch.autograd.Function):
         return None, *found
 
 
-_apply: Callable[..., Sequence[Tensor]] = EagerFusedCall.apply
+_apply = plain_apply(EagerFusedCall)
