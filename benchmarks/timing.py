@@ -1,10 +1,12 @@
 """Interleaved timing, so that the machine's drift hits all contenders alike."""
 
 import itertools
+import multiprocessing
 import os
 import platform
 import statistics
 import time
+from concurrent.futures import ProcessPoolExecutor
 
 import jax
 
@@ -30,6 +32,12 @@ def interleaved(calls, seconds=1.0, rounds=7):
 def timed(function, *arguments):
     start = time.perf_counter()
     return function(*arguments), time.perf_counter() - start
+
+
+def in_new_process(function, *arguments):
+    """The result of a function at module level, with nothing compiled before it."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
 
 
 def finished(function, *arguments):

@@ -1,9 +1,12 @@
 """The losses of training steps in PyTorch, each on quatjax and as RoMa's users write it.
 
-A step returns two pairs, ours and then RoMa's, of a loss and its arguments.
+Ours are written with `...`, so one function serves a batch as separate calls, and one
+element under `qt.fuse`. Where many points move, RoMa's side uses matrix products.
 """
 
+import dataclasses
 import functools
+from collections.abc import Callable
 from types import SimpleNamespace
 
 import roma
@@ -21,87 +24,156 @@ ROMA = SimpleNamespace(
 )
 
 
+@dataclasses.dataclass
+class Loss:
+    """`ours` and `theirs` give each element's loss. Both take the same `arguments`."""
+
+    signature: str
+    ours: Callable
+    theirs: Callable
+    arguments: tuple
+
+    def fused(self):
+        return qt.fuse(self.signature)(self.ours)
+
+    def step(self, each, prepare=lambda loss: loss):
+        """A call that returns the mean of `each`, and its gradients."""
+        loss = prepare(lambda *arguments: each(*arguments).mean())
+        leaves = [x for x in self.arguments if x.requires_grad]
+
+        def call():
+            value = loss(*self.arguments)
+            return value.detach(), *torch.autograd.grad(value, leaves)
+
+        return call
+
+
 def learnt(*shape, scale=1.0):
     return (scale * torch.randn(shape)).requires_grad_()
 
 
-def head(decode, to_matrix, *shape, count=64):
-    raw, target = learnt(count, *shape), qt.random(None, (count,))
-
-    def ours(raw, target):
-        return qt.losses.geodesic(decode(raw), target).mean()
-
-    def theirs(raw, target):
-        return roma.rotmat_geodesic_distance(to_matrix(raw), target).mean()
-
-    return (ours, (raw, target)), (theirs, (raw, qt.to_matrix(target)))
-
-
-def from_two_columns(raw):
-    return roma.special_gramschmidt(raw.view(-1, 2, 3).mT)
-
-
-def skeleton(bodies, joints=24):
-    def loss(library, turns, bones, keypoints):
-        positions = workloads.joint_positions(library, turns.unbind(1), bones)
-        return (torch.stack(positions, 1) - keypoints).square().sum()
-
-    turns = learnt(bodies, joints, 3, scale=0.3)
-    arguments = turns, torch.randn(joints, 3), torch.randn(bodies, joints, 3)
-    return [(functools.partial(loss, library), arguments) for library in (qt, ROMA)]
+def xyzw(q):
+    return roma.quat_normalize(q.roll(-1, -1))
 
 
 def matrices(q):
-    return roma.unitquat_to_rotmat(roma.quat_normalize(q.roll(-1, -1)))
+    return roma.unitquat_to_rotmat(xyzw(q))
+
+
+def moved(poses, points):
+    """`(frames, 1, 7)` poses on `(..., count, 3)` points."""
+    return points @ matrices(poses[:, 0, :4]).mT + poses[..., 4:]
+
+
+def head(count):
+    target = qt.random(None, (count,))
+    target_matrix = matrices(target)
+
+    def ours(raw, target):
+        return qt.losses.geodesic(qt.from_6d(raw), target)
+
+    def theirs(raw, _target):
+        found = roma.special_gramschmidt(raw.view(-1, 2, 3).mT)
+        return roma.rotmat_geodesic_distance(found, target_matrix)
+
+    return Loss("(6),(4)", ours, theirs, (learnt(count, 6), target))
+
+
+def splats(count):
+    def error(to_matrix, q, scales, wanted):
+        axes = to_matrix(q) * scales[..., None, :]
+        return (axes @ axes.mT - wanted).square().sum((-2, -1))
+
+    ours, theirs = (functools.partial(error, f) for f in (qt.to_matrix, matrices))
+    arguments = learnt(count, 4), learnt(count, 3), torch.randn(count, 3, 3)
+    return Loss("(4),(3),(3,3)", ours, theirs, arguments)
+
+
+def skeleton(bodies, joints=24):
+    def error(library, turns, bones, keypoints):
+        positions = workloads.joint_positions(library, turns.unbind(-2), bones)
+        return (torch.stack(positions, -2) - keypoints).square().sum((-2, -1))
+
+    ours, theirs = (functools.partial(error, library) for library in (qt, ROMA))
+    turns = learnt(bodies, joints, 3, scale=0.3)
+    arguments = turns, torch.randn(joints, 3), torch.randn(bodies, joints, 3)
+    return Loss("(J,3),(J,3),(J,3)", ours, theirs, arguments)
+
+
+def clamped_distance(frames, points):
+    def error(apply, pose, point, wanted):
+        gap = apply(pose, point) - wanted
+        return (gap.square().sum(-1) + 1e-4).sqrt().clamp(max=4.0)
+
+    ours, theirs = (functools.partial(error, f) for f in (qt.se3.apply, moved))
+    arguments = learnt(frames, 1, 7), learnt(points, 3), torch.randn(frames, points, 3)
+    return Loss("(7),(3),(3)", ours, theirs, arguments)
+
+
+def reprojection(cameras, points):
+    def error(apply, pose, point, pixel):
+        seen = apply(pose, point)
+        return (seen[..., :2] / seen[..., 2:] - pixel).square().sum(-1)
+
+    ours, theirs = (functools.partial(error, f) for f in (qt.se3.apply, moved))
+    poses = torch.randn(cameras, 1, 7) + torch.tensor([0, 0, 0, 0, 0, 0, 12])
+    pixels = 0.1 * torch.randn(cameras, points, 2)
+    arguments = poses.requires_grad_(), learnt(cameras, points, 3), pixels
+    return Loss("(7),(3),(2)", ours, theirs, arguments)
+
+
+def locomotion(count):
+    """A legged robot's reward: follow the command, stay level, and spare the motors."""
+    gravity = torch.tensor([0.0, 0.0, -1.0])
+
+    def reward(velocity, spin, down, command, torques):
+        slip = (velocity[..., :2] - command[..., :2]).square().sum(-1)
+        turn = (spin[..., 2] - command[..., 2]).square()
+        tracking = torch.exp(-slip / 0.25) + 0.5 * torch.exp(-turn / 0.25)
+        shaking = 2 * velocity[..., 2].square() + 0.05 * spin[..., :2].square().sum(-1)
+        effort = 1e-3 * torques.square().sum(-1)
+        return tracking - shaking - down[..., :2].square().sum(-1) - effort
+
+    def ours(q, velocity, spin, *rest):
+        back = qt.conjugate(q)
+        return reward(*(qt.rotate(back, x) for x in (velocity, spin, gravity)), *rest)
+
+    def theirs(q, velocity, spin, *rest):
+        back = roma.quat_conjugation(xyzw(q))
+        vectors = velocity, spin, gravity.expand_as(spin)
+        return reward(*(peers.ROMA["rotate"](back, x) for x in vectors), *rest)
+
+    state = learnt(count, 4), learnt(count, 3, scale=0.5), learnt(count, 3, scale=0.5)
+    arguments = *state, 0.5 * torch.randn(count, 3), learnt(count, 12)
+    return Loss("(4),(3),(3),(3),(12)", ours, theirs, arguments)
 
 
 def moved_points(poses, points):
-    """RoMa's users turn the poses into matrices, and multiply."""
+    def square(apply, pose, point):
+        return apply(pose, point).square()
 
-    def ours(poses, points):
-        return qt.se3.apply(poses[..., None, :], points).square().mean()
-
-    def theirs(poses, points):
-        moved = points @ matrices(poses[..., :4]).mT + poses[..., None, 4:]
-        return moved.square().mean()
-
-    return [(loss, (poses, points)) for loss in (ours, theirs)]
+    ours, theirs = (functools.partial(square, f) for f in (qt.se3.apply, moved))
+    return Loss("(7),(3)", ours, theirs, (learnt(poses, 1, 7), points))
 
 
-def splats(count=65_536):
-    def loss(to_matrix, q, scales):
-        axes = to_matrix(q) * scales[:, None]
-        return (axes @ axes.mT).square().mean()
-
-    arguments = learnt(count, 4), learnt(count, 3)
-    return [(functools.partial(loss, f), arguments) for f in (qt.to_matrix, matrices)]
-
-
-def euler_angles(count=65_536):
-    def ours(angles, wanted):
-        return (qt.to_matrix(qt.from_euler(angles, "xyz")) - wanted).square().mean()
-
-    def theirs(angles, wanted):
-        return (roma.euler_to_rotmat("xyz", angles) - wanted).square().mean()
-
-    arguments = learnt(count, 3), torch.randn(count, 3, 3)
-    return [(loss, arguments) for loss in (ours, theirs)]
-
-
-STEPS = {
-    "`nearest_rotation` and a geodesic loss, at 64": lambda: head(
-        qt.nearest_rotation, roma.special_procrustes, 3, 3
-    ),
-    "`from_6d` and a geodesic loss, at 64": lambda: head(qt.from_6d, from_two_columns, 6),
-    "a skeleton of 24 joints in a Python loop, 32 bodies": lambda: skeleton(32),
-    "the same, 1,024 bodies": lambda: skeleton(1024),
-    "one pose on 100,000 points": lambda: moved_points(learnt(7), torch.randn(100_000, 3)),
-    "each of 512 frames on all 512 points": lambda: moved_points(
-        learnt(512, 7), learnt(512, 3)
-    ),
-    "each of 4,096 frames on its 14 atoms": lambda: moved_points(
-        learnt(4096, 7), learnt(4096, 14, 3)
-    ),
-    "65,536 splats' covariances": splats,
-    "65,536 Euler angles to matrices": euler_angles,
+LOSSES = {
+    "a 6D head and a geodesic loss, 64": lambda: head(64),
+    "65,536 splats' covariances": lambda: splats(65_536),
+    "a skeleton of 24 joints, 32 bodies": lambda: skeleton(32),
+    "a skeleton of 24 joints, 1,024 bodies": lambda: skeleton(1024),
+    "a clamped distance, 512 frames on 512 points": lambda: clamped_distance(512, 512),
+    "reprojection, 16 cameras on 8,192 points each": lambda: reprojection(16, 8192),
+    "a locomotion reward, 4,096 environments": lambda: locomotion(4096),
 }
+LONG_LOSSES = {"a skeleton of 55 joints, 32 bodies": lambda: skeleton(32, 55)}
+FRAMES = {
+    "one pose on 100,000 points": lambda: moved_points(1, torch.randn(100_000, 3)),
+    "512 frames on all 512 points": lambda: moved_points(512, learnt(512, 3)),
+    "16 cameras on 8,192 points each": lambda: moved_points(16, learnt(16, 8192, 3)),
+    "4,096 frames on 14 atoms each": lambda: moved_points(4096, learnt(4096, 14, 3)),
+}
+
+
+def built(name):
+    torch.manual_seed(0)
+    return (LOSSES | LONG_LOSSES | FRAMES)[name]()
