@@ -115,6 +115,12 @@ def on(request):
         yield library
 
 
+@pytest.fixture(params=["fused", "plain"])
+def _fused_and_plain(request):
+    with quatjax.torch.fusion(request.param == "fused"):
+        yield
+
+
 @pytest.fixture(scope="session")
 def scene():
     return Scene()

@@ -163,10 +163,12 @@ class Gradient(NamedTuple):
     wanted: Flags
     given: Flags
 
-    @property
-    def listing(self) -> Listing:
-        """From the inputs and then the cotangents, to the gradients."""
-        return transposed(jvp(self.of, self.wanted), self.given)
+
+def listing_of(job: Listing | Gradient) -> Listing:
+    """A gradient's goes from the inputs and then the cotangents, to the gradients."""
+    return (
+        job if isinstance(job, Listing) else transposed(jvp(job.of, job.wanted), job.given)
+    )
 
 
 def depends(listing: Listing, moving: Flags) -> Flags:

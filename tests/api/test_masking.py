@@ -91,11 +91,13 @@ def test_autograd_to_second_order(fuses):
             assert derivative(lambda w: losses(qj.torch, w, labels).sum(), w).isnan().all()
 
 
+@pytest.mark.parametrize("fuses", [True, False])
 @pytest.mark.parametrize("is_mapped", [False, True])
-def test_torch_func_in_every_nesting(is_mapped):
+def test_torch_func_in_every_nesting(is_mapped, fuses):
     torch = pytest.importorskip("torch")
     (w, labels, mask), func = map(torch.tensor, (W, LABELS, MASK)), torch.func
 
+    @qj.torch.fusion(fuses)
     def total(w):
         def each(labels):
             return losses(qj.torch, w, labels)
@@ -220,12 +222,12 @@ def head_gradients(path, kind, *options):
     torch = pytest.importorskip("torch")
     head = getattr(qj.torch.nn, kind)(5, *options, dtype=torch.float64)
 
-    @qj.torch.fusion(path == "fused")
+    @qj.torch.fusion(path.startswith("fused"))
     def gradients(*arrays):
         x, target, mask = map(torch.tensor, arrays)
         with (
             torch.autograd.forward_ad.dual_level()
-            if path == "dual"
+            if path.endswith("dual")
             else torch.enable_grad()
         ):
             each = head.loss(x.requires_grad_(), target, group="C2") + head(x).sum(-1)
@@ -236,7 +238,7 @@ def head_gradients(path, kind, *options):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("head", HEADS, ids=" ".join)
-@pytest.mark.parametrize("path", [long("jax"), "fused", "plain", "dual"])
+@pytest.mark.parametrize("path", [long("jax"), "fused", "plain", "dual", "fused dual"])
 def test_a_head_on_padded_features_and_targets(path, head, rng):
     gradients = head_gradients(path, *head)
     x, target = rng.normal(size=(4, 5)), units(rng, 4, 7 if head[0] == "PoseHead" else 4)

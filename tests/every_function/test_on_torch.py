@@ -58,13 +58,7 @@ def on_arrays(case):
     return function
 
 
-@pytest.fixture(params=["fused", "plain"])
-def _on_each_path(request):
-    with qt.fusion(request.param == "fused"):
-        yield
-
-
-on_each_path = pytest.mark.usefixtures("_on_each_path")
+on_each_path = pytest.mark.usefixtures("_fused_and_plain")
 for_each_case = pytest.mark.parametrize("case", CASES, ids=str)
 
 
@@ -181,21 +175,23 @@ def test_float32_derivatives_at_one_hard_element_and_any_length(case):
                 scales[-1][..., kind.scaled] = factor
             point.append(x * scales[-1])
         at, steps = tensors(point, requires_grad=True), tensors(scales)
-        values, forward = torch.func.jvp(function, at, steps)
-        assert [x.dtype for x in forward] == [x.dtype for x in values]
-        reverse = []
+        forward, reverse = [], []
         for fuses in (True, False):
+            values, changes = torch.func.jvp(qt.fusion(fuses)(function), at, steps)
+            assert [x.dtype for x in changes] == [x.dtype for x in values]
+            forward += changes
             total = sum(x.sum() for x in qt.fusion(fuses)(function)(*at))
             with torch.autograd.set_detect_anomaly(True):  # no NaN in a discarded branch
                 reverse += map(torch.mul, torch.autograd.grad(total, at), steps)
         found.append(arrays((*forward, *reverse)))
         size = max(1, *(np.abs(x).max() for x in found[-1]))
         sums = [float(sum(x.detach().sum() for x in xs)) for xs in (forward, reverse)]
-        close(sums[1] / 2, sums[0], 1e-3 * size)
+        close(sums[1] / 2, sums[0] / 2, 1e-3 * size)
     for wanted, *others in zip(*found, strict=True):
         close(tuple(others), [wanted] * len(others), 1e-3 * max(1, np.abs(wanted).max()))
 
 
+@on_each_path
 @sweep("case", DIFFERENTIABLE, ["from_rotvec", "sqrt", "nearest_rotation"], rest="slow")
 def test_two_derivatives_at_one_element_match_finite_differences(case, rng):
     """A rule can be right, and its own derivative wrong."""
@@ -225,6 +221,7 @@ def test_two_derivatives_at_one_element_match_finite_differences(case, rng):
 
 
 @pytest.mark.slow
+@on_each_path
 @pytest.mark.parametrize("transformation", ["grad", "jacrev"])
 @sweep(
     "case",
@@ -323,12 +320,10 @@ def test_stays_on_its_device_with_no_matrix_product(case):
 @pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["float32", long("float64")])
 @sweep("name", exact.EXACT, ["from_rotvec", "to_rotvec", "sqrt"])
-@pytest.mark.parametrize("backend", ["on_torch", "on_inductor"])
-def test_three_derivatives_in_every_nesting_against_mpmath(
-    backend, name, dtype, monkeypatch
-):
+@pytest.mark.parametrize("path", ["fused", "on_torch", "on_inductor"])
+def test_three_derivatives_in_every_nesting_against_mpmath(path, name, dtype, monkeypatch):
     """It also notices if a private call stops working: nested `jvp`s would give 0."""
-    monkeypatch.setattr(_calls, "on_torch", getattr(_calls, backend))
+    monkeypatch.setattr(_calls, "on_torch", getattr(_calls, path, _calls.on_torch))
     _, inputs, directions, wanted = exact.samples(name, dtype)
     function = torch.func.vmap(exact.quatjax_maps(qt)[name])
     x, direction = tensors([inputs, directions])
@@ -346,7 +341,8 @@ def test_three_derivatives_in_every_nesting_against_mpmath(
 
     for modes in itertools.product((forward, reverse), repeat=3):
         orders = itertools.accumulate(modes, lambda f, mode: mode(f), initial=function)
-        got = [f(x).numpy() for f in orders]
+        with qt.fusion(path == "fused"):
+            got = [f(x).numpy() for f in orders]
         assert all(y.dtype == dtype for y in got)
         worst = exact.errors(got, wanted).max(1)
         assert (worst <= exact.LIMITS).all(), [mode.__name__ for mode in modes] + list(

@@ -16,6 +16,7 @@ pytestmark = [
     # The compilers warn about their own internals.
     pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning"),
 ]
+on_both_paths = pytest.mark.usefixtures("_fused_and_plain")
 MAPS = [case for case in CASES if case.per_element and case.axis == 0]
 
 
@@ -45,6 +46,7 @@ def value_and_gradient(model, arguments):
     return value.detach().numpy(), *(x.numpy() for x in gradients)
 
 
+@on_both_paths
 @sweep("case", MAPS, ["retract", "from_matrix", "is_unit"])
 def test_one_graph_serves_every_batch_size(case):
     model, size = Model(case.bound(qt)), torch.export.Dim("size", min=2)
@@ -73,6 +75,7 @@ def halfway(v):
 @pytest.mark.parametrize(
     ("function", "wanted"), [(corner, [0, 0, 1]), (halfway, [0.5] * 3)]
 )
+@on_both_paths
 def test_inductor_is_exact_at_the_identity(function, wanted):
     v = torch.zeros(5, 3, requires_grad=True)
     torch.compile(function, fullgraph=True, dynamic=True)(v).backward()
@@ -89,6 +92,7 @@ def test_inductor_is_exact_at_the_identity(function, wanted):
         ("6d", "aot_eager"),
     ],
 )
+@on_both_paths
 def test_a_head_and_its_loss_compile(representation, backend):
     head, pose = qt.nn.PoseHead(8, representation), qt.nn.PoseParameter(torch.randn(7))
 
@@ -131,6 +135,7 @@ def test_functions_compile_by_themselves():
 
 
 @pytest.mark.parametrize("mode", ["jvp", "jacfwd", "dual"])
+@on_both_paths
 def test_forward_mode_inside_a_compiled_function(mode):
     def there_and_back(v):
         return qt.to_rotvec(qt.from_rotvec(v)) * 2
@@ -150,6 +155,7 @@ def test_forward_mode_inside_a_compiled_function(mode):
         close(run(torch.zeros(3)), [2, 2, 2], 1e-6)
 
 
+@on_both_paths
 def test_a_compiled_step_on_a_padded_batch():
     head, w = qt.nn.RotationHead(4, "quaternion"), torch.randn(3, requires_grad=True)
     features, labels = torch.randn(2, 3, 4)

@@ -1,5 +1,7 @@
 """What the tests of fused calls share. Importing it skips a test file without PyTorch."""
 
+import itertools
+
 import pytest
 
 pytest.importorskip("torch")
@@ -7,9 +9,28 @@ pytest.importorskip("torch")
 import torch
 
 import quatjax.torch as qt
+from quatjax._api.arguments import SCALAR
+from quatjax._api.array_function import array_function
 from quatjax.torch._calls import in_graphs as in_graphs
 
 ARITHMETIC = {"mul", "add", "sub", "div", "neg", "where", "sqrt", "exp", "stack", "cat"}
+
+
+def exposed(body, x=SCALAR):
+    """A new public function of one argument."""
+    return in_graphs(array_function("new", x=x)(body))
+
+
+def derivatives_in_every_nesting(function, x, order):
+    """By the modes, forward or reverse, from the innermost out."""
+    found, modes = {}, {"f": torch.func.jacfwd, "r": torch.func.jacrev}
+    for count in range(1, order + 1):
+        for nesting in itertools.product(modes, repeat=count):
+            derivative = function
+            for mode in nesting:
+                derivative = modes[mode](derivative)
+            found[nesting] = derivative(x)
+    return found
 
 
 def runs_arithmetic(call):

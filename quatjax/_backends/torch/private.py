@@ -154,7 +154,11 @@ def _mapped_by_the_older(rule: VmapRule, tensors: Sequence[Tensor]) -> list[Tens
             break
     given = [y if len(y) else x for x, y in zip(tensors, bare, strict=True)]
     results, axes = rule(size, [0 if len(x) else None for x in bare], given)
-    return [_torch._add_batch_dim(*pair, level) for pair in zip(results, axes, strict=True)]
+    # It needs the mapped axis first in memory.
+    moved = (
+        x.movedim(axis or 0, 0).contiguous() for x, axis in zip(results, axes, strict=True)
+    )
+    return [_torch._add_batch_dim(x, 0, level) for x in moved]
 
 
 def mapped_by(rule: VmapRule, tensors: Sequence[Tensor]) -> list[Tensor]:

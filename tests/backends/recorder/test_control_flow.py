@@ -2,16 +2,11 @@
 
 import pytest
 
-from quatjax._api.arguments import SCALAR, VECTOR
-from quatjax._api.array_function import array_function
+from quatjax._api.arguments import VECTOR
 from quatjax._backends import Array, Need, xp
 
 from assertions import close
-from fused import in_graphs, runs_arithmetic, torch, value_and_gradient
-
-
-def exposed(body, x=SCALAR):
-    return in_graphs(array_function("new", x=x)(body))
+from fused import exposed, runs_arithmetic, torch, value_and_gradient
 
 
 def test_the_gradient_comes_from_the_rule():

@@ -126,5 +126,5 @@ class FusedCall(torch.autograd.Function):
         # PyTorch turns forward mode off in here, so an outer `jvp` would silently miss any
         # operator. It does see another `FusedCall`.
         moving = tuple([x is not None for x in tangents])
-        tensors = *ctx.saved_tensors, *itertools.compress(tangents, moving)
+        tensors: Any = *ctx.saved_tensors, *itertools.compress(tangents, moving)
         return tuple(applied(forward_of(ctx.program, moving), ctx.batches, tensors))

@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn import Parameter
 
 from quatjax._backends.torch.fusion.programs import Program
-from quatjax._backends.torch.fusion.stages import Stages
+from quatjax._backends.torch.fusion.stages import Stage
 from quatjax._backends.torch.fusion.targets import Launcher
 from quatjax._backends.torch.storage import require_storage
 from quatjax._compiler.ir import UnfusableError
@@ -101,8 +101,10 @@ def launcher(program: Program, batches: Batches, *specs: Any) -> Launcher:
     if not math.prod(whole):
         return lambda tensors: [tensors[0].new_zeros(x.shape) for x in outputs]
     try:
-        stages = Stages(program.target, program.most_nodes)
-        by_loops = stages.launcher(program.job(), whole, inputs, outputs)
+        stage = Stage(
+            program.target, program.most_nodes, program.job(), whole, inputs, outputs
+        )
+        by_loops = stage.launcher()
     except UnfusableError as reason:
         log.info("A call or a derivative runs on PyTorch's operators: %s.", reason)
         return functools.partial(on_operators, program, batches)

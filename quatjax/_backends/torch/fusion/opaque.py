@@ -30,12 +30,12 @@ def _run(key: str, tensors: list[Tensor], sizes: list[int]) -> list[Tensor]:
     return launched(_programs[key][0], _batches(key, sizes), tensors)
 
 
-@torch.library.register_fake("quatjax::loop", lib=_library)
 def _results(key: str, tensors: list[Tensor], sizes: list[int]) -> list[Tensor]:
     pairs = zip(_batches(key, sizes), _programs[key][0].signature.outputs, strict=True)
     return [tensors[0].new_empty((*batch, *element)) for batch, element in pairs]
 
 
+torch.library.register_fake("quatjax::loop", _results, lib=_library)
 _library.impl("loop", _run, "CompositeExplicitAutograd")
 
 

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from quatjax._backends.recorder.recording import Recording
 from quatjax._backends.torch.fusion.targets import Target
-from quatjax._compiler.derivatives import Gradient, jvp
+from quatjax._compiler.derivatives import Gradient, jvp, listing_of
 from quatjax._compiler.ir import MOST_NODES, Flags, Listing
 from quatjax._compiler.layouts import Signature, for_components
 
@@ -46,8 +46,7 @@ class Program:
 
     @property
     def listing(self) -> Listing:
-        job = self.job()
-        return job.listing if isinstance(job, Gradient) else job
+        return listing_of(self.job())
 
 
 def _pull_back(

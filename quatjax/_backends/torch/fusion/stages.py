@@ -4,17 +4,18 @@ The work that needs only the shared arguments then gets a loop over their own sm
 In a backward pass its pull-back gets another, after the sum over the large batch.
 """
 
+import dataclasses
 import functools
 import itertools
 import math
 import operator
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple, TypeVar
+from collections.abc import Sequence
+from typing import TypeVar
 
 from torch import Tensor
 
 from quatjax._backends.torch.fusion.targets import Launcher, Loop, Target
-from quatjax._compiler.derivatives import Gradient, depends
+from quatjax._compiler.derivatives import Gradient, depends, listing_of
 from quatjax._compiler.hoisting import hoisted, shareable
 from quatjax._compiler.ir import Flags, Listing
 from quatjax._compiler.layouts import Layout, Shape, Signature, for_components, for_operands
@@ -49,54 +50,73 @@ def _fits(batch: Shape, larger: Shape) -> bool:
     return all(size in (1, other) for size, other in pairs)
 
 
-class _Task(NamedTuple):
+def _shared(listing: Listing, inputs: Sequence[Layout], small: Shape) -> Flags:
+    """For each input, whether the `small` batch holds all its elements."""
+    pairs = zip(inputs, for_operands(shareable(listing), _elements(inputs)), strict=True)
+    return tuple(may and _fits(x.unexpanded().batch, small) for x, may in pairs)
+
+
+@dataclasses.dataclass(frozen=True)
+class Stage:
     """What to compute, over which batch, and from and to which layouts."""
 
+    target: Target
+    most_nodes: int
     job: Listing | Gradient
     batch: Shape
     inputs: Sequence[Layout]
     outputs: Sequence[Layout]
 
-    @property
-    def listing(self) -> Listing:
-        return self.job.listing if isinstance(self.job, Gradient) else self.job
+    def launcher(self) -> Launcher:
+        return self._launcher(self._small_batches())
 
+    def _small_batches(self) -> list[Shape]:
+        """The inputs' batches that are much smaller than the whole, the largest first."""
+        count, rank = math.prod(self.batch), len(self.batch)
+        if count < _LEAST_COUNT or any(0 in x.element for x in self.inputs):
+            return []
+        batches = ((1,) * rank + x.unexpanded().batch for x in self.inputs)
+        small = {x[-rank:] for x in batches if math.prod(x) * _LEAST_SHARING <= count}
+        return sorted(small, key=lambda x: (math.prod(x), x), reverse=True)
 
-class Stages(NamedTuple):
-    target: Target
-    most_nodes: int
+    def _launcher(self, small_batches: list[Shape]) -> Launcher:
+        for k, small in enumerate(small_batches):
+            for way in (self._pulled_back_once, self._hoisted):
+                if staged := way(small, small_batches[k + 1 :]):
+                    return staged
+        signature = Signature(_elements(self.inputs), _elements(self.outputs))
+        loop = loop_of(self.target, listing_of(self.job), signature, self.most_nodes)
+        return loop.launcher(self.batch, self.inputs, self.outputs)
 
-    def launcher(
+    def _part(
         self,
         job: Listing | Gradient,
         batch: Shape,
         inputs: Sequence[Layout],
         outputs: Sequence[Layout],
-    ) -> Launcher:
-        task = _Task(job, batch, inputs, outputs)
-        for small in _shared_batches(task):
-            if staged := self._pulled_back_once(task, small) or self._hoisted(task, small):
-                return staged
-        signature = Signature(_elements(inputs), _elements(outputs))
-        loop = loop_of(self.target, task.listing, signature, self.most_nodes)
-        return loop.launcher(batch, inputs, outputs)
+    ) -> "Stage":
+        return Stage(self.target, self.most_nodes, job, batch, inputs, outputs)
 
-    def _pays(self, first: Listing, batch: Shape) -> bool:
-        more = len(first.outputs) - len(first.inputs)
-        saved = work(lowered(first, self.most_nodes)) - _WORK_OF_A_NUMBER * max(more, 0)
-        return bool(first.outputs) and saved * math.prod(batch) > _WORK_OF_A_LAUNCH
+    def _pays(self, first: Listing) -> bool:
+        more = max(len(first.outputs) - len(first.inputs), 0)
+        saved = work(lowered(first, self.most_nodes)) - _WORK_OF_A_NUMBER * more
+        return saved * math.prod(self.batch) > _WORK_OF_A_LAUNCH
 
-    def _hoisted(self, task: _Task, small: Shape) -> Launcher | None:
-        shared = _shared(task.listing, task.inputs, small)
-        if not any(shared):
+    def _hoisted(self, small: Shape, smaller: list[Shape]) -> Launcher | None:
+        listing = listing_of(self.job)
+        if not any(shared := _shared(listing, self.inputs, small)):
             return None
-        first, rest = hoisted(task.listing, for_components(shared, _elements(task.inputs)))
-        if not self._pays(first, task.batch):
+        first, rest = hoisted(listing, for_components(shared, _elements(self.inputs)))
+        if not self._pays(first):
             return None
-        few, many = _parted(task.inputs, shared)
+        few, many = _parted(self.inputs, shared)
         carried = Layout.contiguous(small, (len(first.outputs),))
-        before = self.launcher(first, small, [x.unexpanded() for x in few], [carried])
-        main = self.launcher(rest, task.batch, [*many, carried], task.outputs)
+        before = self._part(
+            first, small, [x.unexpanded() for x in few], [carried]
+        ).launcher()
+        main = self._part(rest, self.batch, [*many, carried], self.outputs)._launcher(
+            smaller
+        )
 
         def launch(tensors: Sequence[Tensor]) -> list[Tensor]:
             few, many = _parted(tensors, shared)
@@ -104,63 +124,42 @@ class Stages(NamedTuple):
 
         return launch
 
-    def _pulled_back_once(self, task: _Task, small: Shape) -> Launcher | None:
-        if not isinstance(task.job, Gradient):
+    def _pulled_back_once(self, small: Shape, smaller: list[Shape]) -> Launcher | None:
+        """`_hoisted`, for a backward pass that sums the gradient of a shared argument."""
+        if not isinstance(self.job, Gradient):
             return None
-        listing, wanted, given = task.job
-        sizes = itertools.accumulate(math.prod(x.element) for x in task.inputs)
-        count = sum(size <= len(listing.inputs) for size in sizes)
-        primals, cotangents = task.inputs[:count], task.inputs[count:]
-        has_gradient, gradients = (
-            for_operands(wanted, _elements(primals)),
-            iter(task.outputs),
-        )
-        are_summed = [
-            not has or _fits(next(gradients).batch, small) for has in has_gradient
-        ]
+        listing, wanted, given = self.job
+        ends = itertools.accumulate(math.prod(x.element) for x in self.inputs)
+        count = sum(end <= len(listing.inputs) for end in ends)
+        primals, cotangents = self.inputs[:count], self.inputs[count:]
+        are_wanted, gradients = for_operands(wanted, _elements(primals)), iter(self.outputs)
+        are_summed = [not x or _fits(next(gradients).batch, small) for x in are_wanted]
         shared = tuple(map(operator.and_, _shared(listing, primals, small), are_summed))
-        come_last = list(itertools.compress(shared, has_gradient))
-        if not any(come_last):
+        if not any(are_late := list(itertools.compress(shared, are_wanted))):
             return None
         components = for_components(shared, _elements(primals))
         first, rest = hoisted(listing, components)
-        of_few, of_many = map(tuple, _parted(wanted, components))
-        moves = depends(first, of_few)
-        if not (any(moves) and self._pays(first, task.batch)):
+        wanted_first, wanted_rest = map(tuple, _parted(wanted, components))
+        if not (self._pays(first) and any(moving := depends(first, wanted_first))):
             return None
+
         few, many = _parted(primals, shared)
-        few = [x.unexpanded() for x in few]
-        late, early = _parted(task.outputs, come_last)
-        carried, sums = (Layout.contiguous(small, (n,)) for n in (len(moves), sum(moves)))
-        before = self.launcher(first, small, few, [carried])
-        main = self.launcher(
-            Gradient(rest, of_many + moves, given),
-            task.batch,
-            [*many, carried, *cotangents],
-            [*early, sums],
+        few, (late, early) = [x.unexpanded() for x in few], _parted(self.outputs, are_late)
+        carried, sums = (Layout.contiguous(small, (n,)) for n in (len(moving), sum(moving)))
+        of_rest, of_first = (
+            Gradient(rest, wanted_rest + moving, given),
+            Gradient(first, wanted_first, moving),
         )
-        after = self.launcher(Gradient(first, of_few, moves), small, [*few, sums], late)
+        before = self._part(first, small, few, [carried]).launcher()
+        main = self._part(
+            of_rest, self.batch, [*many, carried, *cotangents], [*early, sums]
+        )._launcher(smaller)
+        after = self._part(of_first, small, [*few, sums], late).launcher()
 
         def launch(tensors: Sequence[Tensor]) -> list[Tensor]:
             few, many = _parted(tensors[:count], shared)
             *early, sums = main([*many, *before(few), *tensors[count:]])
             found = iter(early), iter(after([*few, sums]))
-            return [next(found[is_late]) for is_late in come_last]
+            return [next(found[is_late]) for is_late in are_late]
 
         return launch
-
-
-def _shared_batches(task: _Task) -> Iterator[Shape]:
-    """The inputs' batches that are much smaller than the whole, the largest first."""
-    count = math.prod(task.batch)
-    if count >= _LEAST_COUNT:
-        batches = dict.fromkeys(x.unexpanded().batch for x in task.inputs)
-        for batch in sorted(batches, key=math.prod, reverse=True):
-            if math.prod(batch) * _LEAST_SHARING <= count:
-                yield (1,) * (len(task.batch) - len(batch)) + batch
-
-
-def _shared(listing: Listing, inputs: Sequence[Layout], small: Shape) -> Flags:
-    """For each input, whether it is the same all over each element of the `small` batch."""
-    pairs = zip(inputs, for_operands(shareable(listing), _elements(inputs)), strict=True)
-    return tuple(may and _fits(x.unexpanded().batch, small) for x, may in pairs)

@@ -1,7 +1,7 @@
 import pytest
 
 from assertions import close
-from fused import agree, on_the_plain_path, qt, torch, value_and_gradient
+from fused import agree, on_the_plain_path, qt, runs_arithmetic, torch, value_and_gradient
 
 checkpoint = pytest.importorskip("torch.utils.checkpoint").checkpoint
 
@@ -97,3 +97,96 @@ def test_a_backward_pass_inside_a_compiled_function(compiles_autograd):
     with torch._dynamo.config.patch(compiled_autograd=compiles_autograd):
         torch.compile(lambda x: x.backward(), backend="aot_eager")(total)
     close(v.grad, wanted, 1e-6)
+
+
+def program(v):
+    return qt.to_rotvec(qt.multiply(qt.from_rotvec(v), qt.exp(v)))
+
+
+def first(v):
+    return program(v)[..., 0]
+
+
+def by_dual_tensors(v):
+    forward_ad = torch.autograd.forward_ad
+    with forward_ad.dual_level():
+        return forward_ad.unpack_dual(program(forward_ad.make_dual(v, v.flip(0)))).tangent
+
+
+def by_double_backward(v):
+    v = v.detach().requires_grad_()
+    (gradient,) = torch.autograd.grad(program(v), v, v.detach(), create_graph=True)
+    return torch.autograd.grad(gradient, v, v.detach())[0]
+
+
+def through_a_vectorized_jacobian(v):
+    v = v.detach().requires_grad_()
+    jacobian = functional.jacobian(program, v, create_graph=True, vectorize=True)
+    return torch.autograd.grad(jacobian.sum(), v)[0]
+
+
+func, functional = torch.func, torch.autograd.functional
+TRANSFORMED = {
+    "jvp": lambda v: func.jvp(program, (v,), (v.flip(0),))[1],
+    "dual tensors": by_dual_tensors,
+    "double backward": by_double_backward,
+    "vmap": lambda v: func.vmap(program, 1, 1)(v.mT),
+    "vmap of vmap": lambda v: func.vmap(func.vmap(qt.rotate, (0, None)), (None, 0))(
+        qt.exp(v), v
+    ),
+    "vmap of grad": func.vmap(func.grad(first)),
+    "grad of vmap": func.grad(lambda v: func.vmap(first)(v).sum()),
+    "jacrev": func.jacrev(program),
+    "vmap of jacfwd": func.vmap(func.jacfwd(program)),
+    "vmap of hessian": func.vmap(func.hessian(first)),
+    "vectorized": lambda v: functional.hessian(first, v[0], vectorize=True),
+    "vectorized forward": lambda v: functional.jacobian(
+        program, v, vectorize=True, strategy="forward-mode"
+    ),
+}
+
+
+@pytest.mark.parametrize("name", TRANSFORMED)
+def test_each_transformation_runs_on_loops(name):
+    v, call = torch.randn(5, 3).double() * 0.4, TRANSFORMED[name]
+    v[1] = 0
+    with torch.autograd.profiler.profile() as profile:
+        got = call(v)
+    assert not {"aten::mul", "aten::sqrt"} & {x.name for x in profile.function_events}
+    close(got, qt.fusion(False)(call)(v), 1e-11)
+
+
+def test_a_vectorized_jacobian_has_a_derivative():
+    v = torch.randn(2, 3).double()
+    wanted = func.grad(lambda v: func.jacrev(program)(v).sum())(v)
+    close(through_a_vectorized_jacobian(v), wanted, 1e-11)
+
+
+def test_no_grad_holds_inside_and_around_torch_func():
+    def held(x):
+        with torch.no_grad():
+            constant = qt.from_rotvec(x.expand(3))[0]
+        return constant * x
+
+    x = torch.tensor(0.7, requires_grad=True)
+    assert func.grad(func.grad(held))(x) == 0
+    with torch.no_grad():
+        assert not any(y.requires_grad for y in func.jvp(held, (x,), (x,)))
+        assert not func.jacrev(program)(x.expand(3)).requires_grad
+
+
+def test_an_argument_may_be_overwritten_under_torch_func():
+    def function(v):
+        copy = v * 1
+        result = qt.exp(copy)
+        copy.zero_()
+        return result.mul_(2)
+
+    v = torch.randn(4, 3).double()
+    close(*(func.vmap(func.jacrev(f))(v) for f in (function, lambda v: 2 * qt.exp(v))))
+
+
+def test_functionalize_takes_the_plain_path():
+    v, results = torch.randn(4, 3), []
+    assert runs_arithmetic(lambda: results.append(func.functionalize(qt.cayley)(v)))
+    close(results[0], qt.cayley(v), 1e-6)
