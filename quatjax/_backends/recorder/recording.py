@@ -25,7 +25,7 @@ from quatjax._compiler.layouts import Signature
 from quatjax._compiler.masking import Masking
 from quatjax._compiler.tracing import Symbolic
 
-MOST_NODES_OF_A_CALL = 40_000
+MOST_NODES_OF_A_CALL = 24_000
 """For the library's own functions, which have a quick way on operators too: a second."""
 
 

@@ -90,7 +90,7 @@ def on_operators(
 
 @functools.lru_cache(KEPT)
 def launcher(program: Program, batches: Batches, *specs: Any) -> Launcher:
-    """For tensors of the program's type whose `spec_of` these are."""
+    """For tensors of the program's type whose specs start with these shapes and strides."""
     elements, results = program.signature
     inputs = [
         Layout(tuple(spec[0]), spec[1], len(element))

@@ -1,13 +1,22 @@
 """A program as one operator, which `torch.compile` calls and does not look into."""
 
+import functools
 import itertools
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from quatjax._backends.torch.fusion.launch import Batches, launched, on_operators
+from quatjax._backends.torch.fusion.launch import (
+    KEPT,
+    Batches,
+    launched,
+    launcher,
+    on_operators,
+)
 from quatjax._backends.torch.fusion.programs import Program
+from quatjax._backends.torch.fusion.targets import Launcher
 from quatjax._compiler.ir import UnfusableError
 from quatjax._compiler.lowering import lowered
 
@@ -26,13 +35,27 @@ def _batches(key: str, sizes: Sequence[int]) -> Batches:
     return tuple(tuple(itertools.islice(rest, rank)) for rank in _programs[key][1])
 
 
+@functools.lru_cache(KEPT)
+def _launcher(key: str, sizes: tuple[int, ...], *specs: Any) -> Launcher:
+    program, batches = _programs[key][0], _batches(key, sizes)
+    if all(dtype == program.dtype for _, _, dtype in specs):
+        return launcher(program, batches, *specs)
+    return functools.partial(launched, program, batches)
+
+
 def _run(key: str, tensors: list[Tensor], sizes: list[int]) -> list[Tensor]:
-    return launched(_programs[key][0], _batches(key, sizes), tensors)
+    """A short cut past `launched`, for the dispatcher has resolved any lazy view."""
+    specs = [(x.shape, x.stride(), x.dtype) for x in tensors]
+    return _launcher(key, tuple(sizes), *specs)(tensors)
 
 
 def _results(key: str, tensors: list[Tensor], sizes: list[int]) -> list[Tensor]:
-    pairs = zip(_batches(key, sizes), _programs[key][0].signature.outputs, strict=True)
-    return [tensors[0].new_empty((*batch, *element)) for batch, element in pairs]
+    program, _ = _programs[key]
+    pairs = zip(_batches(key, sizes), program.signature.outputs, strict=True)
+    return [
+        tensors[0].new_empty((*batch, *element), dtype=program.dtype)
+        for batch, element in pairs
+    ]
 
 
 torch.library.register_fake("quatjax::loop", _results, lib=_library)
