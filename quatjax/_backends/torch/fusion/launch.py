@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn import Parameter
 
 from quatjax._backends.torch.fusion.programs import Program
-from quatjax._backends.torch.fusion.stages import Stages
+from quatjax._backends.torch.fusion.stages import Stage
 from quatjax._backends.torch.fusion.targets import Launcher
 from quatjax._backends.torch.storage import require_storage
 from quatjax._compiler.ir import UnfusableError
@@ -56,7 +56,7 @@ def spec_of(x: Any, with_gradients: bool = False) -> tuple[Any, ...] | None:
     require_storage(x)
     try:
         # Wrappers, sparse and nested tensors raise; meta and lazy zero tensors have none.
-        if (not x.data_ptr() and x.numel()) or x.is_neg() or x.is_conj():
+        if not (x.data_ptr() or x.numel() == 0) or x.is_neg() or x.is_conj():
             return None
         return x.shape, x.stride(), x.dtype, x.device, with_gradients and x.requires_grad
     except RuntimeError:
@@ -90,7 +90,7 @@ def on_operators(
 
 @functools.lru_cache(KEPT)
 def launcher(program: Program, batches: Batches, *specs: Any) -> Launcher:
-    """For tensors of the program's type whose `spec_of` these are."""
+    """For tensors of the program's type whose specs start with these shapes and strides."""
     elements, results = program.signature
     inputs = [
         Layout(tuple(spec[0]), spec[1], len(element))
@@ -101,8 +101,10 @@ def launcher(program: Program, batches: Batches, *specs: Any) -> Launcher:
     if not math.prod(whole):
         return lambda tensors: [tensors[0].new_zeros(x.shape) for x in outputs]
     try:
-        stages = Stages(program.target, program.most_nodes)
-        by_loops = stages.launcher(program.job(), whole, inputs, outputs)
+        stage = Stage(
+            program.target, program.most_nodes, program.job(), whole, inputs, outputs
+        )
+        by_loops = stage.launcher()
     except UnfusableError as reason:
         log.info("A call or a derivative runs on PyTorch's operators: %s.", reason)
         return functools.partial(on_operators, program, batches)
