@@ -9,6 +9,8 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 Value = str | int
+# On a stack that is not aligned, spilled vectors straddle cache lines, at thrice the cost.
+_ATTRIBUTES = 'nounwind "stackrealign" alignstack(64)'
 
 
 @dataclasses.dataclass
@@ -42,7 +44,7 @@ class Builder:
         inner = Builder(self.itemsize, self.lanes)
         inner.globals = self.globals
         yield inner
-        head = f"define {result} @{name}({parameters}) nounwind {{\nentry:"
+        head = f"define {result} @{name}({parameters}) {_ATTRIBUTES} {{\nentry:"
         end = ["ret void"] * (result == "void")
         self.globals[name] = "\n".join([head, *inner._lines, *end, "}"])
 
@@ -100,6 +102,20 @@ class Builder:
         return self.let(
             f"shufflevector {kind} {a}, {kind} {b}, <{len(places)} x i32> <{mask}>"
         )
+
+    def joined(self, parts: Sequence[str], width: int) -> tuple[str, str]:
+        """The type and the name of one vector that starts with the parts, end to end."""
+        while len(parts) > 1:
+            pairs = zip(parts[::2], [*parts[1::2], "poison"], strict=False)
+            kind, width = f"<{width} x {self.float}>", 2 * width
+            parts = [self.shuffle(kind, a, b, range(width)) for a, b in pairs]
+        return f"<{width} x {self.float}>", parts[0]
+
+    def parted(self, vector: str, width: int) -> list[str]:
+        if width == self.lanes:
+            return [vector]
+        places = (range(k, k + width) for k in range(0, self.lanes, width))
+        return [self.shuffle(self.vector, vector, "poison", x) for x in places]
 
     def splat(self, scalar: str, x: str) -> str:
         kind = f"<{self.lanes} x {scalar}>"

@@ -43,7 +43,7 @@ class _Engine:
             features,
             jit=True,
         )
-        self._quick, self._thorough = self._machine(opt=0), self._machine(opt=2)
+        self._quick, self._thorough = self._machine(opt=0), self._machine(opt=1)
         self._linkers: dict[weakref.ref[Code], Any] = {}
 
     def compiled(self, text: str, names: Iterable[str], is_hurried: bool) -> Code:

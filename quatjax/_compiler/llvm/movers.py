@@ -8,14 +8,13 @@ repeat it, so they are never slow to compute, and can be written where it goes.
 """
 
 import contextlib
-import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 from quatjax._compiler.llvm.builder import Builder, Value
 
-PIECE_BYTES = 16
-"""Every processor shuffles quickly within so many bytes of a vector."""
+_PIECE_BYTES = 16  # every processor shuffles quickly within such a piece of a vector
 
 
 class Move(NamedTuple):
@@ -83,15 +82,6 @@ def by_numbers(code: Builder, *, reads: bool, first: Value = 0) -> None:
             code.store(code.vector, vector, in_block)
 
 
-def _joined(code: Builder, parts: Sequence[str], width: int) -> tuple[str, str]:
-    """The type and the name of one vector that starts with the parts, end to end."""
-    while len(parts) > 1:
-        pairs = zip(parts[::2], [*parts[1::2], "poison"], strict=False)
-        kind, width = f"<{width} x {code.float}>", 2 * width
-        parts = [code.shuffle(kind, a, b, range(width)) for a, b in pairs]
-    return f"<{width} x {code.float}>", parts[0]
-
-
 def _transposed(code: Builder, vectors: list[str]) -> list[str]:
     """The first pieces of the vectors are a square matrix, and so are the second..."""
     width = len(vectors)
@@ -111,9 +101,9 @@ def _transposed(code: Builder, vectors: list[str]) -> list[str]:
     return vectors
 
 
-def by_pieces(code: Builder, *, reads: bool) -> None:
-    """Elements of a piece or more, without gaps inside. The last two pieces may overlap."""
-    size, width = _arguments(code)[1], PIECE_BYTES // code.itemsize
+def by_pieces(code: Builder, *, reads: bool, width: int) -> None:
+    """Elements without gaps inside, `width` numbers at a time. The last may overlap."""
+    size, square = _arguments(code)[1], _PIECE_BYTES // code.itemsize
     piece, last = f"<{width} x {code.float}>", code.integer("sub", size, width)
     with _vectors(code) as (vectors, elements, lanes), code.loop(0, size, width) as pieces:
         first = code.least(pieces.index, last)
@@ -122,14 +112,17 @@ def by_pieces(code: Builder, *, reads: bool) -> None:
         in_tensor = [code.at(in_first, lane) for lane in lanes]
         if reads:
             found = [code.load(piece, x) for x in in_tensor]
-            rows = [_joined(code, found[k::width], width)[1] for k in range(width)]
-            for vector, place in zip(_transposed(code, rows), in_block, strict=True):
+            found = [code.shuffle(piece, x, "poison", range(square)) for x in found]
+            rows = [code.joined(found[k::square], square)[1] for k in range(square)]
+            for vector, place in zip(_transposed(code, rows), in_block, strict=False):
                 code.store(code.vector, vector, place)
         else:
-            rows = _transposed(code, [code.load(code.vector, x) for x in in_block])
+            columns = [code.load(code.vector, x) for x in in_block]
+            rows = _transposed(code, columns + ["poison"] * (square - width))
             for k, place in enumerate(in_tensor):
-                its = range(k - k % width, k - k % width + width)
-                code.store(piece, code.shuffle(code.vector, rows[k % width], "poison", its), place)
+                row, start = rows[k % square], k - k % square
+                its = code.shuffle(code.vector, row, "poison", range(start, start + width))
+                code.store(piece, its, place)
 
 
 def by_vectors(code: Builder, *, reads: bool, size: int) -> None:
@@ -145,7 +138,7 @@ def by_vectors(code: Builder, *, reads: bool, size: int) -> None:
                 part = code.shuffle(kind, elements, "poison", range(k, total, size))
                 code.store(code.vector, part, place)
         else:
-            parts = _joined(code, [code.load(code.vector, x) for x in in_block], code.lanes)
+            parts = code.joined([code.load(code.vector, x) for x in in_block], code.lanes)
             order = [k * code.lanes + i for i in range(code.lanes) for k in range(size)]
             code.store(kind, code.shuffle(*parts, "poison", order), in_tensor)
     by_numbers(code, reads=reads, first=whole)
@@ -228,8 +221,22 @@ def routines(itemsize: int) -> dict[str, Callable[[Builder], None]]:
     """What prints each one, by its name."""
     found = {x.__name__: x for x in (repeat, clear, add_each, add_all, write_total)}
     for verb, reads in (("read", True), ("write", False)):
-        found[f"{verb}_numbers"] = functools.partial(by_numbers, reads=reads)
-        found[f"{verb}_pieces"] = functools.partial(by_pieces, reads=reads)
-        for size in range(1, PIECE_BYTES // itemsize):
-            found[f"{verb}_{size}"] = functools.partial(by_vectors, reads=reads, size=size)
+        found[f"{verb}_numbers"] = partial(by_numbers, reads=reads)
+        for size in range(1, _PIECE_BYTES // itemsize):
+            found[f"{verb}_vectors_{size}"] = partial(by_vectors, reads=reads, size=size)
+        for width in range(2, _PIECE_BYTES // itemsize + 1):
+            found[f"{verb}_pieces_{width}"] = partial(by_pieces, reads=reads, width=width)
     return found
+
+
+def name_for(verb: str, offsets: list[int], stride: int, itemsize: int) -> str:
+    """Of the quickest routine that can `read` or `write` such elements."""
+    size, square = len(offsets), _PIECE_BYTES // itemsize
+    if not stride:
+        return "repeat" if verb == "read" else "write_total"
+    if offsets == list(range(size)):
+        if stride == size < square:
+            return f"{verb}_vectors_{size}"
+        if size > 1:
+            return f"{verb}_pieces_{min(size, square)}"
+    return f"{verb}_numbers"

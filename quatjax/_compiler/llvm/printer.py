@@ -20,7 +20,10 @@ from quatjax._compiler.llvm.driver import ROUTINE
 from quatjax._compiler.lowering import is_rare_sine
 from quatjax._compiler.operations import GIVES, Kind, Op
 
-_MOST_IN_ONE_PIECE, _MOST_IN_A_STAGE = 2_400, 384  # lines; nodes
+_MOST_IN_ONE_PIECE, _MOST_IN_A_STAGE = 2_400, 512  # nodes, with those inside a `REPEAT`
+# Compiling with care takes twice as long, for code that is a third quicker.
+_MOST_WITH_CARE = 10_000
+_LONG_CHAIN = 32  # operations, each of which must wait for the one before
 _ON_NUMBERS = {
     **{x: f"f{x}" for x in (Op.ADD, Op.SUB, Op.MUL, Op.DIV, Op.NEG)},
     **{Op.LT: "fcmp olt", Op.LE: "fcmp ole", Op.EQ: "fcmp oeq", Op.NE: "fcmp une"},
@@ -118,15 +121,25 @@ class _Arithmetic:
         return rounds.carried
 
 
-def _stages(listing: Listing) -> list[list[Node]]:
-    copied = [x for x in dict.fromkeys(listing.outputs) if x.operation is Op.INPUT]
-    nodes = listing.nodes + copied
-    loads = sum(x.operation is Op.INPUT for node in nodes for x in node.arguments)
-    if len(nodes) + 2 * (loads + len(listing.outputs)) <= _MOST_IN_ONE_PIECE:
-        return [nodes]
+def _size(node: Node) -> int:
+    is_loop = node.operation is Op.REPEAT
+    return sum(map(_size, node.detail.body.nodes)) + 1 if is_loop else 1
+
+
+def _longest_chain(listing: Listing) -> int:
+    lengths = dict.fromkeys(listing.inputs, 0)
+    for node in listing.nodes:
+        own = 1
+        if node.operation is Op.REPEAT:
+            own = len(node.detail.table) * _longest_chain(node.detail.body)
+        lengths[node] = own + max(map(lengths.__getitem__, node.arguments), default=0)
+    return max(lengths.values(), default=0)
+
+
+def _stages(nodes: list[Node]) -> list[list[Node]]:
     numbers: dict[Node, int] = {}
     stages: dict[int, list[Node]] = {}
-    for k, node in enumerate(nodes):
+    for node, k in zip(nodes, itertools.accumulate(map(_size, nodes)), strict=True):
         is_result = node.operation is Op.RESULT  # which stays with its `REPEAT`
         numbers[node] = numbers[node.arguments[0]] if is_result else k // _MOST_IN_A_STAGE
         stages.setdefault(numbers[node], []).append(node)
@@ -143,7 +156,15 @@ def _parked(stages: list[list[Node]]) -> list[Node]:
 
 class Printer:
     def __init__(self, listing: Listing, signature: Signature, lanes: int) -> None:
-        self._listing, self._lanes, self._stages = listing, lanes, _stages(listing)
+        copied = [x for x in dict.fromkeys(listing.outputs) if x.operation is Op.INPUT]
+        nodes = listing.nodes + copied
+        size = sum(map(_size, nodes))
+        self._itemsize, self._lanes = listing.itemsize, lanes
+        self._stages = [nodes] if size <= _MOST_IN_ONE_PIECE else _stages(nodes)
+        self.is_hurried = size > _MOST_WITH_CARE
+        # While one vector waits in a long chain, the processor can work on a second.
+        is_short = 2 * size <= _MOST_IN_ONE_PIECE
+        self._together = 2 if is_short and _longest_chain(listing) >= _LONG_CHAIN else 1
         self._parked = {node: k for k, node in enumerate(_parked(self._stages))}
         self.parking = len(self._parked) * lanes
         """How many floats at the start of the block are the kernel's own."""
@@ -159,23 +180,26 @@ class Printer:
     def operands_read(self) -> set[int]:
         return self._operands_read(itertools.chain(*self._stages))
 
-    def _stage(self, code: Builder, nodes: list[Node], index: str) -> None:
+    def _stage(self, code: Builder, nodes: list[Node], indices: list[str]) -> None:
+        """On the block's vectors of these indices, which `code` takes as one."""
         written = {k for node in nodes for k, _ in self._stored.get(node, ())}
-        starts = {}
+        starts, lanes = {}, self._lanes
         for k in sorted(self._operands_read(nodes) | written):
             start, pitch = (code.word("%arguments", 2 * k + x) for x in (0, 1))
-            starts[k] = code.at("%block", code.plus_product(start, index, pitch))
+            starts[k] = [code.at("%block", code.plus_product(start, x, pitch)) for x in indices]
+        part = f"<{lanes} x {code.float}>"
 
-        def place(operand: int, component: int) -> str:
-            return code.at(starts[operand], component * self._lanes)
+        def places(operand: int, component: int) -> list[str]:
+            return [code.at(x, component * lanes) for x in starts[operand]]
 
         def parking(node: Node) -> tuple[str, str]:
             kind = code.booleans if GIVES[node.operation] is Kind.BOOLEAN else code.vector
-            return kind, code.at("%block", self._parked[node] * self._lanes)
+            return kind, code.at("%block", self._parked[node] * code.lanes)
 
         def read(node: Node) -> str:
             if node.operation is Op.INPUT:
-                return code.load(code.vector, place(*self._components[node.detail]))
+                found = [code.load(part, x) for x in places(*self._components[node.detail])]
+                return code.joined(found, lanes)[1]
             return code.load(*parking(node))
 
         arithmetic = _Arithmetic(code, read)
@@ -185,21 +209,28 @@ class Printer:
                 kind, pointer = parking(node)
                 code.store(kind, arithmetic.name(node), pointer)
             for output in self._stored.get(node, ()):
-                code.store(code.vector, arithmetic.name(node), place(*output))
+                parts = code.parted(arithmetic.name(node), lanes)
+                for value, pointer in zip(parts, places(*output), strict=True):
+                    code.store(part, value, pointer)
+
+    def _calls_of_stages(self, code: Builder, index: str) -> None:
+        shared = "ptr %arguments, ptr %block"
+        for k, nodes in enumerate(self._stages):
+            with code.function(f"stage{k}", f"{shared}, i64 %index") as own:
+                self._stage(own, nodes, ["%index"])
+            code.do(f"call void @stage{k}({shared}, i64 {index})")
 
     def printed(self) -> str:
         """A module with the routine `kernel`."""
-        module = Builder(self._listing.itemsize, self._lanes)
-        with (
-            module.function("kernel", ROUTINE) as code,
-            code.loop(0, code.vectors_for("%count")) as vectors,
-        ):
-            if len(self._stages) == 1:
-                self._stage(code, self._stages[0], vectors.index)
-            else:
-                shared = "ptr %arguments, ptr %block"
-                for k, nodes in enumerate(self._stages):
-                    with module.function(f"stage{k}", f"{shared}, i64 %index") as own:
-                        self._stage(own, nodes, "%index")
-                    code.do(f"call void @stage{k}({shared}, i64 {vectors.index})")
+        module = Builder(self._itemsize, self._together * self._lanes)
+        with module.function("kernel", ROUTINE) as code:
+            last = code.integer("udiv", code.integer("sub", "%count", 1), self._lanes)
+            with code.loop(0, code.integer("add", last, 1), self._together) as vectors:
+                if len(self._stages) == 1:
+                    indices = [vectors.index]
+                    if self._together == 2:
+                        indices.append(code.least(code.integer("add", vectors.index, 1), last))
+                    self._stage(code, self._stages[0], indices)
+                else:
+                    self._calls_of_stages(code, vectors.index)
         return module.text()

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 from quatjax._compiler.layouts import Layout, Shape, shared_axes
 from quatjax._compiler.llvm.driver import COUNTERS, Header, Step
-from quatjax._compiler.llvm.movers import PIECE_BYTES, Move
+from quatjax._compiler.llvm.movers import name_for
 
 _TILE_BYTES = 16_384  # half of a small first-level cache
 _MOST_VECTORS = 32  # of a tile, over which a sum is plain
@@ -80,16 +80,9 @@ class _Steps:
         return self._step(self._kernel.movers[name], operand, *arguments)
 
     def _move(self, verb: str, operand: int, start: int, offsets: list[int]) -> list[int]:
-        size, stride = len(offsets), self._along.strides[operand]
-        name = f"{verb}_numbers"
-        if not stride:
-            name = "repeat" if verb == "read" else "write_total"
-        elif offsets == list(range(size)):
-            if size * self._kernel.itemsize >= PIECE_BYTES:
-                name = f"{verb}_pieces"
-            elif stride == size:
-                name = f"{verb}_{size}"
-        return self._mover(name, operand, start, size, stride, *offsets)
+        stride = self._along.strides[operand]
+        name = name_for(verb, offsets, stride, self._kernel.itemsize)
+        return self._mover(name, operand, start, len(offsets), stride, *offsets)
 
     def read(self, operand: int, offsets: list[int]) -> tuple[int, int]:
         """Adds an input's steps, and gives its start and its pitch."""

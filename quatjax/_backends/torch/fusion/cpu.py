@@ -22,7 +22,6 @@ from quatjax._compiler.lowering import work
 
 IS_OPT_IN = False
 _LEAST_WORK_OF_A_TEAM = 1_000_000  # additions of single numbers: some 25 µs
-_MOST_NODES_WITH_CARE = 2_500
 _DRIVE = ctypes.CFUNCTYPE(ctypes.c_int32, *[ctypes.c_char_p] * 3, ctypes.c_int64)
 
 
@@ -41,8 +40,7 @@ class _Loop:
     def __init__(self, listing: Listing, signature: Signature) -> None:
         itemsize, lanes = listing.itemsize, engine.lanes(listing.itemsize)
         printer = Printer(listing, signature, lanes)
-        is_hurried = len(listing.nodes) > _MOST_NODES_WITH_CARE
-        code = engine.compiled(printer.printed(), ["kernel"], is_hurried=is_hurried)
+        code = engine.compiled(printer.printed(), ["kernel"], is_hurried=printer.is_hurried)
         routines = _routines(itemsize, lanes)
         self._code = code, routines  # which every launcher keeps, through its loop
         self._drive = _DRIVE(routines.addresses["drive"])
