@@ -39,7 +39,9 @@ class Builder:
         return "\n".join(self.globals.values())
 
     @contextlib.contextmanager
-    def function(self, name: str, parameters: str, result: str = "void") -> Iterator["Builder"]:
+    def function(
+        self, name: str, parameters: str, result: str = "void"
+    ) -> Iterator["Builder"]:
         """A builder for a further function of the module. It must return any result."""
         inner = Builder(self.itemsize, self.lanes)
         inner.globals = self.globals

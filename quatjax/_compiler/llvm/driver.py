@@ -9,6 +9,9 @@ its first element along the vectors' axis, and its first round. An outer loop is
 and then a stride for each position. A step is a `Step`, and then its routine's arguments.
 """
 
+import functools
+import struct
+from collections.abc import Callable
 from typing import NamedTuple
 
 from quatjax._compiler.llvm.builder import Builder, Value
@@ -17,8 +20,7 @@ ROUTINE = "ptr %arguments, ptr %data, ptr %block, i64 %count"
 """What a step calls, for `count` elements from `data` on. Each thread has its own block."""
 COUNTERS = 2
 """How many positions come before the operands'."""
-ALIGNMENT = 64  # bytes: a cache line, and the widest vector
-_SHARED = "ptr", "ptr", "ptr", "i64"  # with a team: schedule, addresses, team and memory
+_ALIGNMENT = 64  # bytes: a cache line, and the widest vector
 
 
 class Header(NamedTuple):
@@ -56,20 +58,35 @@ class Team(NamedTuple):
     omp_get_num_threads: Value
 
 
-def _header(code: Builder) -> Header:
-    return Header(*code.words("%schedule", len(Header._fields)))
+def packer(schedule: bytes, team: Team | None, operands: int) -> Callable[..., bytes]:
+    """From a number of threads and each operand's address, to the argument of `drive`.
+
+    That is the schedule, the team, the number of threads, and the first task's positions.
+    """
+    fixed = schedule + struct.pack("3q", *(team or Team(0, 0, 0)))
+    words = struct.Struct(f"{len(fixed)}sq{8 * COUNTERS}x{operands}P")
+    return functools.partial(words.pack, fixed)
 
 
-def _find_positions(code: Builder, header: Header, task: str, positions: str) -> None:
+def _unpacked(code: Builder) -> tuple[Header, Team, str, str]:
+    """With the number of threads, and the address of the first task's positions."""
+    header = Header(*code.words("%call", len(Header._fields)))
+    rest = code.word_at("%call", header.end)
+    *team, threads = code.words(rest, len(Team._fields) + 1)
+    return header, Team(*team), threads, code.word_at(rest, len(team) + 1)
+
+
+def _find_positions(code: Builder, task: str, positions: str) -> None:
+    header, _, _, firsts = _unpacked(code)
     with code.loop(0, header.positions) as each:
-        first = code.word("%addresses", each.index)
+        first = code.word(firsts, each.index)
         code.store("i64", first, code.word_at(positions, each.index))
     length = code.integer("add", header.positions, 1)
     with code.loop(len(header), header.opening, length, "i64", task) as loops:
-        (rest,), extent = loops.carried, code.word("%schedule", loops.index)
+        (rest,), extent = loops.carried, code.word("%call", loops.index)
         index = code.integer("urem", rest, extent)
         loops.following = [code.integer("udiv", rest, extent)]
-        strides = code.word_at("%schedule", code.integer("add", loops.index, 1))
+        strides = code.word_at("%call", code.integer("add", loops.index, 1))
         with code.loop(0, header.positions) as each:
             before, stride = (code.word(x, each.index) for x in (positions, strides))
             moved = code.plus_product(before, index, stride)
@@ -78,7 +95,7 @@ def _find_positions(code: Builder, header: Header, task: str, positions: str) ->
 
 def _tasks(code: Builder) -> None:
     """A thread's even share of the tasks: as PyTorch shares, so that caches stay warm."""
-    header = _header(code)
+    header = _unpacked(code)[0]
     size = _bytes_of_a_thread(code, header)
     start = code.plus_product("%memory", "%thread", size)
     block = code.pointer(start)
@@ -89,7 +106,7 @@ def _tasks(code: Builder) -> None:
         left = code.integer("sub", header.elements, element)
         count = code.least(left, header.elements_of_a_round)
         with code.loop(first, end) as steps:
-            words = code.word_at("%schedule", steps.index)
+            words = code.word_at("%call", steps.index)
             step = Step(*code.words(words, len(Step._fields)))
             data = code.plus_product(
                 code.word(positions, step.position), round_, step.stride
@@ -106,7 +123,7 @@ def _tasks(code: Builder) -> None:
         for x in ("%thread", code.integer("add", "%thread", 1))
     )
     with code.loop(first, end) as tasks:
-        _find_positions(code, header, tasks.index, positions)
+        _find_positions(code, tasks.index, positions)
         run(header.opening, header.repeated, 0)
         left = code.integer("sub", header.rounds, code.word(positions, 1))
         with code.loop(0, code.least(left, header.rounds_of_a_task)) as rounds:
@@ -115,7 +132,7 @@ def _tasks(code: Builder) -> None:
 
 
 def _aligned(code: Builder, size: Value) -> str:
-    return code.integer("and", code.integer("add", size, ALIGNMENT - 1), -ALIGNMENT)
+    return code.integer("and", code.integer("add", size, _ALIGNMENT - 1), -_ALIGNMENT)
 
 
 def _bytes_of_a_thread(code: Builder, header: Header) -> str:
@@ -125,52 +142,41 @@ def _bytes_of_a_thread(code: Builder, header: Header) -> str:
 
 def _member(code: Builder) -> None:
     """What each thread of a team runs. The team may be smaller than was asked for."""
-    schedule, addresses, team, memory = (
-        code.load(kind, code.word_at("%shared", k)) for k, kind in enumerate(_SHARED)
-    )
-    functions = Team(*code.words(team, len(Team._fields)))
+    code.do("%call = load ptr, ptr %shared")
+    team, memory = _unpacked(code)[1], code.word("%shared", 1)
     thread, threads = (
         code.let(f"zext i32 {code.let(f'call i32 {code.pointer(x)}()')} to i64")
-        for x in (functions.omp_get_thread_num, functions.omp_get_num_threads)
+        for x in (team.omp_get_thread_num, team.omp_get_num_threads)
     )
-    code.do(
-        f"call void @tasks(ptr {schedule}, ptr {addresses}, i64 {memory}, "
-        f"i64 {thread}, i64 {threads})"
-    )
+    code.do(f"call void @tasks(ptr %call, i64 {memory}, i64 {thread}, i64 {threads})")
 
 
 def _drive(code: Builder) -> None:
     code.globals["heap"] = "declare ptr @malloc(i64)\ndeclare void @free(ptr)"
-    shared = code.let(f"alloca [{len(_SHARED)} x i64]")
-    size = _bytes_of_a_thread(code, _header(code))
-    heap = code.let(f"call ptr @malloc(i64 {code.plus_product(ALIGNMENT, size, '%threads')})")
+    header, team, threads, _ = _unpacked(code)
+    shared, size = code.let("alloca [2 x i64]"), _bytes_of_a_thread(code, header)
+    heap = code.let(f"call ptr @malloc(i64 {code.plus_product(_ALIGNMENT, size, threads)})")
     with code.when(code.let(f"icmp eq ptr {heap}, null")):
         code.do("ret i32 0")
     memory = _aligned(code, code.let(f"ptrtoint ptr {heap} to i64"))
-    with code.when(code.integer("icmp eq", "%threads", 1)):
-        code.do(f"call void @tasks(ptr %schedule, ptr %addresses, i64 {memory}, i64 0, i64 1)")
-    with code.when(code.integer("icmp ne", "%threads", 1)):
-        for k, value in enumerate(("%schedule", "%addresses", "%team", memory)):
-            code.store(_SHARED[k], value, code.word_at(shared, k))
-        parallel = Team(*code.words("%team", len(Team._fields))).GOMP_parallel
-        threads = code.let("trunc i64 %threads to i32")
-        code.do(
-            f"call void {code.pointer(parallel)}"
-            f"(ptr @member, ptr {shared}, i32 {threads}, i32 0)"
-        )
+    with code.when(code.integer("icmp eq", threads, 1)):
+        code.do(f"call void @tasks(ptr %call, i64 {memory}, i64 0, i64 1)")
+    with code.when(code.integer("icmp ne", threads, 1)):
+        code.store("ptr", "%call", shared)
+        code.store("i64", memory, code.word_at(shared, 1))
+        parallel = code.pointer(team.GOMP_parallel)
+        count = code.let(f"trunc i64 {threads} to i32")
+        code.do(f"call void {parallel}(ptr @member, ptr {shared}, i32 {count}, i32 0)")
     code.do(f"call void @free(ptr {heap})")
     code.do("ret i32 1")
 
 
 def write(module: Builder) -> None:
-    """`drive(schedule, addresses, team, threads)`, which is 0 if it found no memory.
-
-    The addresses are the first task's positions. One thread needs no team.
-    """
-    given = "ptr %schedule, ptr %addresses"
-    with module.function("tasks", f"{given}, i64 %memory, i64 %thread, i64 %threads") as code:
+    """`drive(call)`, which gives 0 if it found no memory for the blocks."""
+    share = "ptr %call, i64 %memory, i64 %thread, i64 %threads"
+    with module.function("tasks", share) as code:
         _tasks(code)
     with module.function("member", "ptr %shared") as code:
         _member(code)
-    with module.function("drive", f"{given}, ptr %team, i64 %threads", "i32") as code:
+    with module.function("drive", "ptr %call", "i32") as code:
         _drive(code)

@@ -18,18 +18,33 @@ _PIECE_BYTES = 16  # every processor shuffles quickly within such a piece of a v
 
 
 class Move(NamedTuple):
-    """A routine's arguments, in floats. Each component's offset follows them."""
+    """The arguments of a read or a write, in floats. The components' offsets follow."""
 
     start: Value
     size: Value
     """How many components an element has."""
-    other: Value
-    """The stride of the tensor's elements, or the start of the terms of a sum."""
+    stride: Value
+    """Of the tensor's elements."""
+
+
+class Sum(NamedTuple):
+    """The arguments of `clear` and the additions: three starts in the block, and a size."""
+
+    terms: Value
+    totals: Value
+    errors: Value
+    """They follow the totals, and take as much room."""
+    size: Value
 
 
 def _arguments(code: Builder) -> tuple[str, Value, Value]:
     move = Move(*code.words("%arguments", len(Move._fields)))
-    return code.at("%block", move.start), move.size, move.other
+    return code.at("%block", move.start), move.size, move.stride
+
+
+def _sum(code: Builder) -> tuple[list[str], str]:
+    *starts, size = code.words("%arguments", len(Sum._fields))
+    return [code.at("%block", x) for x in starts], size
 
 
 def _offset(code: Builder, component: str) -> str:
@@ -54,7 +69,9 @@ def _vectors(code: Builder, first: Value = 0) -> Iterator[tuple[str, str, list[s
             f"select i1 {code.integer('icmp eq', whole, 0)}, i64 {left}, i64 {whole}"
         )
         last = code.integer("sub", left, 1)
-        lanes = [code.integer("mul", code.least(k, last), stride) for k in range(code.lanes)]
+        lanes = [
+            code.integer("mul", code.least(k, last), stride) for k in range(code.lanes)
+        ]
         end = code.integer("add", runs.index, runs.step)
         with code.loop(runs.index, end, code.lanes) as vectors:
             yield (
@@ -74,7 +91,9 @@ def by_numbers(code: Builder, *, reads: bool, first: Value = 0) -> None:
         for k, lane in enumerate(lanes):
             if reads:
                 number = f"{code.float} {code.load(code.float, code.at(in_tensor, lane))}"
-                vector = code.let(f"insertelement {code.vector} {vector}, {number}, i32 {k}")
+                vector = code.let(
+                    f"insertelement {code.vector} {vector}, {number}, i32 {k}"
+                )
             else:
                 number = code.let(f"extractelement {code.vector} {vector}, i32 {k}")
                 code.store(code.float, number, code.at(in_tensor, lane))
@@ -144,19 +163,38 @@ def by_vectors(code: Builder, *, reads: bool, size: int) -> None:
     by_numbers(code, reads=reads, first=whole)
 
 
+def by_planes(code: Builder, *, reads: bool) -> None:
+    """Elements that are one number apart, so that each component has a run of its own."""
+    (start, size, _), whole = _arguments(code), code.integer("and", "%count", -code.lanes)
+    with code.loop(0, size) as each:
+        first, run = (
+            _vector(code, start, each.index),
+            code.at("%data", _offset(code, each.index)),
+        )
+        with code.loop(0, whole, code.lanes) as vectors:
+            in_block = code.at(first, code.integer("mul", vectors.index, size))
+            in_tensor = code.at(run, vectors.index)
+            source, target = (in_tensor, in_block) if reads else (in_block, in_tensor)
+            code.store(code.vector, code.load(code.vector, source), target)
+    by_numbers(code, reads=reads, first=whole)
+
+
 def repeat(code: Builder) -> None:
     """Reads one element into every lane."""
     start, size, _ = _arguments(code)
     with code.loop(0, size) as each:
         number = code.load(code.float, code.at("%data", _offset(code, each.index)))
-        code.store(code.vector, code.splat(code.float, number), _vector(code, start, each.index))
+        code.store(
+            code.vector, code.splat(code.float, number), _vector(code, start, each.index)
+        )
 
 
 def clear(code: Builder) -> None:
-    """Zeroes `size` vectors."""
-    start, size, _ = _arguments(code)
-    with code.loop(0, size) as each:
-        code.store(code.vector, "zeroinitializer", _vector(code, start, each.index))
+    own = Sum(*code.words("%arguments", len(Sum._fields)))
+    with code.loop(0, code.integer("sub", own.errors, own.totals), code.lanes) as vectors:
+        for start in (own.totals, own.errors):
+            place = code.at(code.at("%block", start), vectors.index)
+            code.store(code.vector, "zeroinitializer", place)
 
 
 def _add(code: Builder, term: str, total_at: str, error_at: str) -> None:
@@ -175,33 +213,35 @@ def _add(code: Builder, term: str, total_at: str, error_at: str) -> None:
 
 def _where(code: Builder, flags: str, vector: str) -> str:
     kind = code.vector
-    return code.let(f"select {code.booleans} {flags}, {kind} {vector}, {kind} zeroinitializer")
+    return code.let(
+        f"select {code.booleans} {flags}, {kind} {vector}, {kind} zeroinitializer"
+    )
 
 
 def add_each(code: Builder) -> None:
-    """Adds each element to its own sum. The errors come after the sums of a whole round."""
-    totals, size, terms = _arguments(code)
-    terms, errors = code.at("%block", terms), code.at("%block", _offset(code, "0"))
+    """Adds each element to its own sum."""
+    starts, size = _sum(code)
     with code.loop(0, code.integer("mul", code.vectors_for("%count"), size)) as each:
-        term, *places = (_vector(code, x, each.index) for x in (terms, totals, errors))
+        term, *places = (_vector(code, x, each.index) for x in starts)
         _add(code, code.load(code.vector, term), *places)
 
 
 def add_all(code: Builder) -> None:
     """Adds all elements to one vector of sums."""
-    totals, size, terms = _arguments(code)
-    terms, errors = code.at("%block", terms), code.at("%block", _offset(code, "0"))
+    starts, size = _sum(code)
     last = code.integer("and", code.integer("sub", "%count", 1), -code.lanes)
     left = code.splat("i64", code.integer("sub", "%count", last))
     lanes = ", ".join(f"i64 {k}" for k in range(code.lanes))
     inside = code.let(f"icmp sgt <{code.lanes} x i64> {left}, <{lanes}>")
     end, pitch = (code.integer("mul", x, size) for x in (last, code.lanes))
     with code.loop(0, size) as each:
-        own, *places = (_vector(code, x, each.index) for x in (terms, totals, errors))
+        own, *places = (_vector(code, x, each.index) for x in starts)
         first = _where(code, inside, code.load(code.vector, code.at(own, end)))
         with code.loop(0, end, pitch, code.vector, first) as vectors:
             term = code.load(code.vector, code.at(own, vectors.index))
-            vectors.following = [code.let(f"fadd {code.vector} {vectors.carried[0]}, {term}")]
+            vectors.following = [
+                code.let(f"fadd {code.vector} {vectors.carried[0]}, {term}")
+            ]
         _add(code, vectors.carried[0], *places)
 
 
@@ -222,7 +262,8 @@ def routines(itemsize: int) -> dict[str, Callable[[Builder], None]]:
     found = {x.__name__: x for x in (repeat, clear, add_each, add_all, write_total)}
     for verb, reads in (("read", True), ("write", False)):
         found[f"{verb}_numbers"] = partial(by_numbers, reads=reads)
-        for size in range(1, _PIECE_BYTES // itemsize):
+        found[f"{verb}_planes"] = partial(by_planes, reads=reads)
+        for size in range(2, _PIECE_BYTES // itemsize):
             found[f"{verb}_vectors_{size}"] = partial(by_vectors, reads=reads, size=size)
         for width in range(2, _PIECE_BYTES // itemsize + 1):
             found[f"{verb}_pieces_{width}"] = partial(by_pieces, reads=reads, width=width)
@@ -234,9 +275,10 @@ def name_for(verb: str, offsets: list[int], stride: int, itemsize: int) -> str:
     size, square = len(offsets), _PIECE_BYTES // itemsize
     if not stride:
         return "repeat" if verb == "read" else "write_total"
-    if offsets == list(range(size)):
-        if stride == size < square:
-            return f"{verb}_vectors_{size}"
-        if size > 1:
-            return f"{verb}_pieces_{min(size, square)}"
-    return f"{verb}_numbers"
+    if stride == 1:
+        return f"{verb}_planes"
+    if size == 1 or offsets != list(range(size)):
+        return f"{verb}_numbers"
+    if stride == size < square:
+        return f"{verb}_vectors_{size}"
+    return f"{verb}_pieces_{min(size, square)}"

@@ -186,7 +186,9 @@ class Printer:
         starts, lanes = {}, self._lanes
         for k in sorted(self._operands_read(nodes) | written):
             start, pitch = (code.word("%arguments", 2 * k + x) for x in (0, 1))
-            starts[k] = [code.at("%block", code.plus_product(start, x, pitch)) for x in indices]
+            starts[k] = [
+                code.at("%block", code.plus_product(start, x, pitch)) for x in indices
+            ]
         part = f"<{lanes} x {code.float}>"
 
         def places(operand: int, component: int) -> list[str]:
@@ -229,7 +231,9 @@ class Printer:
                 if len(self._stages) == 1:
                     indices = [vectors.index]
                     if self._together == 2:
-                        indices.append(code.least(code.integer("add", vectors.index, 1), last))
+                        indices.append(
+                            code.least(code.integer("add", vectors.index, 1), last)
+                        )
                     self._stage(code, self._stages[0], indices)
                 else:
                     self._calls_of_stages(code, vectors.index)

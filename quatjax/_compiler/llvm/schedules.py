@@ -9,20 +9,22 @@ depend on the number of threads, so neither do the sums.
 """
 
 import array
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from quatjax._compiler.layouts import Layout, Shape, shared_axes
+from quatjax._compiler.llvm.builder import Value
 from quatjax._compiler.llvm.driver import COUNTERS, Header, Step
-from quatjax._compiler.llvm.movers import name_for
+from quatjax._compiler.llvm.movers import Move, Sum, name_for
 
-_TILE_BYTES = 16_384  # half of a small first-level cache
-_MOST_VECTORS = 32  # of a tile, over which a sum is plain
-_LEAST_VECTORS = 4  # along an axis; with fewer, a round's fixed cost outweighs long strides
+_TILE_BYTES, _LINE_BYTES = 16_384, 64  # half of a small first-level cache, and its lines
+_MOST_VECTORS = 32  # of a tile, over which a sum is not compensated
+_LONG_AXIS = 32  # on a shorter one, the fixed cost of a round outweighs long strides
 # Work is in additions of single numbers, of which some 40,000 take a microsecond.
 _WORK_OF_A_MOVE = 4
-_LEAST_WORK_OF_A_TASK, _MOST_WORK_OF_A_TASK, _TASKS = 200_000, 8_000_000, 64
+_USUAL_TASKS, _LEAST_WORK_OF_A_TASK, _MOST_WORK_OF_A_TASK = 64, 200_000, 8_000_000
 
 
 class Kernel(NamedTuple):
@@ -40,9 +42,9 @@ class Kernel(NamedTuple):
 
 class Schedule(NamedTuple):
     words: bytes
+    tasks: int
     work: int
     """Of all tasks together."""
-    tasks: int
     partial_sums: list[int]
     """For each output, how many whole copies of it are written, one after another."""
 
@@ -51,127 +53,141 @@ class _Axis(NamedTuple):
     extent: int
     strides: Sequence[int]
     """In floats, for each operand."""
+    counters: tuple[int, int] = (0, 0)
+    """The strides of the driver's own positions."""
 
     def by(self, count: int) -> "_Axis":
         """In steps of so many."""
-        return _Axis(-(-self.extent // count), [count * x for x in self.strides])
+        elements, rounds = (count * x for x in self.counters)
+        strides = [count * x for x in self.strides]
+        return _Axis(-(-self.extent // count), strides, (elements, rounds))
 
 
 class _Steps:
     """The steps of a task, and the places in the block that they use."""
 
-    def __init__(self, kernel: Kernel, along: _Axis, rounds: _Axis, tile: int) -> None:
-        self._kernel, self._along, self._rounds, self._tile = kernel, along, rounds, tile
-        self.opening: list[int] = []
-        self.repeated: list[int] = []
-        self.closing: list[int] = []
+    def __init__(self, kernel: Kernel, along: _Axis, tile: int, rounds: _Axis) -> None:
+        self._kernel, self._along, self._tile, self._rounds = kernel, along, tile, rounds
+        self.opening: list[Value] = []
+        self.repeated: list[Value] = []
+        self.closing: list[Value] = []
         self.floats = kernel.parking
 
     def _place(self, floats: int) -> int:
         self.floats += floats
         return self.floats - floats
 
-    def _step(self, routine: int, operand: int, *arguments: int) -> list[int]:
-        stride = self._rounds.strides[operand] * self._kernel.itemsize
+    def _step(self, routine: int, operand: int, arguments: Sequence[Value]) -> list[Value]:
         length = len(Step._fields) + len(arguments)
-        return [length, routine, COUNTERS + operand, stride, *arguments]
+        stride = self._rounds.strides[operand] * self._kernel.itemsize
+        return [*Step(length, routine, COUNTERS + operand, stride), *arguments]
 
-    def _mover(self, name: str, operand: int, *arguments: int) -> list[int]:
-        return self._step(self._kernel.movers[name], operand, *arguments)
-
-    def _move(self, verb: str, operand: int, start: int, offsets: list[int]) -> list[int]:
+    def _move(self, verb: str, operand: int, start: int, offsets: list[int]) -> list[Value]:
         stride = self._along.strides[operand]
-        name = name_for(verb, offsets, stride, self._kernel.itemsize)
-        return self._mover(name, operand, start, len(offsets), stride, *offsets)
+        mover = self._kernel.movers[name_for(verb, offsets, stride, self._kernel.itemsize)]
+        return self._step(mover, operand, [*Move(start, len(offsets), stride), *offsets])
 
     def read(self, operand: int, offsets: list[int]) -> tuple[int, int]:
-        """Adds an input's steps, and gives its start and its pitch."""
+        """Adds an input's step, and gives its start and its pitch."""
         lanes, moves = self._kernel.lanes, bool(self._along.strides[operand])
         start = self._place(len(offsets) * (self._tile if moves else lanes))
         steps = self.repeated if self._rounds.strides[operand] else self.opening
         steps += self._move("read", operand, start, offsets)
-        return start, moves * len(offsets) * lanes
+        return start, len(offsets) * lanes if moves else 0
 
     def compute(self, inputs: list[tuple[int, int]], sizes: Sequence[int]) -> None:
-        """Adds the kernel, and the steps of outputs of these sizes."""
-        lanes = self._kernel.lanes
-        outputs = [(self._place(x * self._tile), x * lanes) for x in sizes]
-        arguments = [x for pair in inputs + outputs for x in pair]
-        self.repeated += self._step(self._kernel.address, 0, *arguments)
+        """Adds the kernel's step, and those of outputs of these sizes."""
+        outputs = [(self._place(x * self._tile), x * self._kernel.lanes) for x in sizes]
+        arguments = list(itertools.chain(*inputs, *outputs))
+        self.repeated += self._step(self._kernel.address, 0, arguments)
         for k, size in enumerate(sizes):
             if size:
                 self._write(len(inputs) + k, outputs[k][0], size)
 
     def _write(self, operand: int, start: int, size: int) -> None:
-        lanes, moves = self._kernel.lanes, self._along.strides[operand]
+        movers, moves = self._kernel.movers, self._along.strides[operand]
         is_per_round = self._rounds.strides[operand]
-        if not (moves and is_per_round):
-            floats = size * (self._tile if moves else lanes)
-            totals, errors = self._place(floats), self._place(floats)
-            first = self.repeated if is_per_round else self.opening
-            first += self._mover("clear", operand, totals, 2 * floats // lanes, 0)
-            add = "add_each" if moves else "add_all"
-            self.repeated += self._mover(add, operand, totals, size, start, errors)
-            start = totals
+        first = self.repeated if is_per_round else self.opening
         last = self.repeated if is_per_round else self.closing
+        if not (moves and is_per_round):
+            floats = size * (self._tile if moves else self._kernel.lanes)
+            terms, start = start, self._place(floats)
+            own = Sum(terms, start, self._place(floats), size)
+            first += self._step(movers["clear"], operand, own)
+            add = movers["add_each" if moves else "add_all"]
+            self.repeated += self._step(add, operand, own)
         last += self._move("write", operand, start, list(range(size)))
+
+
+def _tile(kernel: Kernel, along: _Axis, sizes: Sequence[int], most: int) -> int:
+    """How many elements of these sizes to take at a time."""
+    line = _LINE_BYTES // kernel.itemsize
+    # An element with a gap after it takes a part of that gap into the cache too.
+    gaps = (x - size for x, size in zip(along.strides, sizes, strict=True) if size)
+    floats = sum(sizes) + sum(min(x, line) for x in gaps if x > 0)
+    most = min(most, _TILE_BYTES // (max(floats, 1) * kernel.itemsize))
+    vectors = min(most // kernel.lanes, -(-along.extent // kernel.lanes), _MOST_VECTORS)
+    return max(vectors, 1) * kernel.lanes
+
+
+def _outer_loops(
+    axes: Sequence[_Axis], outputs: Sequence[Layout], itemsize: int
+) -> tuple[list[int], list[int]]:
+    """Their words, and for each output its number of partial sums."""
+    words, copies = [], [1] * len(outputs)
+    for extent, strides, counters in axes:
+        if extent > 1:
+            own, first = list(strides), len(strides) - len(outputs)
+            for k, layout in enumerate(outputs):
+                if (size := math.prod(layout.shape)) and not own[first + k]:
+                    own[first + k], copies[k] = copies[k] * size, copies[k] * extent
+            words += [extent, *counters, *(x * itemsize for x in own)]
+    return words, copies
 
 
 def scheduled(
     kernel: Kernel, batch: Shape, inputs: Sequence[Layout], outputs: Sequence[Layout]
 ) -> Schedule:
     """For a batch that is not empty, and contiguous outputs."""
-    layouts, lanes = [*inputs, *outputs], kernel.lanes
+    layouts, first_output = [*inputs, *outputs], len(inputs)
     sizes = [math.prod(x.element) for x in layouts]
-    for k in range(len(inputs)):
-        sizes[k] *= k in kernel.operands_read
-    written = [k for k in range(len(inputs), len(layouts)) if sizes[k]]
     axes = [_Axis(extent, strides) for extent, *strides in shared_axes(layouts, batch)]
 
-    # The innermost axis that is long enough, or else the longest.
-    main = max(range(len(axes)), key=lambda k: min(axes[k].extent, _LEAST_VECTORS * lanes))
-    along = axes[main]
-    moved = sum(x for k, x in enumerate(sizes) if along.strides[k] or k >= len(inputs))
-    work = kernel.work + _WORK_OF_A_MOVE * moved + 1
+    # The vectors take the innermost axis that is long, or else the longest.
+    main = max(range(len(axes)), key=lambda k: min(axes[k].extent, _LONG_AXIS))
+    along = axes[main]._replace(counters=(1, 0))
+    moved = [
+        size if k >= first_output or (k in kernel.operands_read and along.strides[k]) else 0
+        for k, size in enumerate(sizes)
+    ]
+    work = max(kernel.work + _WORK_OF_A_MOVE * sum(moved), 1)
     total = work * math.prod(batch)
-    of_a_task = min(max(total // _TASKS, _LEAST_WORK_OF_A_TASK), _MOST_WORK_OF_A_TASK)
-    most = min(_TILE_BYTES // (max(moved, 1) * kernel.itemsize), of_a_task // work // 2)
-    vectors = max(min(most // lanes, _MOST_VECTORS, -(-along.extent // lanes)), 1)
-    tile = vectors * lanes
+    of_a_task = min(max(total // _USUAL_TASKS, _LEAST_WORK_OF_A_TASK), _MOST_WORK_OF_A_TASK)
+    tile = _tile(kernel, along, moved, of_a_task // work // 2)
     axes[main] = along.by(tile)
 
-    def summed_by(k: int) -> int:
-        """How many numbers of each element need no partial sum if rounds take this axis."""
-        return sum(sizes[x] for x in written if along.strides[x] and not axes[k].strides[x])
+    # A sum with a term in each lane must grow over the rounds, or nothing is saved on it.
+    # Failing those, the rounds follow the order of memory.
+    def merit(axis: _Axis) -> tuple[int, bool]:
+        own = (k for k in range(first_output, len(sizes)) if along.strides[k])
+        return sum(sizes[k] for k in own if not axis.strides[k]), axis.extent > 1
 
-    inner = max(range(len(axes)), key=lambda k: (summed_by(k), axes[k].extent > 1))
-    rounds = axes[inner]
-    stretch = max(of_a_task // (work * min(tile, along.extent)), 2)
-    axes[inner] = rounds.by(stretch)
+    inner = max(range(len(axes)), key=lambda k: merit(axes[k]))
+    rounds = axes[inner]._replace(counters=(axes[inner].counters[0], 1))
+    rounds_of_a_task = max(of_a_task // (work * min(tile, along.extent)), 2)
+    axes[inner] = rounds.by(rounds_of_a_task)
 
-    steps = _Steps(kernel, along, rounds, tile)
+    steps = _Steps(kernel, along, tile, rounds)
     places = [
-        steps.read(k, x.offsets()) if sizes[k] else (0, 0) for k, x in enumerate(inputs)
+        steps.read(k, x.offsets()) if k in kernel.operands_read else (0, 0)
+        for k, x in enumerate(inputs)
     ]
-    steps.compute(places, sizes[len(inputs) :])
-
-    loops, copies = [], [1] * len(layouts)
-    for k, (extent, strides) in enumerate(axes):
-        if extent == 1:
-            continue
-        strides = list(strides)
-        for x in written:
-            if not strides[x]:
-                strides[x] = copies[x] * math.prod(layouts[x].shape)
-                copies[x] *= extent
-        first_round = stretch * (k == inner)
-        first_element = tile * (first_round or 1) * (k == main)
-        loops += [extent, first_element, first_round]
-        loops += [x * kernel.itemsize for x in strides]
-
-    opening = len(Header._fields) + len(loops)
-    repeated = opening + len(steps.opening)
-    closing = repeated + len(steps.repeated)
+    steps.compute(places, sizes[first_output:])
+    loops, partial_sums = _outer_loops(axes, outputs, kernel.itemsize)
+    parts = loops, steps.opening, steps.repeated, steps.closing
+    _, opening, repeated, closing, end = itertools.accumulate(
+        map(len, parts), initial=len(Header._fields)
+    )
     tasks = math.prod(x.extent for x in axes)
     header = Header(
         tasks=tasks,
@@ -179,13 +195,13 @@ def scheduled(
         block_bytes=steps.floats * kernel.itemsize,
         elements=along.extent,
         elements_of_a_round=tile,
-        advance=tile * (inner == main),
+        advance=rounds.counters[0],
         rounds=rounds.extent,
-        rounds_of_a_task=stretch,
+        rounds_of_a_task=rounds_of_a_task,
         opening=opening,
         repeated=repeated,
         closing=closing,
-        end=closing + len(steps.closing),
+        end=end,
     )
-    words = array.array("q", [*header, *loops, *steps.opening, *steps.repeated, *steps.closing])
-    return Schedule(words.tobytes(), total, tasks, copies[len(inputs) :])
+    words = array.array("q", map(int, itertools.chain(header, *parts)))
+    return Schedule(words.tobytes(), tasks, total, partial_sums)

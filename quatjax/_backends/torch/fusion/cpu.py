@@ -3,26 +3,24 @@
 import ctypes
 import functools
 import itertools
-import math
-import struct
 from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
-from quatjax._backends.torch.fusion.threads import team
+from quatjax._backends.torch.fusion.threads import TEAM
 from quatjax._compiler.ir import Listing, Tape
 from quatjax._compiler.layouts import Layout, Shape, Signature
 from quatjax._compiler.llvm import driver, engine, movers
 from quatjax._compiler.llvm.builder import Builder
 from quatjax._compiler.llvm.engine import obstacle as obstacle
 from quatjax._compiler.llvm.printer import Printer
-from quatjax._compiler.llvm.schedules import Kernel, Schedule, scheduled
+from quatjax._compiler.llvm.schedules import Kernel, scheduled
 from quatjax._compiler.lowering import work
 
 IS_OPT_IN = False
-_LEAST_WORK_OF_A_TEAM = 1_000_000  # additions of single numbers: some 25 µs
-_DRIVE = ctypes.CFUNCTYPE(ctypes.c_int32, *[ctypes.c_char_p] * 3, ctypes.c_int64)
+_LEAST_WORK_OF_A_TEAM = 2_000_000  # additions: some 50 µs, which waking a team can take
+_DRIVE = ctypes.CFUNCTYPE(ctypes.c_int32, ctypes.c_char_p)
 
 
 @functools.cache
@@ -58,29 +56,22 @@ class _Loop:
         self, batch: Shape, inputs: Sequence[Layout], outputs: Sequence[Layout]
     ) -> Callable[[Sequence[Tensor]], list[Tensor]]:
         schedule = scheduled(self._kernel, batch, inputs, outputs)
-        return self._launcher(schedule, len(inputs), outputs)
-
-    def _launcher(
-        self, schedule: Schedule, inputs: int, outputs: Sequence[Layout]
-    ) -> Callable[[Sequence[Tensor]], list[Tensor]]:
-        words, specs, totals = schedule.words, [], {}
-        for k, (layout, copies) in enumerate(zip(outputs, schedule.partial_sums, strict=True)):
-            if copies > 1:
-                numbers = Layout.contiguous((copies, *layout.shape), ())
-                totals[k] = _identity(self._kernel.itemsize).launcher(
-                    numbers.shape, [numbers], [Layout.contiguous(layout.shape, ())]
-                )
-                layout = numbers
-            specs.append((layout.shape, layout.strides))
-        pack = struct.Struct(f"{8 * driver.COUNTERS}x{inputs + len(outputs)}P").pack
-        is_large = schedule.work >= _LEAST_WORK_OF_A_TEAM and schedule.tasks > 1
-        its_team = team() if is_large else None
+        specs, totals = [], {}
+        for k, layout in enumerate(outputs):
+            own = Layout.contiguous(layout.shape, ())
+            if (copies := schedule.partial_sums[k]) > 1:
+                total, own = own, Layout.contiguous((copies, *layout.shape), ())
+                adder = _identity(self._kernel.itemsize)
+                totals[k] = adder.launcher(own.shape, [own], [total])
+            specs.append((own.shape, own.strides))
+        is_shared = TEAM and schedule.tasks > 1 and schedule.work >= _LEAST_WORK_OF_A_TEAM
+        call = driver.packer(schedule.words, TEAM, len(inputs) + len(outputs))
 
         def launch(tensors: Sequence[Tensor]) -> list[Tensor]:
             results = list(itertools.starmap(tensors[0].new_empty_strided, specs))
-            addresses = pack(*map(Tensor.data_ptr, (*tensors, *results)))
-            threads = torch.get_num_threads() if its_team else 1
-            if not self._drive(words, addresses, its_team, threads):
+            threads = torch.get_num_threads() if is_shared else 1
+            addresses = map(Tensor.data_ptr, (*tensors, *results))
+            if not self._drive(call(threads, *addresses)):
                 raise MemoryError("a fused call found no memory to work in")
             for k in totals:
                 (results[k],) = totals[k]([results[k]])

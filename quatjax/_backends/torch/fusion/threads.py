@@ -7,7 +7,7 @@ fight them for the cores, and would be slow to wake besides.
 import ctypes
 import functools
 import os
-import struct
+import sys
 
 import torch
 
@@ -16,17 +16,20 @@ from quatjax._compiler.llvm.driver import Team
 _SOFTLY = 1  # omp_pause_soft
 
 
-@functools.cache
-def team() -> bytes | None:
-    """The words of a `Team`. None if PyTorch has no such runtime."""
-    try:
-        # A search from PyTorch's own library finds its runtime, and no other one.
-        library = ctypes.PyDLL(torch._C.__file__)
-        functions = [getattr(library, x) for x in Team._fields]
-        dismiss = library.omp_pause_resource_all
-    except (AttributeError, OSError):
-        return None
-    # A forked child has none of the threads, and GNU's runtime would wait for them for ever.
-    os.register_at_fork(before=functools.partial(dismiss, _SOFTLY))
-    addresses = [ctypes.cast(x, ctypes.c_void_p).value for x in functions]
-    return struct.pack(f"{len(addresses)}q", *addresses)
+def _team() -> Team | None:
+    # As PyTorch's own calls are linked: on Linux, a preloaded runtime comes first.
+    for path in [None] * (sys.platform == "linux") + [torch._C.__file__]:
+        try:
+            library = ctypes.CDLL(path)
+            functions = [getattr(library, x) for x in Team._fields]
+            dismiss = library.omp_pause_resource_all
+        except (AttributeError, OSError):
+            continue
+        # A forked child has none of the threads, and would wait for them for ever.
+        os.register_at_fork(before=functools.partial(dismiss, _SOFTLY))
+        return Team(*(ctypes.cast(x, ctypes.c_void_p).value or 0 for x in functions))
+    return None
+
+
+TEAM = _team()
+"""None if PyTorch has no runtime with these functions. Every call then takes one thread."""
