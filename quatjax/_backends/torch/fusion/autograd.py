@@ -26,8 +26,10 @@ from quatjax._backends.torch.private import (
     one_level_down,
 )
 from quatjax._compiler.ir import Flags
+from quatjax._compiler.layouts import Shape
 
 Tensors = Sequence[Tensor]
+Axes = Sequence[int | None]
 Optionals = Sequence[Tensor | None]
 
 
@@ -63,41 +65,40 @@ def in_their_places(found: Optionals, wanted: Flags) -> Optionals:
     return [next(rest) if is_wanted else None for is_wanted in wanted]
 
 
+def _batch_without(axis: int | None, x: Tensor, element: Shape) -> Shape:
+    shape = [size for k, size in enumerate(x.shape) if k != axis]
+    return tuple(shape[: len(shape) - len(element)])
+
+
 def _mapped(
-    program: Program,
-    batches: Batches,
-    size: int,
-    axes: Sequence[int | None],
-    tensors: Tensors,
-) -> tuple[Tensors, Sequence[int | None]]:
+    program: Program, batches: Batches, size: int, axes: Axes, tensors: Tensors
+) -> tuple[Tensors, Axes]:
     """The outputs over one more batch axis, and where each has it.
 
     A loop is quickest along a long last axis, so the new axis goes last if it is longest.
     """
     if all(axis is None for axis in axes):
         return applied(program, batches, tensors), [None] * len(batches)
-    ranks = [
-        x.ndim - len(element) - (axis is not None)
+    own = [
+        _batch_without(axis, x, element)
         for x, axis, element in zip(tensors, axes, program.signature.inputs, strict=True)
     ]
-    operands = list(zip(tensors, axes, ranks, strict=True))
-    if not is_intercepted() and size > max(map(math.prod, batches)):
+    operands = list(zip(tensors, axes, map(len, own), strict=True))
+    if not is_intercepted() and size > max(map(math.prod, (*own, *batches))):
         moved = [
-            x.movedim(axis, own) if axis is not None else x.unsqueeze(own) if own else x
-            for x, axis, own in operands
+            x.movedim(axis, rank) if axis is not None else x.unsqueeze(rank) if rank else x
+            for x, axis, rank in operands
         ]
         results = applied(program, tuple((*x, size) for x in batches), moved)
         return results, list(map(len, batches))
-    rank = max(*ranks, *map(len, batches))
+    whole = max(map(len, (*own, *batches)))
     moved = [
-        x if axis is None else x.movedim(axis, 0)[(slice(None), *[None] * (rank - own))]
-        for x, axis, own in operands
+        x if axis is None else x.movedim(axis, 0)[(slice(None), *[None] * (whole - rank))]
+        for x, axis, rank in operands
     ]
-    results = applied(
-        program, tuple((size, *[1] * (rank - len(x)), *x) for x in batches), moved
-    )
-    pairs = zip(results, batches, strict=True)
-    return [x.flatten(0, rank - len(batch)) for x, batch in pairs], [0] * len(batches)
+    padded = tuple((size, *[1] * (whole - len(x)), *x) for x in batches)
+    pairs = zip(applied(program, padded, moved), batches, strict=True)
+    return [x.flatten(0, whole - len(batch)) for x, batch in pairs], [0] * len(batches)
 
 
 class FusedCall(torch.autograd.Function):
