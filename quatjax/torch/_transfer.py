@@ -10,7 +10,7 @@ import numpy as np
 from torch import Tensor
 from torch.utils.dlpack import from_dlpack
 
-from quatjax._backends.torch.storage import require_storage
+from quatjax._backends.torch.storage import memory_of
 
 _PLATFORMS = {"cpu": "cpu", "cuda": "gpu"}
 
@@ -44,7 +44,7 @@ def require_reachable(function: str, tensors: Sequence[Tensor]) -> None:
 def to_jax(x: Any) -> Any:
     """In JAX's present mode, which may narrow floats but must not change an integer."""
     if isinstance(x, Tensor):
-        require_storage(x)
+        memory_of(x)  # which raises if that has been freed
     if isinstance(x, Tensor | np.ndarray) and str(x.dtype).endswith("int64"):
         values = np.asarray(x.cpu() if isinstance(x, Tensor) else x)
         changed = values.astype(jax.dtypes.canonicalize_dtype(values.dtype)) != values

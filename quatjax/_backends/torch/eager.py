@@ -32,7 +32,7 @@ from quatjax._backends.torch.private import (
     register_container,
     untransformed,
 )
-from quatjax._backends.torch.storage import require_storage
+from quatjax._backends.torch.storage import memory_of
 from quatjax._backends.vector import Vector
 
 _MOST_KEPT = 4096  # numbers in an argument from the host: a group of 1,024
@@ -345,7 +345,7 @@ def common_dtype(values: Collection[Any]) -> torch.dtype:
 
 def cast(x: Tensor, dtype: torch.dtype) -> Tensor:
     if is_eager():  # every argument passes here before it is read
-        require_storage(x)
+        memory_of(x)  # which raises if that has been freed
     return x if x.dtype == dtype else x.to(dtype.to_complex() if x.is_complex() else dtype)
 
 

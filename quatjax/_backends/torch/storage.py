@@ -1,4 +1,4 @@
-"""A view can outlive its memory, as when sharded training frees a parameter's storage."""
+"""A tensor can lack its memory: a lazy zero, or a view whose storage has been freed."""
 
 import functools
 
@@ -12,11 +12,17 @@ def _span(shape: tuple[int, ...], strides: tuple[int, ...]) -> int:
     return 0 if 0 in shape else 1 + sum((size - 1) * stride for size, stride in pairs)
 
 
-def require_storage(x: Tensor) -> None:
-    """Raise as PyTorch's views do. Its arithmetic, like a loop, would read past the end."""
+def memory_of(x: Tensor) -> tuple[tuple[int, ...], tuple[int, ...]] | None:
+    """Its shape and strides; None if it has no memory of its own, as a wrapper has none.
+
+    If its storage is too small, this raises as PyTorch's views do. Its arithmetic, like a
+    loop, would read past the end.
+    """
     try:
-        shape, strides, room = x.shape, x.stride(), x.untyped_storage().nbytes()
-    except RuntimeError:  # it has no memory of its own
-        return
-    if (x.storage_offset() + _span(shape, strides)) * x.itemsize > room:
+        shape, strides, storage = x.shape, x.stride(), x.untyped_storage()
+        start, span = storage.data_ptr(), _span(shape, strides)
+    except RuntimeError:
+        return None
+    if (x.storage_offset() + span) * x.itemsize > storage.nbytes():
         x.as_strided(shape, strides)
+    return (shape, strides) if start or not span else None

@@ -14,7 +14,7 @@ from torch.nn import Parameter
 from quatjax._backends.torch.fusion.programs import Program
 from quatjax._backends.torch.fusion.stages import Stage
 from quatjax._backends.torch.fusion.targets import Launcher
-from quatjax._backends.torch.storage import require_storage
+from quatjax._backends.torch.storage import memory_of
 from quatjax._compiler.ir import UnfusableError
 from quatjax._compiler.layouts import Layout, Shape
 
@@ -53,14 +53,9 @@ def spec_of(x: Any, with_gradients: bool = False) -> tuple[Any, ...] | None:
     """The fields of its `TensorSpec`; None unless its memory holds its value as it is."""
     if type(x) is not Tensor and type(x) is not Parameter:
         return None
-    require_storage(x)
-    try:
-        # Wrappers, sparse and nested tensors raise; meta and lazy zero tensors have none.
-        if not (x.data_ptr() or x.numel() == 0) or x.is_neg() or x.is_conj():
-            return None
-        return x.shape, x.stride(), x.dtype, x.device, with_gradients and x.requires_grad
-    except RuntimeError:
+    if not (memory := memory_of(x)) or x.is_neg() or x.is_conj():
         return None
+    return *memory, x.dtype, x.device, with_gradients and x.requires_grad
 
 
 def batch_of(x: Any, element: Shape) -> Shape:

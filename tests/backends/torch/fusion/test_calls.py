@@ -26,6 +26,7 @@ def test_lazy_views_and_tensors_with_no_memory():
     close(qt.conjugate(torch.complex(q, q).conj().imag), -CONJUGATE, 0)
     close(qt.from_su2(qt.to_su2(q).conj()), q * torch.tensor([1, -1, 1, -1]), 0)
     close(qt.conjugate(torch._efficientzerotensor(2, 4)).clone(), 0, 0)
+    close(qt.conjugate(torch._efficientzerotensor(3, 4)[1:]).clone(), 0, 0)
     assert qt.conjugate(q.to("meta")).is_meta
     escaped = []
     torch.func.grad(lambda x: (escaped.append(x), x.sum())[1])(q)

@@ -52,6 +52,14 @@ def test_torch_func_inside_a_compiled_function():
     close(got, -0.25 * torch.eye(3).expand(2, 3, 3), 0)
 
 
+def test_lazy_views_at_run_time():
+    torch.compiler.reset()
+    compiled, q = torch.compile(qt.conjugate, backend="aot_eager"), torch.randn(3, 4)
+    for lazy in (torch._efficientzerotensor(4, 4)[1:], torch.complex(q, q).conj().imag):
+        compiled(q)
+        close(compiled(lazy).clone(), qt.conjugate(lazy.clone()), 0)
+
+
 @pytest.mark.long
 def test_inductor_with_strides_sums_and_changes_in_place():
     def function(raw, points):
