@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 Value = str | int
-# On a stack that is not aligned, spilled vectors straddle cache lines, at thrice the cost.
+# On a stack that is not aligned, spilled vectors straddle cache lines, which is slow.
 _ATTRIBUTES = 'nounwind "stackrealign" alignstack(64)'
 
 
@@ -80,8 +80,9 @@ class Builder:
     def pointer(self, address: Value) -> str:
         return self.let(f"inttoptr i64 {address} to ptr")
 
-    def vectors_for(self, count: Value) -> str:
-        return self.integer("udiv", self.integer("add", count, self.lanes - 1), self.lanes)
+    def parts_of(self, count: Value, size: int) -> str:
+        """Their quotient, rounded up."""
+        return self.integer("udiv", self.integer("add", count, size - 1), size)
 
     def at(self, pointer: str, offset: Value) -> str:
         """The address so many floats on."""

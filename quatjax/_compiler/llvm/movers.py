@@ -56,47 +56,46 @@ def _vector(code: Builder, start: str, index: Value) -> str:
 
 
 @contextlib.contextmanager
-def _vectors(code: Builder, first: Value = 0) -> Iterator[tuple[str, str, list[str]]]:
-    """For each vector of elements: its place in the block and the tensor, and each lane's.
+def _vectors(
+    code: Builder, width: int, first: Value = 0
+) -> Iterator[tuple[str, list[str]]]:
+    """Over the components, `width` at a time, and over the elements from `first` on.
 
-    The outer loop turns once for all whole vectors, and once more for any that is not.
+    It gives their address in the block, and each lane's in the tensor. The last components
+    may overlap those before. All whole vectors are one run, and any that is left another.
     """
     start, size, stride = _arguments(code)
     with code.loop(first, "%count") as runs:
         left = code.integer("sub", "%count", runs.index)
         whole = code.integer("and", left, -code.lanes)
-        runs.step = code.let(
-            f"select i1 {code.integer('icmp eq', whole, 0)}, i64 {left}, i64 {whole}"
-        )
-        last = code.integer("sub", left, 1)
+        is_last = code.integer("icmp eq", whole, 0)
+        runs.step = code.let(f"select i1 {is_last}, i64 {left}, i64 {whole}")
+        last, end = code.integer("sub", left, 1), code.integer("add", runs.index, runs.step)
         lanes = [
             code.integer("mul", code.least(k, last), stride) for k in range(code.lanes)
         ]
-        end = code.integer("add", runs.index, runs.step)
-        with code.loop(runs.index, end, code.lanes) as vectors:
-            yield (
-                code.at(start, code.integer("mul", vectors.index, size)),
-                code.at("%data", code.integer("mul", vectors.index, stride)),
-                lanes,
-            )
+        with code.loop(0, size, width) as components:
+            k = code.least(components.index, code.integer("sub", size, width))
+            own, data = _vector(code, start, k), code.at("%data", _offset(code, k))
+            with code.loop(runs.index, end, code.lanes) as vectors:
+                element = code.at(data, code.integer("mul", vectors.index, stride))
+                in_block = code.at(own, code.integer("mul", vectors.index, size))
+                yield in_block, [code.at(element, x) for x in lanes]
 
 
 def by_numbers(code: Builder, *, reads: bool, first: Value = 0) -> None:
     """Any layout."""
-    size = _arguments(code)[1]
-    with _vectors(code, first) as (vectors, elements, lanes), code.loop(0, size) as each:
-        in_block = _vector(code, vectors, each.index)
-        in_tensor = code.at(elements, _offset(code, each.index))
+    with _vectors(code, 1, first) as (in_block, in_tensor):
         vector = "poison" if reads else code.load(code.vector, in_block)
-        for k, lane in enumerate(lanes):
+        for k, place in enumerate(in_tensor):
             if reads:
-                number = f"{code.float} {code.load(code.float, code.at(in_tensor, lane))}"
+                number = f"{code.float} {code.load(code.float, place)}"
                 vector = code.let(
                     f"insertelement {code.vector} {vector}, {number}, i32 {k}"
                 )
             else:
                 number = code.let(f"extractelement {code.vector} {vector}, i32 {k}")
-                code.store(code.float, number, code.at(in_tensor, lane))
+                code.store(code.float, number, place)
         if reads:
             code.store(code.vector, vector, in_block)
 
@@ -121,14 +120,10 @@ def _transposed(code: Builder, vectors: list[str]) -> list[str]:
 
 
 def by_pieces(code: Builder, *, reads: bool, width: int) -> None:
-    """Elements without gaps inside, `width` numbers at a time. The last may overlap."""
-    size, square = _arguments(code)[1], _PIECE_BYTES // code.itemsize
-    piece, last = f"<{width} x {code.float}>", code.integer("sub", size, width)
-    with _vectors(code) as (vectors, elements, lanes), code.loop(0, size, width) as pieces:
-        first = code.least(pieces.index, last)
-        own, in_first = _vector(code, vectors, first), code.at(elements, first)
+    """Elements without gaps inside, `width` numbers at a time."""
+    square, piece = _PIECE_BYTES // code.itemsize, f"<{width} x {code.float}>"
+    with _vectors(code, width) as (own, in_tensor):
         in_block = [code.at(own, k * code.lanes) for k in range(width)]
-        in_tensor = [code.at(in_first, lane) for lane in lanes]
         if reads:
             found = [code.load(piece, x) for x in in_tensor]
             found = [code.shuffle(piece, x, "poison", range(square)) for x in found]
@@ -221,7 +216,8 @@ def _where(code: Builder, flags: str, vector: str) -> str:
 def add_each(code: Builder) -> None:
     """Adds each element to its own sum."""
     starts, size = _sum(code)
-    with code.loop(0, code.integer("mul", code.vectors_for("%count"), size)) as each:
+    vectors = code.parts_of("%count", code.lanes)
+    with code.loop(0, code.integer("mul", vectors, size)) as each:
         term, *places = (_vector(code, x, each.index) for x in starts)
         _add(code, code.load(code.vector, term), *places)
 

@@ -8,8 +8,9 @@ place there. So a long listing is printed in stages, which are functions with sm
 What one leaves for another is parked at the start of the block.
 """
 
+import functools
 import itertools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 
 import numpy as np
 
@@ -20,8 +21,9 @@ from quatjax._compiler.llvm.driver import ROUTINE
 from quatjax._compiler.lowering import is_rare_sine
 from quatjax._compiler.operations import GIVES, Kind, Op
 
-_MOST_IN_ONE_PIECE, _MOST_IN_A_STAGE = 2_400, 512  # nodes, with those inside a `REPEAT`
-# Compiling with care takes twice as long, for code that is a third quicker.
+# Sizes count the nodes, with those inside a `REPEAT`.
+_MOST_IN_ONE_PIECE, _MOST_IN_A_STAGE = 2_400, 512
+# Compiling with care takes up to twice as long, for code that is about a third quicker.
 _MOST_WITH_CARE = 10_000
 _LONG_CHAIN = 32  # operations, each of which must wait for the one before
 _ON_NUMBERS = {
@@ -110,10 +112,10 @@ class _Arithmetic:
     def _repeat(self, node: Node) -> list[str]:
         (body, table), code = node.detail, self._code
         count = len(body.outputs)
-        firsts, others = node.arguments[:count], node.arguments[count:]
-        with code.loop(0, len(table), 1, code.vector, *map(self.name, firsts)) as rounds:
+        arguments = list(map(self.name, node.arguments))
+        with code.loop(0, len(table), 1, code.vector, *arguments[:count]) as rounds:
             entries = [self._entry(x, rounds.index) for x in zip(*table, strict=True)]
-            inputs = [*rounds.carried, *entries, *map(self.name, others)]
+            inputs = [*rounds.carried, *entries, *arguments[count:]]
             inner = _Arithmetic(code, lambda x: inputs[x.detail])
             for x in body.nodes:
                 inner.print(x)
@@ -156,9 +158,10 @@ def _parked(stages: list[list[Node]]) -> list[Node]:
 
 class Printer:
     def __init__(self, listing: Listing, signature: Signature, lanes: int) -> None:
+        # An input that is an output too is stored like any other node.
         copied = [x for x in dict.fromkeys(listing.outputs) if x.operation is Op.INPUT]
         nodes = listing.nodes + copied
-        size = sum(map(_size, nodes))
+        size = sum(map(_size, nodes)) + len(listing.inputs) + len(listing.outputs)
         self._itemsize, self._lanes = listing.itemsize, lanes
         self._stages = [nodes] if size <= _MOST_IN_ONE_PIECE else _stages(nodes)
         self.is_hurried = size > _MOST_WITH_CARE
@@ -173,26 +176,22 @@ class Printer:
         for k, node in enumerate(listing.outputs, len(listing.inputs)):
             self._stored.setdefault(node, []).append(self._components[k])
 
-    def _operands_read(self, nodes: Iterable[Node]) -> set[int]:
-        used = {x for node in nodes for x in (node, *node.arguments)}
-        return {self._components[x.detail][0] for x in used if x.operation is Op.INPUT}
-
     def operands_read(self) -> set[int]:
-        return self._operands_read(itertools.chain(*self._stages))
+        nodes = itertools.chain(*self._stages)
+        used = (x for node in nodes for x in (node, *node.arguments))
+        return {self._components[x.detail][0] for x in used if x.operation is Op.INPUT}
 
     def _stage(self, code: Builder, nodes: list[Node], indices: list[str]) -> None:
         """On the block's vectors of these indices, which `code` takes as one."""
-        written = {k for node in nodes for k, _ in self._stored.get(node, ())}
-        starts, lanes = {}, self._lanes
-        for k in sorted(self._operands_read(nodes) | written):
-            start, pitch = (code.word("%arguments", 2 * k + x) for x in (0, 1))
-            starts[k] = [
-                code.at("%block", code.plus_product(start, x, pitch)) for x in indices
-            ]
-        part = f"<{lanes} x {code.float}>"
+        lanes, part = self._lanes, f"<{self._lanes} x {code.float}>"
+
+        @functools.cache
+        def starts(operand: int) -> list[str]:
+            start, pitch = (code.word("%arguments", 2 * operand + k) for k in (0, 1))
+            return [code.at("%block", code.plus_product(start, k, pitch)) for k in indices]
 
         def places(operand: int, component: int) -> list[str]:
-            return [code.at(x, component * lanes) for x in starts[operand]]
+            return [code.at(x, component * lanes) for x in starts(operand)]
 
         def parking(node: Node) -> tuple[str, str]:
             kind = code.booleans if GIVES[node.operation] is Kind.BOOLEAN else code.vector
@@ -204,37 +203,40 @@ class Printer:
                 return code.joined(found, lanes)[1]
             return code.load(*parking(node))
 
+        def store(kind: str, value: str, pointer: str) -> None:
+            # Or LLVM looks for stores to merge, in a time that grows as their square.
+            code.store(f"volatile {kind}", value, pointer)
+
         arithmetic = _Arithmetic(code, read)
         for node in nodes:
             arithmetic.print(node)
             if node in self._parked:
                 kind, pointer = parking(node)
-                code.store(kind, arithmetic.name(node), pointer)
+                store(kind, arithmetic.name(node), pointer)
             for output in self._stored.get(node, ()):
                 parts = code.parted(arithmetic.name(node), lanes)
                 for value, pointer in zip(parts, places(*output), strict=True):
-                    code.store(part, value, pointer)
-
-    def _calls_of_stages(self, code: Builder, index: str) -> None:
-        shared = "ptr %arguments, ptr %block"
-        for k, nodes in enumerate(self._stages):
-            with code.function(f"stage{k}", f"{shared}, i64 %index") as own:
-                self._stage(own, nodes, ["%index"])
-            code.do(f"call void @stage{k}({shared}, i64 {index})")
+                    store(part, value, pointer)
 
     def printed(self) -> str:
         """A module with the routine `kernel`."""
         module = Builder(self._itemsize, self._together * self._lanes)
         with module.function("kernel", ROUTINE) as code:
-            last = code.integer("udiv", code.integer("sub", "%count", 1), self._lanes)
-            with code.loop(0, code.integer("add", last, 1), self._together) as vectors:
-                if len(self._stages) == 1:
-                    indices = [vectors.index]
-                    if self._together == 2:
-                        indices.append(
-                            code.least(code.integer("add", vectors.index, 1), last)
-                        )
-                    self._stage(code, self._stages[0], indices)
-                else:
-                    self._calls_of_stages(code, vectors.index)
+            end = code.parts_of("%count", self._lanes)
+            with code.loop(0, end, self._together) as vectors:
+                if len(self._stages) > 1:
+                    self._in_stages(code, vectors.index)
+                elif self._together == 1:
+                    self._stage(code, self._stages[0], [vectors.index])
+                else:  # an odd last vector is its own partner
+                    following = code.integer("add", vectors.index, 1)
+                    partner = code.least(following, code.integer("sub", end, 1))
+                    self._stage(code, self._stages[0], [vectors.index, partner])
         return module.text()
+
+    def _in_stages(self, code: Builder, index: str) -> None:
+        shared = "ptr %arguments, ptr %block"
+        for k, nodes in enumerate(self._stages):
+            with code.function(f"stage{k}", f"{shared}, i64 %index") as own:
+                self._stage(own, nodes, ["%index"])
+            code.do(f"call void @stage{k}({shared}, i64 {index})")

@@ -24,6 +24,7 @@ _MOST_VECTORS = 32  # of a tile, over which a sum is not compensated
 _LONG_AXIS = 32  # on a shorter one, the fixed cost of a round outweighs long strides
 # Work is in additions of single numbers, of which some 40,000 take a microsecond.
 _WORK_OF_A_MOVE = 4
+# Many tasks share evenly among threads, but each may have partial sums to write.
 _USUAL_TASKS, _LEAST_WORK_OF_A_TASK, _MOST_WORK_OF_A_TASK = 64, 200_000, 8_000_000
 
 
@@ -107,6 +108,7 @@ class _Steps:
     def _write(self, operand: int, start: int, size: int) -> None:
         movers, moves = self._kernel.movers, self._along.strides[operand]
         is_per_round = self._rounds.strides[operand]
+        # An output that stays in place, from lane to lane or round to round, is a sum.
         first = self.repeated if is_per_round else self.opening
         last = self.repeated if is_per_round else self.closing
         if not (moves and is_per_round):
@@ -162,18 +164,26 @@ def scheduled(
     ]
     work = max(kernel.work + _WORK_OF_A_MOVE * sum(moved), 1)
     total = work * math.prod(batch)
-    of_a_task = min(max(total // _USUAL_TASKS, _LEAST_WORK_OF_A_TASK), _MOST_WORK_OF_A_TASK)
+    of_a_task = min(
+        max(
+            total  # Many tasks share evenly among threads, but each may have partial sums to write.
+            // _USUAL_TASKS,
+            _LEAST_WORK_OF_A_TASK,
+        ),
+        _MOST_WORK_OF_A_TASK,
+    )
     tile = _tile(kernel, along, moved, of_a_task // work // 2)
     axes[main] = along.by(tile)
 
-    # A sum with a term in each lane must grow over the rounds, or nothing is saved on it.
-    # Failing those, the rounds follow the order of memory.
+    # An output that differs from lane to lane is added up only from round to round. So the
+    # rounds take the axis that most such numbers are summed along, or else the innermost.
     def merit(axis: _Axis) -> tuple[int, bool]:
         own = (k for k in range(first_output, len(sizes)) if along.strides[k])
         return sum(sizes[k] for k in own if not axis.strides[k]), axis.extent > 1
 
     inner = max(range(len(axes)), key=lambda k: merit(axes[k]))
     rounds = axes[inner]._replace(counters=(axes[inner].counters[0], 1))
+    # With at least two, there are fewer partial sums than terms.
     rounds_of_a_task = max(of_a_task // (work * min(tile, along.extent)), 2)
     axes[inner] = rounds.by(rounds_of_a_task)
 

@@ -56,14 +56,15 @@ class _Loop:
         self, batch: Shape, inputs: Sequence[Layout], outputs: Sequence[Layout]
     ) -> Callable[[Sequence[Tensor]], list[Tensor]]:
         schedule = scheduled(self._kernel, batch, inputs, outputs)
-        specs, totals = [], {}
+        specs, adders = [], {}
         for k, layout in enumerate(outputs):
-            own = Layout.contiguous(layout.shape, ())
+            written = layout
             if (copies := schedule.partial_sums[k]) > 1:
-                total, own = own, Layout.contiguous((copies, *layout.shape), ())
-                adder = _identity(self._kernel.itemsize)
-                totals[k] = adder.launcher(own.shape, [own], [total])
-            specs.append((own.shape, own.strides))
+                written = Layout.contiguous((copies, *layout.shape), ())
+                adders[k] = _identity(self._kernel.itemsize).launcher(
+                    written.shape, [written], [layout._replace(element_rank=0)]
+                )
+            specs.append((written.shape, written.strides))
         is_shared = TEAM and schedule.tasks > 1 and schedule.work >= _LEAST_WORK_OF_A_TEAM
         call = driver.packer(schedule.words, TEAM, len(inputs) + len(outputs))
 
@@ -73,8 +74,8 @@ class _Loop:
             addresses = map(Tensor.data_ptr, (*tensors, *results))
             if not self._drive(call(threads, *addresses)):
                 raise MemoryError("a fused call found no memory to work in")
-            for k in totals:
-                (results[k],) = totals[k]([results[k]])
+            for k in adders:
+                (results[k],) = adders[k]([results[k]])
             return results
 
         return launch

@@ -5,12 +5,17 @@ import numpy as np
 import pytest
 
 from assertions import close
-from fused import agree, on_the_plain_path, qt, runs_arithmetic, torch, value_and_gradient
+from fused import (
+    Loop,
+    agree,
+    on_the_plain_path,
+    qt,
+    runs_arithmetic,
+    scattered,
+    torch,
+    value_and_gradient,
+)
 from processes import run
-
-pytest.importorskip("torch")
-
-from quatjax._backends.torch.fusion import binding, cpu, launch
 
 CALLS = [
     (qt.slerp, [(4,), (4,), ()]),
@@ -20,29 +25,6 @@ CALLS = [
 ]
 
 
-@pytest.fixture(params=[1, 3])
-def threads(request, monkeypatch):
-    """With so many threads for even the smallest batch."""
-    monkeypatch.setattr(torch, "get_num_threads", lambda: request.param)
-    monkeypatch.setattr(cpu, "_LEAST_WORK_OF_A_TEAM", 1)
-    yield
-    binding.binding_for.cache_clear()
-    launch.launcher.cache_clear()
-
-
-def scattered(shape, dtype, rng):
-    """A view with its axes permuted, stepped, offset or expanded."""
-    order = rng.permutation(len(shape)) if rng.random() < 0.5 else np.arange(len(shape))
-    steps = (
-        rng.choice([1, 1, 1, 2, 3], len(shape)) if rng.random() < 0.5 else [1] * len(shape)
-    )
-    wide = torch.randn([shape[k] * steps[k] + (steps[k] > 1) for k in order], dtype=dtype)
-    x = wide.permute(np.argsort(order).tolist())
-    x = x[tuple(slice(int(step > 1), None, step) for step in steps)]
-    return x[:1].expand(shape) if len(shape) > 2 and rng.random() < 0.2 else x
-
-
-@pytest.mark.usefixtures("threads")
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
 @pytest.mark.parametrize(("function", "elements"), CALLS)
 def test_any_layout_and_any_broadcast(function, elements, dtype, rng):
@@ -72,8 +54,7 @@ def test_any_layout_and_any_broadcast(function, elements, dtype, rng):
         agree(got, wanted, 4 * math.sqrt(math.prod(full)))
 
 
-@pytest.mark.usefixtures("threads")
-def test_every_length_around_a_vector_and_a_block():
+def test_every_length_around_a_vector_and_a_tile():
     poses, points = torch.randn(600, 7), torch.randn(600, 3)
     for count in (*range(35), 127, 128, 129, 255, 256, 257, 600):
         for arguments in ([poses[:count], points[:count]], [poses[0], points[:count]]):
@@ -90,6 +71,13 @@ def test_a_sum_of_a_million_gradients_keeps_its_digits(dtype):
         moved = qt.se3.apply(pose, torch.ones(3, dtype=dtype).expand(points))
         moved.backward(tenth.expand(points))
         close(pose.grad[..., 4:] / (count * tenth), 1, 4 * torch.finfo(dtype).eps)
+
+
+def test_many_long_sums_keep_their_digits():
+    """Here each lane of a vector has a sum of its own."""
+    loop, tenth = Loop(lambda x: [x], [()]), torch.tensor(0.1)
+    (sums,) = loop([tenth.expand(2**18, 40)], (2**18, 40), [(40,)])
+    close(sums / (2**18 * tenth), 1, 2 * torch.finfo(torch.float32).eps)
 
 
 def test_a_sum_keeps_its_infinity_and_its_nan_to_itself():
@@ -133,17 +121,21 @@ def guarded(x):
     made.append(x.shape)
     return flat.as_strided(x.shape, x.stride()).copy_(x)
 
-for name in ("new_empty_strided", "new_zeros", "clone"):
+for name in ("new_empty_strided", "clone"):
     method = getattr(torch.Tensor, name)
     setattr(torch.Tensor, name, lambda *x, method=method: guarded(method(*x)))
 calls = [
     (qt.slerp, (4,), (4,), ()), (qt.se3.apply, (7,), (3,)), (qt.nearest_rotation, (3, 3)),
     (qt.to_matrix, (4,)), (qt.se3.to_matrix, (7,)), (qt.se3.jacobian, (6,)),
+    (qt.se2.apply, (4,), (2,)),
 ]
 for at_end, dtype, count, (function, *elements) in itertools.product(
     (0, 1), (torch.float32, torch.float64), (1, 2, 7, 15, 16, 17, 33, 257), calls
 ):
-    for batches in ([(count,)] * 3, [(), (count,), ()], [(3, 1), (count,), (3, count)]):
+    for batches in (
+        [(count,)] * 3, [(), (count,), ()], [(3, 1), (count,), (3, count)],
+        [(count, 1), (count, 3), (3,)],
+    ):
         for order in (1, -1):
             made, shapes = [], [batch + x for batch, x in zip(batches, elements)]
             drawn = (torch.randn(x[::order], dtype=dtype) for x in shapes)
