@@ -26,6 +26,7 @@ _ALIGNMENT = 64  # bytes: a cache line, and the widest vector
 class Header(NamedTuple):
     tasks: Value
     positions: Value
+    """How many a task has."""
     block_bytes: Value
     elements: Value
     """Along the vectors' axis."""
@@ -33,9 +34,10 @@ class Header(NamedTuple):
     advance: Value
     """How many elements each round is further on. It is 0 if rounds take another axis."""
     rounds: Value
+    """Along the whole of their axis."""
     rounds_of_a_task: Value
     opening: Value
-    """The word at which these steps start. So with the next three."""
+    """This and the next two are the words at which such steps start."""
     repeated: Value
     closing: Value
     end: Value

@@ -101,7 +101,7 @@ def by_numbers(code: Builder, *, reads: bool, first: Value = 0) -> None:
 
 
 def _transposed(code: Builder, vectors: list[str]) -> list[str]:
-    """The first pieces of the vectors are a square matrix, and so are the second..."""
+    """The k-th pieces of the vectors are the rows of a square, which is transposed."""
     width = len(vectors)
     half = width // 2
     zips = [
@@ -255,6 +255,7 @@ def write_total(code: Builder) -> None:
 
 def routines(itemsize: int) -> dict[str, Callable[[Builder], None]]:
     """What prints each one, by its name."""
+    found: dict[str, Callable[[Builder], None]]
     found = {x.__name__: x for x in (repeat, clear, add_each, add_all, write_total)}
     for verb, reads in (("read", True), ("write", False)):
         found[f"{verb}_numbers"] = partial(by_numbers, reads=reads)

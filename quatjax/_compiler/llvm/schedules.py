@@ -154,6 +154,8 @@ def scheduled(
     layouts, first_output = [*inputs, *outputs], len(inputs)
     sizes = [math.prod(x.element) for x in layouts]
     axes = [_Axis(extent, strides) for extent, *strides in shared_axes(layouts, batch)]
+    if math.prod(batch) == 1:  # its outputs are no sums, which would lose the sign of −0
+        axes = [_Axis(1, [0] * first_output + sizes[first_output:])]
 
     # The vectors take the innermost axis that is long, or else the longest.
     main = max(range(len(axes)), key=lambda k: min(axes[k].extent, _LONG_AXIS))
@@ -164,14 +166,7 @@ def scheduled(
     ]
     work = max(kernel.work + _WORK_OF_A_MOVE * sum(moved), 1)
     total = work * math.prod(batch)
-    of_a_task = min(
-        max(
-            total  # Many tasks share evenly among threads, but each may have partial sums to write.
-            // _USUAL_TASKS,
-            _LEAST_WORK_OF_A_TASK,
-        ),
-        _MOST_WORK_OF_A_TASK,
-    )
+    of_a_task = min(max(total // _USUAL_TASKS, _LEAST_WORK_OF_A_TASK), _MOST_WORK_OF_A_TASK)
     tile = _tile(kernel, along, moved, of_a_task // work // 2)
     axes[main] = along.by(tile)
 
@@ -194,7 +189,7 @@ def scheduled(
     ]
     steps.compute(places, sizes[first_output:])
     loops, partial_sums = _outer_loops(axes, outputs, kernel.itemsize)
-    parts = loops, steps.opening, steps.repeated, steps.closing
+    parts: list[Sequence[Value]] = [loops, steps.opening, steps.repeated, steps.closing]
     _, opening, repeated, closing, end = itertools.accumulate(
         map(len, parts), initial=len(Header._fields)
     )

@@ -71,6 +71,12 @@ def test_partial_sums_take_far_less_memory_than_their_terms(batch, batches):
         assert torch.equal(got, x.sum_to_size(*its, 3))
 
 
+@pytest.mark.parametrize("batch", [(), (1, 1), (5,), (40, 3)])
+def test_an_output_that_is_not_summed_keeps_the_sign_of_zero(batch):
+    (negated,) = Loop(lambda x: [-x], [(2,)])([torch.zeros(2)], batch)
+    assert negated.signbit().all()
+
+
 def test_over_a_thousand_operands():
     count = 1_100
     loop = Loop(lambda *xs: [xs[k] - xs[k - 1] for k in range(count)], [()] * count)

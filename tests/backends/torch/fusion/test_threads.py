@@ -43,7 +43,7 @@ def test_first_calls_and_large_ones_from_many_threads(monkeypatch):
         assert all(map(torch.equal, got, value_and_gradient(*job)))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @on_linux
 def test_a_team_that_is_smaller_than_was_asked_for(monkeypatch):
     monkeypatch.setenv("OMP_THREAD_LIMIT", "2")
