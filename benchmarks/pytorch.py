@@ -3,11 +3,11 @@
 import argparse
 import dataclasses
 
-import torch
-
 import single_maps
+import torch
 import transformations
 import whole_steps
+
 from timing import machine
 
 SECTIONS = {

@@ -19,21 +19,21 @@ from quatjax._api.arguments import (
 )
 from quatjax._api.array_function import array_function
 from quatjax._api.layout import join, join_matrix, split, split_matrix
+from quatjax._api.per_element import per_element
 from quatjax._api.sampling import shape_and_dtype
-from quatjax._api.weights import of_samples, second_moment
+from quatjax._api.weights import of_samples, weighted_products
 from quatjax._backends import RESULTS, Array, Need, xp
 from quatjax._backends.vector import Vector
 from quatjax._geometry.means import (
     eigenvector_mean,
     group_mean,
     karcher_mean,
-    seen_from,
     usable_samples,
 )
-from quatjax._geometry.registry import GROUPS, GroupName, on_any_group
+from quatjax._geometry.registry import GroupName, on_any_group
 from quatjax._geometry.so3.exponential import logarithm
-from quatjax._geometry.so3.geodesics import stepped
-from quatjax._geometry.so3.matrices import flattened
+from quatjax._geometry.so3.geodesics import relative, stepped
+from quatjax._geometry.so3.matrices import flattened, unflattened
 from quatjax._numerics.components import (
     Matrix,
     best,
@@ -69,10 +69,17 @@ class PrincipalGeodesics(NamedTuple, Generic[Values]):
 RESULTS.append(PrincipalGeodesics)
 
 
+@per_element
+def _covariance_terms(u: Vector, w: Array, centre: Vector) -> Vector:
+    step = logarithm(relative(centre, u)) * 2
+    return flattened(weighted_products(step, step, w))
+
+
 def _mean_and_covariance(u: Vector, w: Array) -> tuple[Array, Array]:
     centre = karcher_mean(u, w)
-    steps = logarithm(seen_from(centre, u)) * 2
-    moment = join_matrix(second_moment(steps, steps, w, 0))
+    moment = join_matrix(
+        unflattened(_covariance_terms(u, w, centre.with_axis(0)).summed(0))
+    )
     return join(centre), 0.5 * (moment + moment.mT)
 
 
@@ -99,8 +106,8 @@ def mean(
         >>> print(np.degrees(qj.angle(qj.stats.mean(q))))
         180.0
     """
-    kernel = functools.partial(group_mean, GROUPS[group])
-    usable = functools.partial(usable_samples, GROUPS[group])
+    kernel = functools.partial(group_mean, group=group)
+    usable = functools.partial(usable_samples, group=group)
     return join(of_samples("stats.mean", kernel, q, weights, axis, usable))
 
 

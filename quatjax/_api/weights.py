@@ -10,21 +10,37 @@ from quatjax._api.arguments import (
     require_length,
     sequence_axis,
 )
-from quatjax._api.layout import split
 from quatjax._api.masking import masked_tracks
+from quatjax._api.per_element import per_element, split_set
 from quatjax._backends import Array, xp
-from quatjax._backends.vector import Vector
+from quatjax._backends.vector import Vector, each
 from quatjax._numerics.components import Matrix, basis, select, stop_gradient
 from quatjax._numerics.lengths import largest, unit
 
 Result = TypeVar("Result")
 
 
-def normalized_weights(weights: Array, axis: int) -> Array:
-    """Weights that sum to 1 along `axis`; NaN if one is negative or all are zero."""
+def normalized_weights(weights: Array, axis: int, *, held: bool = False) -> Array:
+    """Weights that sum to 1 along `axis`; NaN if one is negative or all are zero.
+
+    If the divisor is `held` as a constant, the caller must divide by their sum again.
+    """
     scaled = weights / stop_gradient(xp.amax(weights, axis, keepdims=True))
     valid = (weights >= 0).all(axis, keepdims=True)
-    return scaled * (xp.nan_unless(valid, scaled) / scaled.sum(axis, keepdims=True))
+    total = (stop_gradient(scaled) if held else scaled).sum(axis, keepdims=True)
+    return scaled * (xp.nan_unless(valid, scaled) / total)
+
+
+def heaviest(x: Vector, weights: Array) -> Vector:
+    """The first member with the largest weight, as a constant set of one, on axis −1."""
+    if x.whole is None:  # XLA would bring the shards of a set together for an index
+        chosen = xp.is_first_largest(weights)
+        return each(lambda y: xp.where(chosen, y, 0), stop_gradient(x)).summed(-1, True)
+    sets = xp.stop_gradient(x.whole)
+    if isinstance(weights.shape[-1], int) and weights.shape[-1] == 1:
+        return x.kept_whole(sets[..., :1, :])
+    index, _ = xp.broadcast_arrays(weights.argmax(-1, keepdims=True), sets[..., :1, 0])
+    return x.kept_whole(xp.take_in_sets(sets, index))
 
 
 def is_rotation(q: Vector) -> Array:
@@ -43,15 +59,17 @@ def unmasked(weights: Array, usable: Array, *values: Vector) -> tuple[Array, lis
     return xp.where(absent, 0, weights), [select(absent, basis(x)[0], x) for x in values]
 
 
-def weighted_sum(x: Vector, weights: Array, axis: int, keepdims: bool = False) -> Vector:
-    return (x * weights).map(lambda part: part.sum(axis, keepdims=keepdims))
+def weighted_products(a: Vector, b: Vector, weights: Array) -> Matrix:
+    """w a bᵀ."""
+    return tuple(b * (weights * part) for part in a)
 
 
 def second_moment(a: Vector, b: Vector, weights: Array, axis: int) -> Matrix:
     """Σ w a bᵀ."""
-    return tuple(weighted_sum(b, weights * part, axis) for part in a)
+    return tuple(row.summed(axis) for row in weighted_products(a, b, weights))
 
 
+@per_element
 def unit_samples(q: Vector, weights: Array) -> tuple[Vector, Array]:
     weights, (q,) = unmasked(weights, is_rotation(q), q)
     return unit(q), weights
@@ -86,7 +104,7 @@ def of_samples(
         return xp.broadcast_to(xp.expand_dims(x, missing), (count, *batch, *core))
 
     def prepared(samples: Array, w: Array) -> Result:
-        parts, w = usable(split(samples), w)
+        parts, w = usable(split_set(samples), w)
         return kernel(parts, normalized_weights(w, 0))
 
     sets = spread(samples, q.shape[-1]), spread(w)

@@ -20,13 +20,16 @@ class Vector:
     `vector_type`. `Vector(parts)` always makes one of that type.
     """
 
+    whole: Any = None
+    """Between fused calls, the array that holds it with the components last."""
+
     def __new__(cls, _parts: Iterable[Array]) -> "Vector":
         return object.__new__(xp.vector_type)
 
     def __init__(self, parts: Iterable[Array]) -> None:
         self.parts = tuple(parts)
 
-    def tree_flatten(self) -> tuple[tuple[Array, ...], None]:
+    def tree_flatten(self) -> tuple[tuple[Array, ...], Any]:
         return self.parts, None
 
     @classmethod
@@ -63,6 +66,20 @@ class Vector:
     def map(self, function: Callable[[Array], Array]) -> "Vector":
         """Any function of each component. For an elementwise one `each` is quicker."""
         return Vector(function(a) for a in self)
+
+    def along(self, axis: int, function: Callable[[Array, int], Array]) -> "Vector":
+        """`function(x, axis)` of each component, which acts on that batch axis alone."""
+        if self.whole is None:
+            return self.map(lambda part: function(part, axis))
+        return self.kept_whole(function(self.whole, axis - (axis < 0)))
+
+    def summed(self, axis: int, keepdims: bool = False) -> "Vector":
+        """The sum over a batch axis."""
+        return self.along(axis, lambda x, k: x.sum(k, keepdims=keepdims))
+
+    def with_axis(self, axis: int) -> "Vector":
+        """With a new batch axis of size 1."""
+        return self.along(axis, lambda x, k: xp.expand_dims(x, (k,)))
 
     @property
     def w(self) -> Array:
@@ -133,6 +150,13 @@ class Vector:
     def split(x: Any) -> "Vector":
         """The components along the last axis."""
         return Vector(xp.split(x))
+
+    @classmethod
+    def kept_whole(cls, x: Any) -> "Vector":
+        """`split`, for a vector that a fused call will read as `x`."""
+        vector = cls.split(x)
+        vector.whole = x
+        return vector
 
     @classmethod
     def split_matrix(cls, m: Any) -> tuple["Vector", ...]:

@@ -5,7 +5,8 @@ import math
 from quatjax._api.arguments import POSE, Argument, ArrayLike, require_length
 from quatjax._api.array_function import array_function
 from quatjax._api.layout import join, split
-from quatjax._api.weights import is_rotation, unmasked
+from quatjax._api.per_element import per_element, split_set
+from quatjax._api.weights import heaviest, is_rotation, unmasked
 from quatjax._backends import Array, xp
 from quatjax._backends.vector import Vector
 from quatjax._geometry.se3 import Se3Element, join_pose, split_pose
@@ -20,9 +21,11 @@ def _to_dual(motion: Se3Element) -> tuple[Vector, Vector]:
     return u, spatial_tangent(u, motion.t * 0.5)
 
 
-def _from_dual(real: Vector, dual: Vector) -> Se3Element:
+@per_element
+def _from_dual(x: Vector) -> Array:
+    real, dual = x.cut(4)
     u, gain = unit_and_gain(real, False)
-    return Se3Element(u, spatial_part(u, dual) * (2 * gain))
+    return join_pose(Se3Element(u, spatial_part(u, dual) * (2 * gain)))
 
 
 def _sign_towards(pivot: Vector, u: Vector) -> Array:
@@ -52,7 +55,18 @@ def from_dual(dual: ArrayLike) -> Array:
         >>> print(qj.se3.from_dual([2, 0, 0, 0, 0, 1, 2, 3]))
         [1. 0. 0. 0. 1. 2. 3.]
     """
-    return join_pose(_from_dual(*split(dual).cut(4)))
+    return _from_dual(split(dual))
+
+
+@per_element
+def _blend_terms(pose: Vector, w: Array, pivot: Vector, top: Array) -> Vector:
+    """A weighted dual quaternion, on the side of `pivot`. `top` is the largest weight."""
+    q, t = pose.cut(4)
+    usable = is_rotation(q) & (largest(t) < float(xp.finfo(w.dtype).max) ** 0.5)
+    w, motion = unmasked(w, usable, q, t)
+    real, dual = _to_dual(Se3Element(*motion))
+    sign = _sign_towards(unit(pivot.cut(4)[0]), real)
+    return real.followed_by(dual) * (w / top * sign)
 
 
 @array_function(
@@ -70,14 +84,9 @@ def blend(poses: ArrayLike, weights: ArrayLike) -> Array:
         >>> print(qj.se3.blend(poses, [3, 1]))
         [1. 0. 0. 0. 1. 0. 0.]
     """
-    w, (q, t) = xp.asarray(weights), split_pose(poses)
+    w, members = xp.asarray(weights), split_set(poses)
     require_length("se3.blend", "poses", w.shape[-1], 1)
-    usable = is_rotation(q) & (largest(t) < float(xp.finfo(w.dtype).max) ** 0.5)
-    w, motion = unmasked(w, usable, q, t)
-    real, dual = _to_dual(Se3Element(*motion))
-    chosen = xp.is_first_largest(xp.where(w == 0, -math.inf, w))
-    pivot = real.map(lambda x: xp.where(chosen, x, 0).sum(-1, keepdims=True))
-    w = w / stop_gradient(xp.amax(abs(w), -1, keepdims=True))
-    signed = w * _sign_towards(pivot, real)
-    sums = ((part * signed).map(lambda x: x.sum(-1)) for part in (real, dual))
-    return join_pose(_from_dual(*sums))
+    held = stop_gradient(w)
+    pivot = heaviest(members, xp.where(held == 0, -math.inf, held))
+    top = xp.amax(abs(held), -1, keepdims=True)
+    return _from_dual(_blend_terms(members, w, pivot, top).summed(-1))

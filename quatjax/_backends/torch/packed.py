@@ -23,8 +23,8 @@ def _cross(a: Any, b: Any) -> Any:
 class Packed(Vector):
     """A `Vector` in one tensor, components first, so that an operation is one operator.
 
-    It is given as its `parts`, as its `data`, or as the `ends` (w, v) of a quaternion.
-    Another of these forms is made when it is first needed.
+    It is given as its `parts`, as its `data`, as the `ends` (w, v) of a quaternion, or
+    `whole`. Another of the first three forms is made when it is first needed.
     """
 
     data: Any
@@ -45,6 +45,8 @@ class Packed(Vector):
         elif form == "ends":
             w, v = self.cut(1)
             value = w.data.squeeze(0), v
+        elif form == "data" and "whole" in given:
+            value = _moved(self.whole, -1, 0)
         elif form == "data" and "ends" in given:
             w, v = self.ends
             if w.shape == v.data.shape[1:]:
@@ -58,12 +60,17 @@ class Packed(Vector):
         given[form] = value
         return value
 
-    def tree_flatten(self) -> tuple[tuple[Array, ...], None]:
-        return (self.data,), None
+    def tree_flatten(self) -> tuple[tuple[Array, ...], Any]:
+        return ((self.data,), None) if self.whole is None else ((self.whole,), "whole")
 
     @classmethod
-    def tree_unflatten(cls, _: None, parts: Iterable[Array]) -> Vector:
-        return cls.of(*parts)
+    def tree_unflatten(cls, form: Any, parts: Iterable[Array]) -> Vector:
+        return cls.kept_whole(*parts) if form else cls.of(*parts)
+
+    def along(self, axis: int, function: Callable[[Array, int], Array]) -> Vector:
+        if self.whole is None:
+            return Packed.of(function(self.data, axis + (axis >= 0)))
+        return super().along(axis, function)
 
     @property
     def w(self) -> Array:
@@ -153,6 +160,12 @@ class Packed(Vector):
     @staticmethod
     def split(x: Array) -> Vector:
         return Packed.of(_moved(x, -1, 0))
+
+    @classmethod
+    def kept_whole(cls, x: Array) -> Vector:
+        vector = object.__new__(Packed)
+        vector.whole = x
+        return vector
 
     @classmethod
     def split_matrix(cls, m: Array) -> tuple[Vector, ...]:

@@ -30,7 +30,7 @@ def upper_triangle(m: Matrix) -> Vector:
     return Vector(m[i][j] for i, j in _UPPER)
 
 
-def _symmetric(upper: Vector) -> Matrix:
+def from_upper_triangle(upper: Vector) -> Matrix:
     entry = dict(zip(_UPPER, upper, strict=True))
     return tuple(Vector(entry[min(i, j), max(i, j)] for j in range(4)) for i in range(4))
 
@@ -58,7 +58,7 @@ def _purified(soft: Square, product: Callable[[Square, Square], Square]) -> Squa
 
 def _upper_product(a: Vector, b: Vector) -> Vector:
     """Of commuting symmetric matrices, each given by its upper triangle."""
-    rows, columns = _symmetric(a), _symmetric(b)
+    rows, columns = from_upper_triangle(a), from_upper_triangle(b)
     return Vector(dot(rows[i], columns[j]) for i, j in _UPPER)
 
 
@@ -79,7 +79,7 @@ def _by_bisection(m: Matrix, tie: float) -> Matrix:
     start = xp.ones_like(m[0].w), xp.constant(0.5, m[0].w)
     (bound, _), _ = xp.scan(lower, start, length=round(-math.log2(2 * floor)))
     inverse = definite_inverse(_shifted(negated, bound + tie), floor)
-    return _symmetric(_purified(upper_triangle(inverse) * tie, _upper_product))
+    return from_upper_triangle(_purified(upper_triangle(inverse) * tie, _upper_product))
 
 
 def _stacked_product(a: Array, b: Array) -> Array:
@@ -161,4 +161,6 @@ def from_symmetric(x: ArrayLike) -> Array:
         >>> print(qj.from_symmetric([2, 0, 0, 0, 3, 0, 0, 1, 0, 4]))
         [0. 0. 1. 0.]
     """
-    return join(top_eigenvector(_symmetric(-rescaled_output(split(x))), _TIE_AS_GIVEN))
+    return join(
+        top_eigenvector(from_upper_triangle(-rescaled_output(split(x))), _TIE_AS_GIVEN)
+    )
