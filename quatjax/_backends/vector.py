@@ -20,6 +20,8 @@ class Vector:
     `vector_type`. `Vector(parts)` always makes one of that type.
     """
 
+    RUNS_OPERATORS = False
+    """Whether each operation is a pass over memory, which no compiler merges."""
     whole: Any = None
     """Between fused calls, the array that holds it with the components last."""
 

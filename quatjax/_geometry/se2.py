@@ -19,6 +19,7 @@ from quatjax._api.arguments import (
 )
 from quatjax._api.array_function import array_function
 from quatjax._api.layout import join, split
+from quatjax._api.masking import masks_itself
 from quatjax._backends import Array, Need, xp
 from quatjax._backends.vector import Vector, each
 from quatjax._geometry.group import Group
@@ -28,6 +29,7 @@ from quatjax._geometry.homogeneous import (
     split_homogeneous,
     void_unless_affine,
 )
+from quatjax._geometry.motion import moved
 from quatjax._geometry.se3 import split_pose
 from quatjax._geometry.so3.creation import identities
 from quatjax._geometry.so3.differentials import in_frame
@@ -202,6 +204,7 @@ def inverse(pose: ArrayLike) -> Array:
 
 
 @array_function("se2.apply", pose=PLANAR_POSE, points=PLANAR_POINT)
+@masks_itself
 def apply(pose: ArrayLike, points: ArrayLike) -> Array:
     """Turn `(..., 2)` points by a `(..., 4)` pose, then shift them.
 
@@ -209,8 +212,7 @@ def apply(pose: ArrayLike, points: ArrayLike) -> Array:
         >>> print(qj.se2.apply([0, 1, 5, 0], [1, 0]))
         [5. 1.]
     """
-    z, t = _split_pose(pose)
-    return join(complex_product(unit(z), split(points)) + t)
+    return moved(pose, points, _split_pose, lambda z, x: complex_product(unit(z), x))
 
 
 @array_function("se2.exp", twist=VECTOR)

@@ -19,6 +19,7 @@ from quatjax._api.arguments import (
 )
 from quatjax._api.array_function import array_function
 from quatjax._api.layout import join, join_matrix, split
+from quatjax._api.masking import masks_itself
 from quatjax._backends import Array, Need, xp
 from quatjax._backends.vector import Vector, each
 from quatjax._geometry.group import Group
@@ -29,7 +30,7 @@ from quatjax._geometry.homogeneous import (
     split_homogeneous,
     void_unless_affine,
 )
-from quatjax._geometry.so3.action import rotated, rotation_matrix
+from quatjax._geometry.so3.action import moved_in_space, rotated, rotation_matrix
 from quatjax._geometry.so3.algebra import conjugated, nudged, product
 from quatjax._geometry.so3.creation import identities
 from quatjax._geometry.so3.differentials import (
@@ -191,6 +192,7 @@ def inverse(pose: ArrayLike) -> Array:
 
 
 @array_function("se3.apply", pose=POSE, points=POINT)
+@masks_itself
 def apply(pose: ArrayLike, points: ArrayLike) -> Array:
     """Turn `(..., 3)` points by a `(..., 7)` pose, then shift them.
 
@@ -198,8 +200,7 @@ def apply(pose: ArrayLike, points: ArrayLike) -> Array:
         >>> print(qj.se3.apply([1, 0, 0, 1, 0, 0, 5], [1, 0, 0]))
         [0. 1. 5.]
     """
-    q, t = split_pose(pose)
-    return join(rotated(q, split(points)) + t)
+    return moved_in_space(pose, points, split_pose)
 
 
 @array_function("se3.exp", twist=TWIST)

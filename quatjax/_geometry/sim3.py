@@ -21,6 +21,7 @@ from quatjax._api.arguments import (
 )
 from quatjax._api.array_function import array_function
 from quatjax._api.layout import join, split
+from quatjax._api.masking import masks_itself
 from quatjax._backends import Array, Need, xp
 from quatjax._backends.vector import Vector
 from quatjax._geometry.group import Group
@@ -39,7 +40,7 @@ from quatjax._geometry.se3 import (
     relative_motion,
     void_without_rotation,
 )
-from quatjax._geometry.so3.action import rotated, rotation_matrix
+from quatjax._geometry.so3.action import moved_in_space, rotated, rotation_matrix
 from quatjax._geometry.so3.algebra import conjugated, nudged
 from quatjax._geometry.so3.creation import identities
 from quatjax._geometry.so3.differentials import Sweep, exp_step, exp_step_inverse, in_frame
@@ -216,6 +217,7 @@ def inverse(similarity: ArrayLike) -> Array:
 
 
 @array_function("sim3.apply", similarity=SIMILARITY, points=POINT)
+@masks_itself
 def apply(similarity: ArrayLike, points: ArrayLike) -> Array:
     """`s R p + t` for `(..., 3)` points and a `(..., 8)` similarity.
 
@@ -223,8 +225,7 @@ def apply(similarity: ArrayLike, points: ArrayLike) -> Array:
         >>> print(qj.sim3.apply([1, 0, 0, 1, 0, 0, 5, 2], [1, 0, 0]))
         [0. 2. 5.]
     """
-    q, t, s = _split_similarity(similarity)
-    return join(rotated(q, split(points)) * s + t)
+    return moved_in_space(similarity, points, _split_similarity)
 
 
 @array_function("sim3.exp", twist=SIMILARITY_TWIST)

@@ -27,6 +27,7 @@ class Packed(Vector):
     `whole`. Another of the first three forms is made when it is first needed.
     """
 
+    RUNS_OPERATORS = True
     data: Any
     ends: tuple[Any, "Packed"]
 

@@ -1,10 +1,15 @@
 """How a quaternion acts on space: its rotation matrix, and points turned by it."""
 
+from collections.abc import Callable
+from typing import Any
+
 from quatjax._api.arguments import POINT, QUATERNION, ArrayLike
 from quatjax._api.array_function import array_function
-from quatjax._api.layout import join, split, stack_matrix
+from quatjax._api.layout import split, stack_matrix
+from quatjax._api.masking import masks_itself
 from quatjax._backends import Array, Need, Role
 from quatjax._backends.vector import Vector
+from quatjax._geometry.motion import moved
 from quatjax._geometry.so3.algebra import body_part, spatial_part
 from quatjax._numerics.components import Matrix, cross, dot
 from quatjax._numerics.forms import quadratic
@@ -68,6 +73,13 @@ def _rotated_jvp(
     return result, cross(spatial_part(u, dq) * (2 * gain), result) + turned(u, dpoint)
 
 
+def moved_in_space(
+    element: ArrayLike, points: ArrayLike, parts: Callable[[Array], tuple[Any, ...]]
+) -> Array:
+    """`moved`, where the rotation is a quaternion."""
+    return moved(element, points, parts, rotated, lambda q, x: displacement(unit(q), x))
+
+
 @array_function("adjoint", Role.SHALLOW, q=QUATERNION)
 def adjoint(q: ArrayLike) -> Array:
     """The matrix of `x ↦ q x q⁻¹`, `(..., 4)` to `(..., 3, 3)`. It is `to_matrix`.
@@ -91,6 +103,7 @@ def to_matrix(q: ArrayLike) -> Array:
 
 
 @array_function("rotate", q=QUATERNION, points=POINT)
+@masks_itself
 def rotate(q: ArrayLike, points: ArrayLike) -> Array:
     """Turn `(..., 3)` points by `(..., 4)` rotations.
 
@@ -100,4 +113,4 @@ def rotate(q: ArrayLike, points: ArrayLike) -> Array:
         >>> print(qj.rotate([1, 0, 0, 1], [1, 0, 0]))
         [0. 1. 0.]
     """
-    return join(rotated(split(q), split(points)))
+    return moved_in_space(q, points, lambda x: (split(x),))
