@@ -109,6 +109,10 @@ class Vector:
     def dot(self, other: "Vector") -> Array:
         return self.each(operator.mul, self, other).sum()
 
+    def combination(self, columns: Sequence["Vector"]) -> "Vector":
+        """The sum of each column times its component."""
+        return functools.reduce(operator.add, map(operator.mul, columns, self))
+
     def leading(self) -> Array:
         """A number with the sign of the first component that is not zero."""
         leading = self[-1]

@@ -14,7 +14,7 @@ from quatjax._api.arguments import ArrayLike
 from quatjax._api.layout import join, split
 from quatjax._backends import Array, xp
 from quatjax._backends.vector import Vector
-from quatjax._numerics.components import Matrix, total
+from quatjax._numerics.components import Matrix
 
 Linear = Callable[[Vector, Vector], Vector]
 """From a rotation and a point to a vector that is linear in the point."""
@@ -65,7 +65,7 @@ def moved(
         return *_columns(displacement or rotated, rotation, points), *rest
 
     def product(point: Vector, *factors: Any) -> Vector:
-        result = total(column * x for column, x in zip(factors[:size], point, strict=True))
+        result = point.combination(factors[:size])
         result = result + point if displacement else result
         return result * factors[size] if factors[size:] else result
 

@@ -111,6 +111,12 @@ class Packed(Vector):
         result: Array = (a * b).sum(0) if a.ndim == b.ndim else super().dot(other)
         return result
 
+    def combination(self, columns: Sequence[Vector]) -> Vector:
+        result = columns[0] * self[0]
+        for column, x in zip(columns[1:], self.parts[1:], strict=True):
+            result = self.each(torch.addcmul, result, column, x)
+        return result
+
     def leading(self) -> Array:
         data = self.data.detach()
         falling = tuple(0.5**k for k in range(len(self)))
