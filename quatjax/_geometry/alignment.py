@@ -14,7 +14,7 @@ from quatjax._api.layout import join, join_matrix
 from quatjax._api.per_element import per_element, split_set
 from quatjax._api.weights import heaviest, normalized_weights, unmasked, weighted_products
 from quatjax._backends import RESULTS, Array, xp
-from quatjax._backends.vector import Vector, each
+from quatjax._backends.vector import Vector
 from quatjax._geometry.se3 import Se3Element, join_pose
 from quatjax._geometry.so3.action import rotation_matrix, turned
 from quatjax._geometry.so3.algebra import spatial_tangent
@@ -26,6 +26,7 @@ from quatjax._numerics.components import (
     basis,
     dot,
     epsilon,
+    mapped,
     select,
     stop_gradient,
     times,
@@ -37,6 +38,7 @@ from quatjax._numerics.linalg import inverse_or_nan
 _SET, _WEIGHTS = Argument(("N", 3)), Argument(("N",))
 _POINTS = Argument(("N", 3), place=POINT.place)
 Values = TypeVar("Values")
+Tree = TypeVar("Tree")
 
 
 class Alignment(NamedTuple, Generic[Values]):
@@ -64,9 +66,14 @@ def _pairs(function: str, source: ArrayLike, target: ArrayLike) -> tuple[Vector,
     return split_set(source), split_set(target)
 
 
+def _counted(x: Tree, w: Array, masks: bool) -> Tree:
+    """With 0 for a pair of no weight. Where no weights were given, nothing `masks`."""
+    return mapped(lambda w, y: xp.where(w > 0, y, 0), x, beside=[w]) if masks else x
+
+
 @per_element
-def _sizes(a: Vector, b: Vector, w: Array) -> tuple[Array, Array]:
-    return xp.where(w > 0, largest(a), 0), xp.where(w > 0, largest(b), 0)
+def _sizes(a: Vector, b: Vector, w: Array, *, masks: bool) -> tuple[Array, Array]:
+    return _counted((largest(a), largest(b)), w, masks)
 
 
 def _extents(sizes: Iterable[Array]) -> list[Array]:
@@ -147,8 +154,7 @@ def _terms_with_a_pair(
 ) -> tuple[Vector, Vector]:
     """`_vector_terms`, and the pair itself where `primary` is 1."""
     a, b, w = _scaled(a, b, w, a_size, b_size, masks=True)
-    pair = each(lambda x: xp.where(primary > 0, x, 0), a.followed_by(b))
-    return _moment_terms(a, b, w), pair
+    return _moment_terms(a, b, w), _counted(a.followed_by(b), primary, masks=True)
 
 
 @per_element
@@ -191,12 +197,13 @@ def align_vectors(
     a, b = _pairs("align_vectors", source, target)
     if weights is None and xp.asarray(source).shape[-2] != 1:
         w = _shares(a, None)
-        terms = _vector_terms(a, b, w, *_extents(_sizes(a, b, w)), masks=False)
+        a_size, b_size = _extents(_sizes(a, b, w, masks=False))
+        terms = _vector_terms(a, b, w, a_size, b_size, masks=False)
         return _free_turn(terms.summed(-1))
     w, is_primary = _finite_shares(
         _shares(a, None) if weights is None else xp.asarray(weights)
     )
-    a_size, b_size = _extents(_sizes(a, b, w))
+    a_size, b_size = _extents(_sizes(a, b, w, masks=True))
     primary = xp.astype(is_primary, w.dtype)
     terms, pair = _terms_with_a_pair(a, b, w, a_size, b_size, primary)
     return _turn_with_a_pair(terms.summed(-1), pair.summed(-1))
@@ -232,20 +239,20 @@ def alignment_sensitivity(
         [0.5 0.5 0.5]
     """
     a, b = _pairs("alignment_sensitivity", source, target)
-    w = _shares(a, weights)
-    a_size, b_size = _extents(_sizes(a, b, w))
-    terms = _vector_terms(a, b, w, a_size, b_size, masks=weights is not None)
+    w, masks = _shares(a, weights), weights is not None
+    a_size, b_size = _extents(_sizes(a, b, w, masks=masks))
+    terms = _vector_terms(a, b, w, a_size, b_size, masks=masks)
     count = xp.asarray(source).shape[-2]
     return _sensitivity(terms.summed(-1), a_size[..., 0], b_size[..., 0]) / count
 
 
 @per_element
 def _offsets(
-    a: Vector, b: Vector, w: Array, a_start: Vector, b_start: Vector
+    a: Vector, b: Vector, w: Array, a_start: Vector, b_start: Vector, *, masks: bool
 ) -> tuple[Vector, Array, Array]:
     """From one pair of the set: the weighted offsets and their sizes, as constants."""
     a, b, w = stop_gradient((a - a_start, b - b_start, w))
-    return each(lambda x: xp.where(w == 0, 0, x * w), a.followed_by(b)), *_sizes(a, b, w)
+    return _counted(a.followed_by(b) * w, w, masks), *_sizes(a, b, w, masks=masks)
 
 
 @per_element
@@ -263,14 +270,22 @@ def _local_frames(
 
 @per_element
 def _point_terms(
-    a: Vector, b: Vector, w: Array, a_frame: Vector, b_frame: Vector, *, masks: bool
+    a: Vector,
+    b: Vector,
+    w: Array,
+    a_frame: Vector,
+    b_frame: Vector,
+    *,
+    masks: bool,
+    scale: bool,
 ) -> tuple[Vector, Vector]:
-    """In the local frames: the terms of the moment, and of both centroids and ‖a‖²."""
+    """In the local frames: the terms of the moment, and of the centroids and any ‖a‖²."""
     a, b = (a - a_frame.v) / a_frame.w, (b - b_frame.v) / b_frame.w
     if masks:
         a_reach, b_reach = (1 + largest(x.v) / x.w for x in (a_frame, b_frame))
         a, b, w = _present(a, b, w, a_reach, b_reach)
-    return _moment_terms(a, b, w), a.followed_by(b).after(dot(a, a)) * w
+    others = a.followed_by(b).after(dot(a, a)) if scale else a.followed_by(b)
+    return _moment_terms(a, b, w), others * w
 
 
 @per_element
@@ -280,12 +295,12 @@ def _best_similarity(
     moment, size, weight = _moment(sums)
     means = others / weight
     # The centroids are within rounding of the origins, so these differences lose nothing.
-    a_mean, b_mean = means.v.cut(3)
+    a_mean, b_mean = (means.v if scale else means).cut(3)
     moment = tuple(row - a_mean * x for row, x in zip(moment, b_mean, strict=True))
-    spread = means.w - dot(a_mean, a_mean)
     q = _best_turn(moment, size)
     factor = 1 + 0 * q.w
     if scale:
+        spread = means.w - dot(a_mean, a_mean)
         score = dot(flattened(rotation_matrix(q)), flattened(moment))
         ratio = score / xp.where(spread == 0, 1, spread) * (b_frame.w / a_frame.w)
         factor = xp.where(spread == 0, factor, ratio)
@@ -316,11 +331,11 @@ def align_points(
         [1. 0. 0. 0. 5. 5. 5.] 2.0
     """
     a, b = _pairs("align_points", source, target)
-    w = _shares(a, weights)
+    w, masks = _shares(a, weights), weights is not None
     starts = heaviest(a, w), heaviest(b, w)
-    offsets, *sizes = _offsets(a, b, w, *starts)
+    offsets, *sizes = _offsets(a, b, w, *starts, masks=masks)
     frames = _local_frames(*starts, offsets.summed(-1, True), *_extents(sizes))
-    terms = _point_terms(a, b, w, *frames, masks=weights is not None)
+    terms = _point_terms(a, b, w, *frames, masks=masks, scale=scale)
     return Alignment(
         *_best_similarity(*(x.summed(-1) for x in (*terms, *frames)), scale=scale)
     )

@@ -64,6 +64,11 @@ def _pulled(centre: Vector, step: Vector) -> tuple[Vector, Array]:
     return unit(stepped(centre, step)), largest(step)
 
 
+@per_element
+def _canonical(q: Vector) -> Vector:
+    return unit(q, canonical=True)
+
+
 @Need.ACCURACY
 def karcher_mean(u: Vector, w: Array) -> Vector:
     def unsettled(state: tuple[Vector, Array, int]) -> Array:
@@ -76,7 +81,7 @@ def karcher_mean(u: Vector, w: Array) -> Vector:
 
     start = eigenvector_mean(u, w)
     centre, _, _ = xp.while_loop(unsettled, improve, (start, xp.ones_like(start.w), 0))
-    return unit(centre, canonical=True)
+    return _canonical(centre)
 
 
 @per_element
