@@ -3,9 +3,10 @@
 Each derivative, and each `vmap`, is the same operation on another program or other batches.
 """
 
+import functools
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -15,25 +16,21 @@ from quatjax._backends.torch.fusion.launch import Batches, batch_of, launched, o
 from quatjax._backends.torch.fusion.opaque import in_the_graph
 from quatjax._backends.torch.fusion.programs import Program, backward_of, forward_of
 from quatjax._backends.torch.private import (
+    apply_at_this_level,
     is_for_inductor,
     is_intercepted,
-    is_legacy_batched,
+    is_mapped,
     is_transformed,
-    legacy_vmap_rule,
+    is_under_torch_func,
+    mapped_by,
+    one_level_down,
 )
 from quatjax._compiler.ir import Flags
+from quatjax._compiler.layouts import Shape
 
 Tensors = Sequence[Tensor]
+Axes = Sequence[int | None]
 Optionals = Sequence[Tensor | None]
-
-
-class _Call:
-    """It is no tuple, for `torch.func` would search one at every level."""
-
-    __slots__ = ("batches", "program")
-
-    def __init__(self, program: Program, batches: Batches) -> None:
-        self.program, self.batches = program, batches
 
 
 def _untracked(program: Program, batches: Batches, tensors: Tensors) -> Tensors:
@@ -44,12 +41,11 @@ def _untracked(program: Program, batches: Batches, tensors: Tensors) -> Tensors:
 
 def applied(program: Program, batches: Batches, tensors: Tensors) -> Tensors:
     """The program's outputs, with every derivative."""
-    if any(map(is_legacy_batched, tensors)):
-        return legacy_vmap_rule(lambda *xs: _mapped(program, batches, *xs), tensors)
-    if is_transformed() or (
-        torch.is_grad_enabled() and any(x.requires_grad for x in tensors)
-    ):
-        return _apply(_Call(program, batches), *tensors)
+    if is_mapped(tensors):
+        return mapped_by(functools.partial(_mapped, program, batches), tensors)
+    records = torch.is_grad_enabled()
+    if is_transformed() or (records and any(x.requires_grad for x in tensors)):
+        return apply_at_this_level(FusedCall, (program, batches, records), tensors)
     return _untracked(program, batches, tensors)
 
 
@@ -69,59 +65,61 @@ def in_their_places(found: Optionals, wanted: Flags) -> Optionals:
     return [next(rest) if is_wanted else None for is_wanted in wanted]
 
 
+def _batch_without(axis: int | None, x: Tensor, element: Shape) -> Shape:
+    shape = [size for k, size in enumerate(x.shape) if k != axis]
+    return tuple(shape[: len(shape) - len(element)])
+
+
 def _mapped(
-    program: Program,
-    batches: Batches,
-    size: int,
-    axes: Sequence[int | None],
-    tensors: Tensors,
-) -> tuple[tuple[Tensor, ...], tuple[int, ...]]:
+    program: Program, batches: Batches, size: int, axes: Axes, tensors: Tensors
+) -> tuple[Tensors, Axes]:
     """The outputs over one more batch axis, and where each has it.
 
     A loop is quickest along a long last axis, so the new axis goes last if it is longest.
     """
-    ranks = [
-        x.ndim - len(element) - (axis is not None)
+    if all(axis is None for axis in axes):
+        return applied(program, batches, tensors), [None] * len(batches)
+    own = [
+        _batch_without(axis, x, element)
         for x, axis, element in zip(tensors, axes, program.signature.inputs, strict=True)
     ]
-    operands = list(zip(tensors, axes, ranks, strict=True))
-    if not is_intercepted() and size > max(map(math.prod, batches)):
+    operands = list(zip(tensors, axes, map(len, own), strict=True))
+    if not is_intercepted() and size > max(map(math.prod, (*own, *batches))):
         moved = [
-            x.movedim(axis, own) if axis is not None else x.unsqueeze(own) if own else x
-            for x, axis, own in operands
+            x.movedim(axis, rank) if axis is not None else x.unsqueeze(rank) if rank else x
+            for x, axis, rank in operands
         ]
         results = applied(program, tuple((*x, size) for x in batches), moved)
-        return tuple(results), tuple(map(len, batches))
-    rank = max(*ranks, *map(len, batches))
+        return results, list(map(len, batches))
+    whole = max(map(len, (*own, *batches)))
     moved = [
-        x if axis is None else x.movedim(axis, 0)[(slice(None), *[None] * (rank - own))]
-        for x, axis, own in operands
+        x if axis is None else x.movedim(axis, 0)[(slice(None), *[None] * (whole - rank))]
+        for x, axis, rank in operands
     ]
-    results = applied(
-        program, tuple((size, *[1] * (rank - len(x)), *x) for x in batches), moved
-    )
-    pairs = zip(results, batches, strict=True)
-    return tuple(x.flatten(0, rank - len(batch)) for x, batch in pairs), (0,) * len(batches)
+    padded = tuple((size, *[1] * (whole - len(x)), *x) for x in batches)
+    pairs = zip(applied(program, padded, moved), batches, strict=True)
+    return [x.flatten(0, whole - len(batch)) for x, batch in pairs], [0] * len(batches)
 
 
 class FusedCall(torch.autograd.Function):
-    @staticmethod
-    def forward(*operands: Any) -> tuple[Tensor, ...]:
-        return tuple(_untracked(operands[0].program, operands[0].batches, operands[1:]))
+    """At one level: that of autograd, or of one `grad` or `jvp` of `torch.func`."""
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
-        ctx.call = inputs[0]
-        ctx.save_for_backward(*inputs[1:])
-        ctx.save_for_forward(*inputs[1:])
+    def forward(ctx: Any, call: tuple[Program, Batches, bool], *tensors: Tensor) -> Any:
+        ctx.program, ctx.batches, records = call
+        ctx.save_for_backward(*tensors)
+        ctx.save_for_forward(*tensors)
         ctx.set_materialize_grads(False)  # zero times an unused result's overflow is NaN
+        if not is_under_torch_func():
+            return tuple(_untracked(ctx.program, ctx.batches, tensors))
+        return one_level_down(functools.partial(applied, *call[:2]), tensors, records)
 
     @staticmethod
     def backward(ctx: Any, *cotangents: Tensor | None) -> Any:
         if all(x is None for x in cotangents):
             return (None,) * len(ctx.needs_input_grad)
         wanted = ctx.needs_input_grad[1:]
-        found = gradients(ctx.call.program, ctx.saved_tensors, wanted, cotangents)
+        found = gradients(ctx.program, ctx.saved_tensors, wanted, cotangents)
         return None, *in_their_places(found, wanted)
 
     @staticmethod
@@ -129,14 +127,5 @@ class FusedCall(torch.autograd.Function):
         # PyTorch turns forward mode off in here, so an outer `jvp` would silently miss any
         # operator. It does see another `FusedCall`.
         moving = tuple([x is not None for x in tangents])
-        tensors = *ctx.saved_tensors, *itertools.compress(tangents, moving)
-        return tuple(
-            applied(forward_of(ctx.call.program, moving), ctx.call.batches, tensors)
-        )
-
-    @staticmethod
-    def vmap(info: Any, axes: Sequence[int | None], call: _Call, *tensors: Tensor) -> Any:
-        return _mapped(call.program, call.batches, info.batch_size, axes[1:], tensors)
-
-
-_apply: Callable[..., Tensors] = FusedCall.apply
+        tensors: Any = *ctx.saved_tensors, *itertools.compress(tangents, moving)
+        return tuple(applied(forward_of(ctx.program, moving), ctx.batches, tensors))
