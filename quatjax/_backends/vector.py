@@ -111,7 +111,8 @@ class Vector:
 
     def combination(self, columns: Sequence["Vector"]) -> "Vector":
         """The sum of each column times its component."""
-        return functools.reduce(operator.add, map(operator.mul, columns, self))
+        terms = (column * x for column, x in zip(columns, self, strict=True))
+        return functools.reduce(operator.add, terms)
 
     def leading(self) -> Array:
         """A number with the sign of the first component that is not zero."""
