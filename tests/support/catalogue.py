@@ -107,6 +107,7 @@ WIDE_SAMPLES = dataclasses.replace(
 )
 
 
+# A function of sets is loops between sums, as `api/test_per_element.py` tests.
 NOT_FUSED = {
     *("align_vectors", "align_points", "alignment_sensitivity", "se3.blend"),
     *("losses.point_distance", "kinematics.preintegrate"),
