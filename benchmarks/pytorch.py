@@ -3,11 +3,11 @@
 import argparse
 import dataclasses
 
-import single_maps
 import torch
+
+import single_maps
 import transformations
 import whole_steps
-
 from timing import machine
 
 SECTIONS = {

@@ -5,12 +5,12 @@ from types import SimpleNamespace
 
 import roma
 import torch
-from agreement import milliseconds
 from torch.func import grad, hessian, jacrev, jvp, vmap
 
 import quatjax.torch as qt
 
 import peers
+from agreement import milliseconds
 from timing import print_table, summarize
 
 SIZES = (256, 65_536)

@@ -5,10 +5,10 @@ import tempfile
 from unittest import mock
 
 import torch
-from agreement import milliseconds
 
 import quatjax.torch as qt
 
+from agreement import milliseconds
 from timing import in_new_process, print_table, summarize, timed
 from training import FRAMES, LONG_LOSSES, LOSSES, built
 

@@ -63,7 +63,7 @@ class Layout(NamedTuple):
     def unexpanded(self) -> "Layout":
         """With size 1 on each batch axis along which it repeats itself."""
         pairs = zip(self.batch, self.strides, strict=False)
-        batch = [size if stride else 1 for size, stride in pairs]
+        batch = [size if stride else min(size, 1) for size, stride in pairs]
         return self._replace(shape=(*batch, *self.element))
 
     def offsets(self) -> list[int]:

@@ -92,6 +92,16 @@ def _interpolate(times: Any, keys: Any, t: Any, *, method: Any = "slerp") -> Any
     return interpolated(dtype, times, keys, t, method, lambda x: x.to(keys.device))
 
 
+def _unless_cubic(function: Callable[..., Any]) -> Callable[..., Any]:
+    """The cubic spline iterates until it is done, which no graph can hold."""
+    inside, outside = in_graphs(function), outside_graphs(function)
+
+    def by_method(*args: Any, **kwargs: Any) -> Any:
+        return (outside if kwargs.get("method") == "cubic" else inside)(*args, **kwargs)
+
+    return named_as(function, by_method)
+
+
 def _with_times_beside_the_curve(function: Callable[..., Any]) -> Callable[..., Any]:
     """Times from the host go to the device of the curve's first value."""
 
@@ -112,12 +122,14 @@ def _with_times_beside_the_curve(function: Callable[..., Any]) -> Callable[..., 
 
 _CREATORS = identity, se2.identity, se3.identity, sim3.identity, symmetry_group, grid
 _RATES = kinematics.angular_velocity, kinematics.angular_acceleration
+_MEANS = stats.mean, stats.covariance, stats.principal_geodesics
 ADAPTED: dict[Any, Callable[..., Any]] = {
     **{f: in_graphs(_with_device(f)) for f in _CREATORS},
     **{f: _with_parents(f) for f in (kinematics.forward, kinematics.relative)},
     random: outside_graphs(_with_device(random)),
     **{f: outside_graphs(f) for f in (stats.sample_normal, fisher.sample, igso3.sample)},
     **{f: outside_graphs(_never_recorded(f)) for f in (fit, pnp)},
-    spline.interpolate: in_graphs(_interpolate),
+    **{f: outside_graphs(f) for f in _MEANS},
+    spline.interpolate: _unless_cubic(_interpolate),
     **{f: outside_graphs(_with_times_beside_the_curve(f)) for f in _RATES},
 }

@@ -171,6 +171,25 @@ def test_a_compiled_step_on_a_padded_batch():
     close(torch.autograd.grad(compiled(features, labels), [head.weight, w]), wanted, 1e-5)
 
 
+@pytest.mark.filterwarnings("ignore:The .grad attribute of a Tensor")  # from a graph break
+@sweep(
+    "case",
+    [x for x in CASES if x not in MAPS],
+    ["stats.mean", "stats.chordal_mean", "spline.interpolate-cubic"],
+)
+def test_sets_and_sequences_compile_or_break_the_graph_cleanly(case):
+    """Dynamo would warn if it read our Python."""
+    model, arguments = Model(case.bound(qt)), case.batch(3)
+    compiled = torch.compile(model, backend="aot_eager")
+    close(*(value_and_gradient(f, arguments) for f in (compiled, model)), 1e-9)
+
+
+def test_bad_input_is_named_inside_a_compiled_function():
+    compiled = torch.compile(lambda q: qt.log(q) + 1, backend="aot_eager")
+    with pytest.raises((ValueError, RuntimeError), match="log: `q` must have shape"):
+        compiled(torch.ones(2, 3))
+
+
 def test_parents_in_a_buffer_cannot_be_exported():
     class Body(torch.nn.Module):
         def __init__(self):

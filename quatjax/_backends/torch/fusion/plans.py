@@ -32,7 +32,10 @@ def _snapshot(x: Tensor, spec: TensorSpec) -> Tensor:
     strides = spec.strides
     if strides is None or 0 not in strides:
         return x.clone()
-    sizes = [size if stride else 1 for size, stride in zip(x.shape, strides, strict=True)]
+    sizes = [
+        size if stride else min(size, 1)
+        for size, stride in zip(x.shape, strides, strict=True)
+    ]
     return x.as_strided(sizes, strides).clone().expand(x.shape)
 
 

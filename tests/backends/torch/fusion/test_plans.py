@@ -109,3 +109,9 @@ def test_heads_decode_and_lose_in_loops(kind, group):
     )
     arguments = features, target
     agree(value_and_gradient(both, arguments), on_the_plain_path(both, arguments), 1e3)
+
+
+def test_an_empty_batch_whose_strides_are_zero():
+    v = torch.tensor(np.zeros((0, 3)), requires_grad=True)
+    qt.from_rotvec(v).sum().backward()
+    assert v.grad.shape == (0, 3)
