@@ -25,7 +25,7 @@ from quatjax._compiler.operations import GIVES, Kind, Op
 _MOST_IN_ONE_PIECE, _MOST_IN_A_STAGE = 2_400, 512
 # Compiling with care takes up to twice as long, for code that is about a third quicker.
 _MOST_WITH_CARE = 10_000
-_LONG_CHAIN = 32  # operations, each of which must wait for the one before
+_LONG_CHAIN = 16  # operations, each of which must wait for the one before
 _ON_NUMBERS = {
     **{x: f"f{x}" for x in (Op.ADD, Op.SUB, Op.MUL, Op.DIV, Op.NEG)},
     **{Op.LT: "fcmp olt", Op.LE: "fcmp ole", Op.EQ: "fcmp oeq", Op.NE: "fcmp une"},
