@@ -78,6 +78,7 @@ def check():
     assert np.array_equal(qt.nearest_rotation(m).numpy(), wanted)
 
 def in_child():
+    torch.set_num_threads(2)  # some runtimes forget it
     assert threads_started(check) == 1
     assert threads_started(m.exp) == 0  # PyTorch's own operators still run, on that team
     assert qt.to_mrp(torch.ones(4)).tolist() == [np.float32(1 / 3)] * 3  # it compiles
