@@ -48,6 +48,7 @@ from quatjax.harmonics._coupling import Convention
 from quatjax.torch._types import Device, Key, TensorLike
 """
 WRITTEN_BY_HAND = {
+    "fuse": "quatjax.torch._fuse.function",
     "fusion": "quatjax.torch._fusion",
     "wrap": "quatjax.torch._bridge",
     "Alignment": "quatjax",

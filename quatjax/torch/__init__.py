@@ -30,12 +30,14 @@ from quatjax.torch import (
     spline,
     stats,
 )
+from quatjax.torch._fuse.function import fuse
 from quatjax.torch._fusion import fusion
 from quatjax.torch._mirror import mirror as _mirror
 
 __all__ = [
     "check",
     "distributions",
+    "fuse",
     "fusion",
     "harmonics",
     "kinematics",

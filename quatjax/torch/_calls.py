@@ -1,5 +1,6 @@
 """Runs one of the library's functions on the PyTorch back end, in or outside a graph."""
 
+import contextvars
 import functools
 import inspect
 import warnings
@@ -14,8 +15,13 @@ from quatjax._backends.torch import eager as on_torch
 from quatjax._backends.torch import inductor as on_inductor
 from quatjax._backends.torch.private import TracerWarning, is_for_inductor, is_jit_tracing
 
+tracer_here: contextvars.ContextVar[Any] = contextvars.ContextVar(
+    "quatjax_tracer", default=None
+)
+"""What is tracing a function for `fuse`, if anything is."""
 
-def _backend() -> ModuleType:
+
+def backend_now() -> ModuleType:
     return on_inductor if is_for_inductor() else on_torch
 
 
@@ -30,10 +36,12 @@ def named_as(
 
 def on_tensors(function: Callable[..., Any]) -> Callable[..., Any]:
     def mirror(*args: Any, **kwargs: Any) -> Any:
+        if tracer := tracer_here.get():
+            return tracer.public_call(function, args, kwargs)
         if is_jit_tracing():  # it would warn of each check on a shape
             with warnings.catch_warnings(action="ignore", category=TracerWarning):
                 return call_on(on_torch, function, *args, **kwargs)
-        return call_on(_backend(), function, *args, **kwargs)
+        return call_on(backend_now(), function, *args, **kwargs)
 
     return named_as(function, mirror)
 

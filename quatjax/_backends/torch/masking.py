@@ -158,7 +158,10 @@ def masked(
     arguments: Sequence[Any],
     rank: int,
     beside: Sequence[Tensor] = (),
+    *,
+    has_poles: bool = False,
 ) -> Any:
+    """With poles, a finite result may have an infinite derivative, as `sqrt` has at 0."""
     if not torch.is_grad_enabled() or keeps_only_operators():
         return function(*arguments, *beside)
     tensors = list(map(_as_tensor, arguments))
@@ -166,7 +169,7 @@ def masked(
     if not any(requires_grad):
         return function(*arguments, *beside)
     # Entry and exit cost as much as a short function, so they are left out if they can be.
-    if are_seen_to_be_finite(tensors):
+    if not has_poles and are_seen_to_be_finite(tensors):
         result = function(*arguments, *beside)
         if are_seen_to_be_finite([_as_tensor(x) for x in _parts(result)]):
             return result

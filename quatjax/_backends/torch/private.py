@@ -3,7 +3,7 @@
 import cmath
 import contextlib
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
 from typing import Any, TypeVar
 
@@ -17,13 +17,17 @@ from torch._C._functorch import (
     is_functorch_wrapped_tensor,
     is_legacy_batchedtensor,
 )
-from torch._functorch.pyfunctorch import retrieve_current_functorch_interpreter
+from torch._functorch.pyfunctorch import (
+    retrieve_current_functorch_interpreter,
+    temporarily_clear_interpreter_stack,
+)
 from torch._functorch.utils import enable_single_level_autograd_function
+from torch._higher_order_ops.wrap import dynamo_bypassing_wrapper
 from torch._subclasses.fake_tensor import FakeTensor
 from torch._subclasses.functional_tensor import FunctionalTensor
 from torch.autograd import Function, forward_ad
 from torch.fx.experimental.proxy_tensor import get_proxy_mode
-from torch.utils import _pytree
+from torch.utils import _python_dispatch, _pytree
 from torch.utils._device import DeviceContext
 
 Container = TypeVar("Container", bound=type[Any])
@@ -250,3 +254,68 @@ class _UnderVmap(torch.autograd.Function):
     @staticmethod
     def vmap(info: Any, in_dims: tuple[int], x: Tensor) -> tuple[Tensor, int]:
         return primal_of(x), in_dims[0]
+
+
+# For tracing a user's function.
+
+DispatchMode = _python_dispatch.TorchDispatchMode
+without_function_modes: Callable[[], AbstractContextManager[Any]] = (
+    _torch._C.DisableTorchFunction
+)
+through_subgraph: Callable[..., Any] = dynamo_bypassing_wrapper
+"""`wrapper(function)(*args)`. Dynamo hands the wrapper a graph of the function, whose further
+arguments are the tensors that it closes over."""
+
+
+@contextlib.contextmanager
+def unwatched() -> Iterator[None]:
+    """No mode sees the operators in this block."""
+    with without_function_modes(), _torch._C._DisableTorchDispatch():
+        yield
+
+
+@contextlib.contextmanager
+def isolated() -> Iterator[None]:
+    """Plain eager PyTorch with gradients on, whatever traces or transforms the caller."""
+    with contextlib.ExitStack() as stack:
+        stack.callback(_torch._C._set_tracing_state, _torch._C._get_tracing_state())
+        _torch._C._set_tracing_state(None)
+        while _function_modes():
+            mode = _torch._C._pop_torch_function_stack()
+            stack.callback(_torch._C._push_on_torch_function_stack, mode)
+        stack.enter_context(_torch.utils._python_dispatch._disable_current_modes())
+        stack.enter_context(_torch._C._DisablePythonDispatcher())
+        if is_under_torch_func():
+            stack.enter_context(temporarily_clear_interpreter_stack())
+        stack.enter_context(torch.inference_mode(False))  # which turns both gradients on
+        stack.enter_context(_torch._C._DisableAutocast())
+        yield
+
+
+def is_in_an_autograd_function() -> bool:
+    return not (_torch._C._is_fwd_grad_enabled() or torch.is_inference_mode_enabled())
+
+
+def arguments_by_name(
+    operator: Any, args: Sequence[Any], kwargs: Mapping[str, Any]
+) -> dict[str, Any]:
+    names = (x.name for x in operator._schema.arguments)
+    return {**dict(zip(names, args, strict=False)), **kwargs}
+
+
+def written_by(operator: Any, args: Sequence[Any], kwargs: Mapping[str, Any]) -> list[Any]:
+    """The arguments that an operator changes."""
+    if not operator._schema.is_mutable:
+        return []
+    given, declared = arguments_by_name(operator, args, kwargs), operator._schema.arguments
+    return [given[x.name] for x in declared if x.alias_info and x.alias_info.is_write]
+
+
+def version_of(x: Tensor) -> int:
+    """It grows with each write in place."""
+    return 0 if x.is_inference() else x._version
+
+
+def members_of(module: torch.nn.Module) -> dict[str, dict[str, Any]]:
+    """The dicts that hold a module's parameters, buffers and children, by their names."""
+    return {name: vars(module)[name] for name in ("_parameters", "_buffers", "_modules")}

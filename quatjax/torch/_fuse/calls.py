@@ -1,0 +1,82 @@
+"""A call of a quatjax function, or of another fused one, as a step with its own listing."""
+
+import itertools
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from quatjax._backends import xp
+from quatjax._backends.recorder.recording import Recording, Variant, recording_of
+from quatjax._compiler.ir import Node, Tape
+from quatjax._compiler.layouts import Shape
+from quatjax.torch._fuse.graph import Nodes
+
+
+class Callee(Protocol):
+    def recording(self, itemsize: int) -> Recording: ...
+
+    def on_batches(self, tensors: Sequence[Tensor]) -> Sequence[Tensor]:
+        """For real tensors whose batches have one rank."""
+
+
+class Call(NamedTuple):
+    """The operands may have a batch of their own, inside the element."""
+
+    callee: Callee
+    elements: tuple[Shape, ...]
+    """Of the operands, whose inner batches have one rank."""
+
+    def on_nodes(self, tape: Tape, operands: Sequence[Nodes]) -> Iterable[Node]:
+        listing, signature, _ = self.callee.recording(tape.itemsize)
+        pairs = list(zip(operands, self.elements, strict=True))
+        batch = np.broadcast_shapes(*(x.shape[: x.ndim - len(own)] for x, own in pairs))
+        rows = [
+            np.broadcast_to(x, batch + own).reshape(math.prod(batch), math.prod(own))
+            for x, own in pairs
+        ]
+        calls = [iter(tape.call(listing, x)) for x in np.concatenate(rows, 1).tolist()]
+        for element, results in itertools.product(signature.outputs, calls):
+            yield from itertools.islice(results, math.prod(element))
+
+    def on_tensors(self, _rank: int, operands: Sequence[Tensor]) -> Sequence[Tensor]:
+        return self.callee.on_batches(operands)
+
+
+class LibraryFunction(NamedTuple):
+    variant: Variant
+
+    def recording(self, itemsize: int) -> Recording:
+        return recording_of(self.variant._replace(itemsize=itemsize))
+
+    def on_batches(self, tensors: Sequence[Tensor]) -> Sequence[Tensor]:
+        function, options, _, names, elements = self.variant
+        arrays = {
+            name: torch.view_as_complex(x.contiguous()) if own.kind == "c" else x
+            for name, x, own in zip(names, tensors, elements, strict=True)
+        }
+        rules: Any = vars(function)["arguments"]
+        ranks = {
+            k: x.ndim - len(own.shape)
+            for (k, x), own in zip(arrays.items(), elements, strict=True)
+        }
+        singles = [name for name in names if rules[name].layout == "single"]
+        if all(size == 1 for k in singles for size in arrays[k].shape[: ranks[k]]):
+            arrays |= {k: arrays[k][(0,) * ranks[k]] for k in singles}
+            found = xp.fused(function, (), arrays | {k: x for k, x, _ in options})
+            found = function.evaluate(arrays, options) if found is None else found
+        else:  # an argument that takes no batch, such as a symmetry group, has one
+            batch = torch.broadcast_shapes(
+                *(x.shape[: ranks[k]] for k, x in arrays.items())
+            )
+            evaluate = self.variant.evaluate
+            for _ in batch:
+                evaluate = torch.vmap(evaluate)
+            found = evaluate(
+                *(x.expand(*batch, *x.shape[len(batch) :]) for x in arrays.values())
+            )
+        results = found if isinstance(found, tuple) else [found]
+        return [torch.view_as_real(x) if x.is_complex() else x for x in results]

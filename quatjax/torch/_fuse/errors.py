@@ -1,0 +1,53 @@
+"""The error for what cannot be part of a loop. It names the operator and the user's line."""
+
+import linecache
+import os
+import sys
+import sysconfig
+import traceback
+
+import torch
+
+import quatjax
+
+_LIBRARIES = tuple(os.path.dirname(str(x.__file__)) + os.sep for x in (torch, quatjax))
+_STANDARD, _INSTALLED = sysconfig.get_path("stdlib"), ("site-packages", "dist-packages")
+
+READS_A_VALUE = (
+    "reads a value, which differs from element to element; to branch on one, use "
+    "`torch.where`"
+)
+SHAPE_FROM_VALUES = (
+    "has a shape that depends on values; in place of a boolean index, use `torch.where`"
+)
+IS_RANDOM = "is random; draw the numbers outside, and pass them as an argument"
+WRITES_AN_INPUT = (
+    "writes into an argument or a closed-over tensor; write into a `clone()` of it"
+)
+HAS_NO_LOOP = "has no loop; call it outside, and pass its result as an argument"
+IS_NOT_PER_ELEMENT = (
+    "works on a set or a sequence, and has no loop; call it outside, and pass its result "
+    "as an argument"
+)
+IS_COMPLEX = "works on complex numbers, which have no loop"
+HAS_ITS_OWN_BACKWARD = (
+    "is part of a `torch.autograd.Function`, whose `backward` a loop would drop; call that "
+    "outside, or write it with `detach`"
+)
+DIFFERENTIATES = "takes a derivative inside the function; differentiate it from outside"
+
+
+def is_library_file(path: str) -> bool:
+    """Whether it belongs to PyTorch, quatjax or Python itself."""
+    is_standard = path.startswith(_STANDARD) and not any(x in path for x in _INSTALLED)
+    return is_standard or path.startswith((*_LIBRARIES, "<frozen"))
+
+
+def refusal(label: str, operator: str, reason: str) -> RuntimeError:
+    """No `TypeError`, which PyTorch's binary operators would swallow."""
+    message = f"{label}: `{operator}` {reason}"
+    for frame, line in traceback.walk_stack(sys._getframe()):
+        if not is_library_file(path := frame.f_code.co_filename):
+            text = linecache.getline(path, line, frame.f_globals).strip()
+            return RuntimeError(f"{message}.\n  At {path}:{line}: {text}".rstrip(": "))
+    return RuntimeError(message)

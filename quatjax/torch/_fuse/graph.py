@@ -1,0 +1,121 @@
+"""A function of one element, as steps on numbered *cells*.
+
+A cell is one number of one element. Each step reads arrays of cells and fills new ones, so
+views, indexing, stacking and writes in place are no steps: they only rearrange such arrays.
+"""
+
+import functools
+import math
+from collections.abc import Hashable, Iterable, Sequence
+from typing import Any, NamedTuple, Protocol, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+from torch import Tensor
+
+from quatjax._backends.recorder.structures import Element
+from quatjax._compiler.ir import Tape
+
+Cells: TypeAlias = NDArray[np.intp]
+Nodes: TypeAlias = NDArray[Any]
+"""An array of the compiler's nodes. Integers and booleans are held as numbers."""
+
+
+class Operation(Hashable, Protocol):
+    def on_nodes(self, tape: Tape, operands: Sequence[Nodes]) -> Iterable[Any]:
+        """A node for each cell of each result, in order."""
+
+    def on_tensors(self, rank: int, operands: Sequence[Any]) -> Sequence[Tensor]:
+        """The results, for operands that have `rank` batch axes before their own."""
+
+
+class Block(NamedTuple):
+    """Cells that are filled together: by an input, a constant, or a result of a step."""
+
+    start: int
+    element: Element
+
+    @property
+    def span(self) -> slice:
+        return slice(self.start, self.start + math.prod(self.element.real_shape))
+
+    @property
+    def cells(self) -> Cells:
+        span = self.span
+        return np.arange(span.start, span.stop).reshape(self.element.real_shape)
+
+
+class Operand(NamedTuple):
+    """An array of cells, in a form that can be compared."""
+
+    data: bytes
+    shape: tuple[int, ...]
+    is_number: bool
+    """Whether it was a Python number."""
+
+    @classmethod
+    def of(cls, cells: Cells, is_number: bool = False) -> "Operand":
+        return cls(cells.tobytes(), cells.shape, is_number)
+
+    @property
+    def cells(self) -> Cells:
+        return np.frombuffer(self.data, np.intp).reshape(self.shape)
+
+
+class Step(NamedTuple):
+    operation: Operation
+    operands: tuple[Operand, ...]
+    results: tuple[Block, ...]
+
+
+class Graph:
+    """It holds no constant's value, so graphs that differ only in those are equal."""
+
+    def __init__(
+        self,
+        inputs: Sequence[Block],
+        constants: Sequence[Block],
+        steps: Sequence[Step],
+        outputs: Sequence[tuple[Operand, str]],
+    ) -> None:
+        """Each output comes with its kind of number."""
+        self._parts = tuple(inputs), tuple(constants), tuple(steps), tuple(outputs)
+        self.inputs, self.constants, self._all_steps, self.outputs = self._parts
+        self._hash = hash(self._parts)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Graph) and self._parts == other._parts
+
+    @functools.cached_property
+    def blocks(self) -> list[Block]:
+        results = (x for step in self._all_steps for x in step.results)
+        blocks = *self.inputs, *self.constants, *results
+        return sorted(blocks, key=lambda x: (x.start, x.span.stop))
+
+    @property
+    def cell_count(self) -> int:
+        return self.blocks[-1].span.stop
+
+    @functools.cached_property
+    def _needs(self) -> tuple[list[Step], NDArray[np.bool_]]:
+        is_needed, steps = np.zeros(self.cell_count, bool), []
+        for operand, _ in self.outputs:
+            is_needed[operand.cells] = True
+        for step in reversed(self._all_steps):
+            if any(is_needed[x.span].any() or not x.cells.size for x in step.results):
+                steps.append(step)
+                for operand in step.operands:
+                    is_needed[operand.cells] = True
+        return steps[::-1], is_needed
+
+    @property
+    def steps(self) -> list[Step]:
+        """Those that the outputs need, in order."""
+        return self._needs[0]
+
+    def is_needed(self, block: Block) -> NDArray[np.bool_]:
+        """For each of its cells."""
+        return self._needs[1][block.span]

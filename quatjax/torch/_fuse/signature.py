@@ -1,0 +1,105 @@
+"""The shapes of one element of each argument, and the checks of a call against them."""
+
+import functools
+import inspect
+import re
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from quatjax._api.arguments import Argument, as_array, broadcast_batches, checked_batch
+from quatjax._backends import call_on
+from quatjax._backends.torch import eager
+from quatjax._backends.torch.fusion.launch import KEPT
+from quatjax._compiler.layouts import Shape
+
+_SIZE = r"(?:\d+|[^\W\d]\w*)"
+_SHAPE = rf"\(\s*(?:{_SIZE}\s*(?:,\s*{_SIZE}\s*)*,?\s*)?\)"
+_SHAPES = rf"\s*{_SHAPE}\s*(?:,\s*{_SHAPE}\s*)*"
+
+
+@functools.lru_cache(KEPT)
+def _parsed(text: str) -> tuple[Argument, ...]:
+    if not re.fullmatch(rf"{_SHAPES}(?:->{_SHAPES})?", text):
+        raise ValueError(
+            "fuse: `signature` must give the shape of one element of each argument, such "
+            f'as "(7),(n,3),()", got {text!r}'
+        )
+    shapes = (re.findall(_SIZE, x) for x in re.findall(_SHAPE, text.partition("->")[0]))
+    return tuple(
+        Argument(tuple(int(x) if x.isdigit() else x for x in own)) for own in shapes
+    )
+
+
+@torch.compiler.assume_constant_result
+def argument_count(text: str) -> int:
+    return len(_parsed(text))
+
+
+def names_of(function: Callable[..., Any], count: int, skipped: int) -> tuple[str, ...]:
+    """Of the positional parameters, for messages."""
+    code: Any = getattr(function, "__code__", None)
+    first = skipped + inspect.ismethod(function)
+    names = code.co_varnames[first : code.co_argcount] if code else ()
+    return (*names, *(f"args[{k}]" for k in range(len(names), count)))[:count]
+
+
+def as_tensors(
+    label: str, names: Sequence[str], values: Sequence[Any], beside: Sequence[Tensor] = ()
+) -> list[Tensor]:
+    """Floats from the host take the type of the tensors, and all take their device."""
+    dtype = eager.common_dtype([*values, *beside])
+    device = eager.device_of(label, values) or eager.device_of(label, beside[:1])
+    tensors = []
+    for name, value in zip(names, values, strict=True):
+        x = call_on(eager, as_array, label, name, value)
+        if not isinstance(value, Tensor):
+            kind = x.dtype.kind if not isinstance(x, Tensor) else "f"
+            own = {"b": torch.bool, "i": torch.int64, "u": torch.int64}.get(kind)
+            x = eager.gathered(label, {name: x}, own or eager.working_dtype(dtype))[name]
+        tensors.append(x if device is None else x.to(device))
+    return tensors
+
+
+@functools.lru_cache(KEPT)
+def elements_of(
+    label: str, text: str, names: Sequence[str], *shapes: Shape
+) -> tuple[Shape, ...]:
+    """It checks the arguments' shapes."""
+    sizes: dict[str, Any] = {}
+    batches = {
+        name: checked_batch(label, name, _Shaped(shape), argument, sizes)
+        for name, shape, argument in zip(names, shapes, _parsed(text), strict=True)
+    }
+    call_on(eager, broadcast_batches, label, batches)
+    pairs = zip(shapes, batches.values(), strict=True)
+    return tuple(tuple(map(int, shape[len(batch) :])) for shape, batch in pairs)
+
+
+class _Shaped:
+    def __init__(self, shape: Shape) -> None:
+        self.shape, self.ndim = shape, len(shape)
+
+
+def stand_in_types(
+    dtypes: Sequence[torch.dtype], elements: Sequence[Shape], dtype: torch.dtype
+) -> list[tuple[torch.dtype, ...]]:
+    """The types in which the function may see its arguments, the likeliest first.
+
+    A lone integer is likely a label or an index, and a vector of them a point.
+    """
+
+    def types(keeps_integers: Callable[[Shape], bool]) -> tuple[torch.dtype, ...]:
+        return tuple(
+            x
+            if x == torch.bool
+            else torch.int64
+            if not x.is_floating_point and keeps_integers(element)
+            else dtype
+            for x, element in zip(dtypes, elements, strict=True)
+        )
+
+    choices = (lambda x: not x), (lambda _: True), (lambda _: False)
+    return list(dict.fromkeys(map(types, choices)))

@@ -1,0 +1,124 @@
+"""What one run of a function on stand-ins has found, and its run on whole batches."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from quatjax._backends import call_on
+from quatjax._backends.recorder.structures import Element
+from quatjax._backends.torch import private
+from quatjax._backends.torch.fusion.calls import describer
+from quatjax._backends.torch.fusion.plans import plan_of
+from quatjax._backends.torch.fusion.settings import enabled_here
+from quatjax._backends.torch.fusion.targets import target_for
+from quatjax._compiler.layouts import Shape
+from quatjax.torch._calls import backend_now
+from quatjax.torch._fuse.formulas import Formula, formula_of, program_of
+from quatjax.torch._fuse.on_operators import constant, evaluated
+from quatjax.torch._fuse.tracer import Tracer
+
+
+def _result_as_tensor(label: str, x: Any, dtype: torch.dtype) -> Tensor:
+    if isinstance(x, bool | int | float | np.number | np.ndarray):
+        x = torch.tensor(x, dtype=dtype if np.asarray(x).dtype.kind == "f" else None)
+    if not isinstance(x, Tensor):
+        raise TypeError(
+            f"{label}: the result must be a tensor or a tuple of them, got {x!r:.100}"
+        )
+    return x.clone()
+
+
+class Trace:
+    """It holds no tensor."""
+
+    def __init__(
+        self,
+        tracer: Tracer,
+        function: Callable[..., Any],
+        arguments: Sequence[tuple[Shape, torch.dtype]],
+        dtype: torch.dtype,
+    ) -> None:
+        """`dtype` is the arguments' common type, which may be narrower than the tracer's."""
+        self.label = label = tracer.label
+
+        def flat_results() -> list[Tensor]:
+            leaves, self._structure = private.pytree.tree_flatten(function(*stand_ins))
+            leaves = leaves or [self._structure.unflatten([])]  # which is an error
+            return [_result_as_tensor(label, x, tracer.dtype) for x in leaves]
+
+        with private.isolated():
+            stand_ins = [tracer.memory.input(*x) for x in arguments]
+            results = tracer.run(flat_results)
+            graph = tracer.memory.graph(results)
+        self._numbers, self._is_lone = tracer.memory.numbers, self._structure.is_leaf()
+        self._formula, self._varying = formula_of(graph, self._numbers)
+        self._working = torch.float64 if tracer.memory.has_float64 else torch.float32
+        if dtype.itemsize < 4:  # as in PyTorch, a scalar has no say
+            others = (
+                x.dtype for x in tracer.closed_over if x.ndim and x.is_floating_point()
+            )
+            if any(x != dtype for x in others):
+                dtype = torch.float32
+        self._dtypes = [
+            x.dtype if x.dtype == torch.float64 or not x.is_floating_point() else dtype
+            for x in results
+        ]
+        self._are_ready = all(x == self._working for x in self._dtypes)
+
+    def _by_loop(self, tensors: list[Tensor]) -> Sequence[Tensor] | None:
+        device, describe = tensors[0].device, describer()
+        if not (describe and (target := target_for(device, enabled_here.get()))):
+            return None
+        if self._varying:
+            tensors = [*tensors, constant(self._varying, self._working, device)]
+        with_gradients = torch.is_grad_enabled()
+        specs = [describe(x, with_gradients) for x in tensors]
+        if not all(specs):
+            return None
+        program = program_of(self.label, target, self._formula, self._working)
+        # A tracer's sizes may be symbols, which no cache can hold.
+        find = plan_of.__wrapped__ if torch.compiler.is_compiling() else plan_of
+        results = find(program, *specs).run(tensors)
+        if self._are_ready:
+            return results[: len(self._dtypes)]
+        return [
+            x.ne(0) if own == torch.bool else x
+            for x, own in zip(results, self._dtypes, strict=False)
+        ]
+
+    def _finished(self, results: Sequence[Tensor]) -> Any:
+        if not self._are_ready:
+            results = [
+                (
+                    torch.view_as_complex(x) if own.is_complex and not x.is_complex() else x
+                ).to(own)
+                for x, own in zip(results, self._dtypes, strict=True)
+            ]
+        return results[0] if self._is_lone else self._structure.unflatten(results)
+
+    def run(self, tensors: Sequence[Tensor]) -> Any:
+        """For the arguments and then the closed-over tensors."""
+        working, device = self._working, tensors[0].device
+        tensors = [
+            x if x.dtype == working and x.device == device else x.to(device, working)
+            for x in tensors
+        ]
+        if (results := self._by_loop(tensors)) is None:
+            graph = self._formula.graph
+            results = call_on(backend_now(), evaluated, graph, self._numbers, *tensors)
+        return self._finished(results)
+
+    def run_inside(self, outer: Tracer, tensors: Sequence[Tensor]) -> Any:
+        """As one step of the function that is being traced."""
+        graph, working = self._formula.graph, self._working
+        callee = Formula(graph, np.array(self._numbers, float).tobytes())
+        results = [
+            Element(x.shape, "f" if kind == "c" else kind) for x, kind in graph.outputs
+        ]
+        elements = [x.element.shape for x in graph.inputs]
+        with outer.naming(self.label):
+            tensors = [x.to(working) for x in tensors]
+            return self._finished(outer.call(callee, tensors, elements, results, working))
