@@ -6,9 +6,11 @@ the tensors that it closes over. Its graph of the function is then fused in the 
 
 import functools
 import importlib
-from collections.abc import Callable, Sequence
-from typing import Any
+import operator
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor, fx
 
@@ -17,6 +19,9 @@ from quatjax._backends.torch.private import pytree, through_subgraph
 from quatjax._compiler.layouts import Shape
 from quatjax.torch._calls import tracer_here
 from quatjax.torch._fuse import signature
+
+_ARITHMETIC = operator.add, operator.sub, operator.mul, operator.truediv, operator.neg
+_NUMBERS = {torch.SymInt: int, torch.SymFloat: float, torch.SymBool: bool}
 
 
 def _names(values: Sequence[Any]) -> tuple[str, ...]:
@@ -29,7 +34,15 @@ def _elements(label: str, text: str, tensors: Sequence[Tensor]) -> tuple[Shape, 
 
 
 @torch.compiler.allow_in_graph
-def _as_tensors(label: str, *values: Any) -> list[Tensor]:
+def _as_tensors(label: str, are_numpy: Sequence[bool], *values: Any) -> list[Tensor]:
+    """Dynamo has made tensors of NumPy's arrays, but they have no say in type or device."""
+    tensors = [x for x, is_so in zip(values, are_numpy, strict=True) if not is_so]
+    if any(are_numpy) and (tensors := eager.tensors_in(tensors)):
+        dtype, device = eager.common_dtype(tensors), eager.device_of(label, tensors)
+        values = tuple(
+            x.to(device, dtype if x.is_floating_point() else None) if is_so else x
+            for x, is_so in zip(values, are_numpy, strict=True)
+        )
     return signature.as_tensors(label, _names(values), values)
 
 
@@ -63,10 +76,20 @@ def _leave(label: str, text: str, tensors: list[Tensor], *results: Any) -> Seque
     return found
 
 
+class _Float(NamedTuple):
+    """Dynamo passes a float that may change as a tensor, and reads it with `item`."""
+
+    value: Tensor | float
+
+    def item(self) -> Tensor | float:
+        return self.value
+
+
 def _on_one_element(
     graph: fx.GraphModule, *elements: Tensor, places: Sequence[int], others: list[Any]
 ) -> Any:
     given = dict(zip(places, elements, strict=True))
+    others = pytree.tree_map_only(Tensor, tracer_here.get().stand_in, others)
     # An interpreter adds the user's line to an error.
     return fx.Interpreter(graph).run(*(given.get(k, x) for k, x in enumerate(others)))
 
@@ -80,31 +103,55 @@ def _fused(label: str, text: str) -> Callable[..., Any]:
     return fused  # type: ignore[no-any-return]
 
 
-def _known(x: Any) -> Any:
-    """A loop is compiled for one value of a size or a number that its function reads."""
-    for symbol, kind in {
-        torch.SymInt: int,
-        torch.SymFloat: float,
-        torch.SymBool: bool,
-    }.items():
-        if isinstance(x, symbol):
-            return kind(x)
-    return x
+def _inputs(graph: fx.GraphModule) -> list[fx.Node]:
+    return list(graph.graph.find_nodes(op="placeholder"))
+
+
+def _is_a_float(node: fx.Node) -> bool:
+    return isinstance(node.meta.get("example_value"), torch.SymFloat)
+
+
+def _floats_from(graph: fx.GraphModule, node: fx.Node) -> Iterator[fx.Node]:
+    """The nodes that read a float from an input, in nested fused functions too."""
+    for user in node.users:
+        if user.target == "item" and _is_a_float(user):
+            yield user
+        elif user.target is through_subgraph:
+            _, name, *arguments = user.args
+            inner = getattr(graph, name.target)  # type: ignore[union-attr,arg-type]
+            yield from _floats_from(inner, _inputs(inner)[arguments.index(node)])
+
+
+def _serves_only_arithmetic(node: fx.Node) -> bool:
+    return all(
+        x.target in _ARITHMETIC and (not _is_a_float(x) or _serves_only_arithmetic(x))
+        for x in node.users
+    )
+
+
+def _known(graph: fx.GraphModule, node: fx.Node, x: Any, dtype: torch.dtype) -> Any:
+    """A float in arithmetic is an input. Any other number is fixed, and Dynamo guards it."""
+    if not node.users:  # such as the batch's size
+        return None
+    if isinstance(x, Tensor) and (floats := list(_floats_from(graph, node))):
+        is_input = all(map(_serves_only_arithmetic, floats))
+        return _Float(x.to(dtype) if is_input else float(x.item()))
+    return _NUMBERS[type(x)](x) if type(x) in _NUMBERS else x
 
 
 def _as_one_loop(graph: fx.GraphModule) -> Callable[..., Any]:
-    inputs = list(graph.graph.find_nodes(op="placeholder"))
+    inputs = _inputs(graph)
     label, text, *arguments = next(x.args for x in graph.graph.nodes if x.target is _enter)
     places = tuple(map(inputs.index, arguments))
 
     def run(*values: Any) -> Any:
+        tensors = [values[k] for k in places]
+        dtype = eager.working_dtype(eager.common_dtype(tensors))
         others = [
-            _known(x) if node.users and k not in places else None
-            for k, (node, x) in enumerate(zip(inputs, values, strict=True))
+            None if node in arguments else _known(graph, node, x, dtype)
+            for node, x in zip(inputs, values, strict=True)
         ]
-        return _fused(label, text)(
-            graph, *(values[k] for k in places), places=places, others=others
-        )
+        return _fused(label, text)(graph, *tensors, places=places, others=others)
 
     return run
 
@@ -112,7 +159,7 @@ def _as_one_loop(graph: fx.GraphModule) -> Callable[..., Any]:
 def traced_by_dynamo(
     label: str, text: str, function: Callable[..., Any], args: Sequence[Any]
 ) -> Any:
-    tensors = _as_tensors(label, *args)
+    tensors = _as_tensors(label, [isinstance(x, np.ndarray) for x in args], *args)
 
     def on_batches() -> Any:
         leaves, structure = pytree.tree_flatten(function(*_enter(label, text, *tensors)))

@@ -264,8 +264,9 @@ def _mse(x: Tensor, target: Tensor, reduction: int = 1) -> Tensor:
 @stands_for("huber_loss")
 def _huber(x: Tensor, target: Tensor, reduction: int = 1, delta: float = 1) -> Tensor:
     gap = x - target
-    near, far = 0.5 * gap * gap, delta * (gap.abs() - 0.5 * delta)
-    return _reduced(near.where(gap.abs() < delta, far), reduction)
+    size = gap.abs()
+    near = gap.where(size < delta, 0)
+    return _reduced((0.5 * near * near).where(size < delta, delta * (size - 0.5 * delta)), reduction)
 
 
 @stands_for("smooth_l1_loss")
@@ -287,8 +288,7 @@ def _cross_entropy(
     """PyTorch bounds each logarithm by −100, and the derivative's divisor by 1e-12."""
     held, is_edge = x.detach(), x * (1 - x) < 1e-12
     inside = x.where(~is_edge, held)
-    of_one = inside.log().clamp(min=-100).where(~is_edge, held.log().clamp(min=-100))
-    of_zero = (-inside).log1p().clamp(min=-100)
+    of_one, of_zero = inside.log().clamp(min=-100), (-inside).log1p().clamp(min=-100)
     at_edge = ((x - held) * (held - target) * 1e12).where(is_edge, 0)
     loss = at_edge - target * of_one - (1 - target) * of_zero
     return _reduced(loss, reduction, weight)
@@ -302,8 +302,8 @@ def _cross_entropy_of_logits(
     pos_weight: Any = None,
     reduction: int = 1,
 ) -> Tensor:
-    of_one = target * functional.logsigmoid(x) * (1 if pos_weight is None else pos_weight)
-    return _reduced((target - 1) * functional.logsigmoid(-x) - of_one, reduction, weight)
+    factor = 1 if pos_weight is None else (pos_weight - 1) * target + 1
+    return _reduced((1 - target) * x - functional.logsigmoid(x) * factor, reduction, weight)
 
 
 @stands_for("nll_loss_forward")

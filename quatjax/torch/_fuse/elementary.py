@@ -310,17 +310,24 @@ def erf(x: Node) -> Node:
 
 @with_tangent(lambda a, b, da, db: da - db * trunc(a / b))
 def fmod(a: Node, b: Node) -> Node:
+    """Exact while floats can hold the quotient's whole part."""
     size, period = abs(a), abs(b)
     rest = (-floor(size / period)).to(Op.MULTIPLY_ADD, period, size)
     rest = (rest < 0).select(rest + period, rest)  # the quotient was rounded up
     return with_sign_of(a, (size < period).select(size, rest))
 
 
-def remainder(a: Node, b: Node) -> Node:
-    rest = fmod(a, b)
-    return (((rest < 0) & (b > 0)) | ((rest > 0) & (b < 0))).select(rest + b, rest)
+def _is_across_zero(rest: Node, b: Node) -> Node:
+    return ((rest < 0) & (b > 0)) | ((rest > 0) & (b < 0))
 
 
 def floor_divide(a: Node, b: Node) -> Node:
-    whole = ((a - remainder(a, b)) / b).to(Op.RINT)
+    rest = fmod(a, b)
+    whole = ((a - rest) / b).to(Op.RINT) - _is_across_zero(rest, b).select(1, 0)
     return equal(b, 0).select(floor(a / b), whole)
+
+
+@with_tangent(lambda a, b, da, db: da - db * floor_divide(a, b))
+def remainder(a: Node, b: Node) -> Node:
+    rest = fmod(a, b)
+    return _is_across_zero(rest, b).select(rest + b, rest)

@@ -89,7 +89,11 @@ class Fused:
         return f"fuse({self._decorator._text!r})({self.__wrapped__!r})"
 
     def __get__(self, owner: Any, _kind: Any = None) -> Any:
-        return self if owner is None else types.MethodType(self, owner)
+        if owner is None:
+            return self
+        if torch.compiler.is_dynamo_compiling():  # which cannot make a method
+            return lambda *args, **options: self(owner, *args, **options)
+        return types.MethodType(self, owner)
 
     def __reduce__(self) -> Any:
         """By name if it has taken its function's place, and never with its traces."""

@@ -29,7 +29,7 @@ def as_number(x: Node) -> Node:
 
 
 def absolute(x: Node) -> Node:
-    return equal(x, 0).select(0, abs(x))
+    return (abs(x) > 0).select(abs(x), abs(x).to(Op.STOP_GRADIENT))
 
 
 def _sign(x: Node) -> Node:
@@ -53,8 +53,8 @@ def _round(x: Node, decimals: Node | None = None) -> Node:
 def _clamp(x: Node, min: Node | None = None, max: Node | None = None) -> Node:
     """At a bound, the derivative is that of `x`."""
     if min is not None:
-        x = ((x < min) | is_nan(min)).select(min, x)
-    return x if max is None else ((x > max) | is_nan(max)).select(max, x)
+        x = at_most(min, x).select(x, is_nan(x).select(math.nan, min))
+    return x if max is None else at_most(x, max).select(x, is_nan(x).select(math.nan, max))
 
 
 def _hardtanh(x: Node, min_val: Any = -1, max_val: Any = 1) -> Node:
@@ -77,8 +77,8 @@ def _softplus(x: Node, beta: Any = 1, threshold: Any = 20) -> Node:
 
 
 def _elu(x: Node, alpha: Any = 1, scale: Any = 1, input_scale: Any = 1) -> Node:
-    negative = ((x > 0).select(0, x) * input_scale).to(Op.EXPM1) * alpha
-    return (x > 0).select(x, negative) * scale
+    scaled = (x > 0).select(0, x) * input_scale
+    return (x > 0).select(x, (x < 0).select(scaled.to(Op.EXPM1), scaled) * alpha) * scale
 
 
 def _gelu(x: Node, approximate: str = "none") -> Node:
@@ -94,7 +94,12 @@ def _logit(x: Node, eps: Node | None = None) -> Node:
 
 def _times_log(logarithm: Callable[[Node], Node], pole: float) -> Callable[..., Node]:
     """x log y, which is 0 wherever x is."""
-    return lambda x, y: x * logarithm((equal(x, 0) & at_most(y, pole)).select(pole + 1, y))
+
+    def formula(x: Node, y: Node) -> Node:
+        is_outside = at_most(y, pole) | equal(y, math.inf)
+        return x * logarithm((equal(x, 0) & is_outside).select(pole + 1, y))
+
+    return formula
 
 
 def _logical(operation: Op) -> Callable[..., Node]:
