@@ -316,6 +316,12 @@ def version_of(x: Tensor) -> int:
     return 0 if x.is_inference() else x._version
 
 
-def members_of(module: torch.nn.Module) -> dict[str, dict[str, Any]]:
-    """The dicts that hold a module's parameters, buffers and children, by their names."""
-    return {name: vars(module)[name] for name in ("_parameters", "_buffers", "_modules")}
+MODULE_MEMBERS = "_parameters", "_buffers", "_modules"
+"""The attributes in which a module keeps its own."""
+
+
+def count_of_parts(x: Any) -> int:
+    """Its attributes, and a module's members and forward hooks."""
+    own = getattr(x, "__dict__", {})
+    groups = *MODULE_MEMBERS, "_forward_hooks", "_forward_pre_hooks"
+    return len(own) + sum([len(own.get(name, ())) for name in groups])

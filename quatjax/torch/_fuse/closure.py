@@ -1,33 +1,21 @@
-"""What a traced function has read besides its arguments, and how to read that again.
+"""What a trace has read besides its arguments, and whether that still holds."""
 
-A search from the function finds the way to each tensor that it closed over, and to each
-*name*: a closed-over variable, a global or a default, of the function or of those it names.
-"""
-
-import argparse
-import collections
-import dis
 import functools
-import inspect
-import itertools
-import sys
 import types
-from collections.abc import Callable, Iterator, Sequence
-from operator import attrgetter, itemgetter
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from quatjax._backends.torch import private
 from quatjax._backends.torch.fusion.launch import spec_of
-from quatjax.torch._fuse.errors import is_library_file
+from quatjax.torch._fuse import search
+from quatjax.torch._fuse.search import PLAIN, Getter, Place
 
-_MOST_SEARCHED, _MOST_ITEMS = 20_000, 1_000
-_PLAIN = {bool, int, str, bytes, type(None), torch.dtype, torch.device}
-_RECORDS = torch.nn.Module, types.SimpleNamespace, argparse.Namespace
-_OF_EVERY_MODULE = frozenset(vars(torch.nn.Module()))
+_STATELESS = {"torch", "quatjax", "numpy", "math", "builtins", "operator", "_operator"}
+_STATELESS |= {"functools", "itertools"}
+_OPAQUE = object()
 
 
 class _Identity:
@@ -44,12 +32,10 @@ class _Identity:
 
 
 def key_of(value: Any) -> Any:
-    """Equal for two options that make the same graph, with tensors as its inputs."""
+    """Equal for two options that make the same graph, whose inputs their tensors are."""
     kind = type(value)
-    if kind in _PLAIN:
-        return kind, value
-    if isinstance(value, float):
-        return kind, value.hex()
+    if kind in PLAIN:
+        return kind, value.hex() if kind is float else value
     if isinstance(value, Tensor):
         return Tensor
     if isinstance(value, list | tuple):
@@ -65,122 +51,37 @@ def key_of(value: Any) -> Any:
     return kind, value
 
 
-def _is_the_same(value: Any, before: Any) -> bool:
-    is_value = type(before) in _PLAIN or isinstance(before, float | tuple | np.generic)
-    return is_value and key_of(value) == key_of(before)
+def _name_key(value: Any) -> Any:
+    """What cannot change is known by its value, and all else by its identity."""
+    if type(value) in PLAIN or isinstance(value, Tensor | tuple | np.generic):
+        return key_of(value)
+    return _Identity(value)
 
 
-@functools.lru_cache(512)
-def _words_in(code: types.CodeType) -> tuple[tuple[str, ...], frozenset[str]]:
-    """The globals that it reads, and all names of globals and attributes; nested code too."""
-    found = [x.argval for x in dis.get_instructions(code) if x.opname == "LOAD_GLOBAL"]
-    words = set(code.co_names)
-    for inner in filter(inspect.iscode, code.co_consts):
-        found += _words_in(inner)[0]
-        words |= _words_in(inner)[1]
-    return tuple(dict.fromkeys(found)), frozenset(words)
-
-
-@functools.lru_cache(512)
-def _is_the_users(module: str | None) -> bool:
-    path = getattr(sys.modules.get(module or ""), "__file__", None)
-    return not is_library_file(path) if path else module not in sys.builtin_module_names
-
-
-class _Place(NamedTuple):
-    value: Any
-    parent: int
-    get: Callable[[Any], Any]
-    """From the parent's value."""
-    is_name: bool
-
-
-Edges = Iterator[tuple[Callable[[Any], Any], bool]]
-"""Each gets a part of a value, and says whether that is a name."""
-
-
-def _of_function(function: types.FunctionType) -> Edges:
-    for k in range(len(function.__closure__ or ())):
-        yield (lambda f, k=k: f.__closure__[k].cell_contents), True  # type: ignore[misc]
-    for name in _words_in(function.__code__)[0]:
-        yield (lambda f, name=name: f.__globals__[name]), True  # type: ignore[misc]
-    for attribute in ("__defaults__", "__kwdefaults__"):
-        if getattr(function, attribute):
-            yield attrgetter(attribute), True
-
-
-def _of_object(value: Any, words: set[str]) -> Edges:
-    own, kind = getattr(value, "__dict__", {}), type(value)
-    if isinstance(value, torch.nn.Module):
-        yield attrgetter("training"), True
-        own = own.keys() - _OF_EVERY_MODULE
-        for place, members in private.members_of(value).items():
-            for k in members:
-                yield (lambda x, a=place, k=k: x.__dict__[a][k]), False  # type: ignore[misc]
-    for name in own:
-        yield (lambda x, name=name: x.__dict__[name]), False  # type: ignore[misc]
-    for base in kind.__mro__:
-        if _is_the_users(base.__module__):
-            for name, member in vars(base).items():
-                if isinstance(member, types.MemberDescriptorType):
-                    yield attrgetter(name), False
-                elif name in words or name in ("__call__", "forward"):
-                    is_name = name in words or name == "__call__"
-                    yield (
-                        (lambda _, x=base, k=name: x.__dict__[k]),
-                        is_name and callable(member),
-                    )  # type: ignore[misc]
-
-
-def _edges(value: Any, words: set[str]) -> Edges:
-    """`words` are the attributes that the functions so far may have read."""
-    if isinstance(value, dict):
-        yield from ((itemgetter(k), False) for k in itertools.islice(value, _MOST_ITEMS))
-    elif isinstance(value, list | tuple):
-        yield from ((itemgetter(k), False) for k in range(min(len(value), _MOST_ITEMS)))
-    elif isinstance(value, types.FunctionType) and not is_library_file(
-        value.__code__.co_filename
-    ):
-        words |= _words_in(value.__code__)[1]
-        yield from _of_function(value)
-    elif isinstance(value, types.MethodType):
-        yield from ((attrgetter(x), True) for x in ("__func__", "__self__"))
-    elif isinstance(value, functools.partial):
-        yield from ((attrgetter(x), True) for x in ("func", "args", "keywords"))
-    elif isinstance(value, property):
-        yield attrgetter("fget"), False
-    elif isinstance(value, types.ModuleType | type):
-        if _is_the_users(value.__module__ if isinstance(value, type) else value.__name__):
-            for name in words & vars(value).keys():
-                yield attrgetter(name), inspect.isfunction(vars(value)[name])
-    elif isinstance(value, staticmethod) or "__wrapped__" in getattr(value, "__dict__", ()):
-        yield attrgetter("__wrapped__"), True
-    elif isinstance(value, _RECORDS) or _is_the_users(type(value).__module__):
-        yield from _of_object(value, words)
-
-
-def _search(roots: Sequence[Any], has_tensors: bool) -> list[_Place]:
-    """Names first. Without tensors to find, nothing else."""
-    places = [_Place(x, -1, itemgetter(k), True) for k, x in enumerate(roots)]
-    pending, words = collections.deque(range(len(places))), set[str]()
-    seen: set[int] = set()
-    while pending and len(places) < _MOST_SEARCHED:
-        value, _, _, is_name = places[parent := pending.popleft()]
-        if type(value) in _PLAIN or isinstance(value, Tensor | float) or id(value) in seen:
-            continue
-        seen.add(id(value))
-        named = []
-        for get, is_inner_name in _edges(value, words):
-            if has_tensors or is_inner_name:
-                try:
-                    places.append(
-                        _Place(get(value), parent, get, is_name and is_inner_name)
-                    )
-                except (KeyError, ValueError, AttributeError):  # a builtin, or not yet set
-                    continue
-                (named if places[-1].is_name else pending).append(len(places) - 1)
-        pending.extendleft(reversed(named))
-    return places
+def _outline(value: Any) -> Any:
+    """All of a value but the parts that the search goes on to. It holds no user's object."""
+    kind = type(value)
+    if kind in PLAIN or isinstance(value, Tensor | np.generic):
+        return key_of(value)
+    if isinstance(value, np.ndarray):
+        return key_of(value) if value.size <= search.MOST_ITEMS else _OPAQUE
+    if isinstance(value, list | tuple | dict):
+        keys = tuple(value) if isinstance(value, dict) else len(value)
+        return (kind, keys) if len(value) <= search.MOST_ITEMS else _OPAQUE
+    if search.is_users_function(value):
+        return value.__code__
+    if isinstance(value, types.MethodType | functools.partial | property):
+        return kind
+    if search.is_users_namespace(value):
+        return value
+    if isinstance(value, staticmethod | classmethod) or kind.__name__ == "Fused":
+        return kind, getattr(value, "_decorator", None)
+    if search.is_record(value):
+        return kind, private.count_of_parts(value)
+    is_module = isinstance(value, types.ModuleType)
+    home = value.__name__ if is_module else getattr(value, "__module__", None) or ""
+    is_stateless = home.partition(".")[0] in _STATELESS and "random" not in home
+    return value if is_stateless and (is_module or callable(value)) else _OPAQUE
 
 
 def _values(x: Tensor) -> Any:
@@ -196,30 +97,33 @@ class _Input:
 
     def __init__(self, x: Tensor, slots: list[int], is_pinned: bool) -> None:
         self.slots, self.is_pinned = slots, is_pinned
-        self.shape, self.dtype = tuple(map(int, x.shape)), x.dtype
-        self.values = _values(x) if is_pinned else None
+        self._shape, self._dtype = tuple(map(int, x.shape)), x.dtype
+        self._values = _values(x) if is_pinned else None
         self.tensor = x if not slots or (is_pinned and not x.is_cpu) else None
         """Held if no way leads to it, or if reading its values would wait for a device."""
-        self.version = private.version_of(x)
+        self._version = private.version_of(x)
 
     def fits(self, x: Any) -> bool:
-        if not isinstance(x, Tensor) or x.dtype != self.dtype or x.shape != self.shape:
+        if not isinstance(x, Tensor) or x.dtype != self._dtype or x.shape != self._shape:
             return False
-        if not self.is_pinned:
+        if x is self.tensor and not x.is_cpu and private.version_of(x) == self._version:
             return True
-        if x is self.tensor and not x.is_cpu and private.version_of(x) == self.version:
-            return True
-        return bool(_values(x) == self.values)
+        return bool(_values(x) == self._values)
 
 
 class Closure:
+    """It reads the closed-over tensors again, and checks the `guarded` places."""
+
     def __init__(
-        self, roots: Sequence[Any], tensors: Sequence[Tensor], pinned: Sequence[Tensor]
+        self,
+        places: Sequence[Place],
+        tensors: Sequence[Tensor],
+        pinned: Sequence[Tensor],
+        guarded: Sequence[int],
+        key: Callable[[Any], Any],
     ) -> None:
-        """The `roots` are the function, its options, and its `self` if it has one."""
-        places = _search(roots, bool(tensors or pinned))
-        self._reads: list[tuple[int, Callable[[Any], Any]]] = []
-        slots = {k: k for k in range(len(roots))}
+        self._reads: list[tuple[int, Getter]] = []
+        slots = {k: k for k, x in enumerate(places[:3]) if x.parent < 0}
 
         def slot_of(k: int) -> int:
             if k not in slots:
@@ -228,38 +132,67 @@ class Closure:
             return slots[k]
 
         ways: dict[int, list[int]] = {id(x): [] for x in (*tensors, *pinned)}
-        self._names: list[tuple[int, Any]] = []
-        self._unused: list[int] = []
-        for k, (value, parent, _, is_name) in enumerate(places):
-            if id(value) in ways:
-                ways[id(value)].append(slot_of(k))
-            elif is_name and isinstance(value, Tensor):
-                self._unused.append(slot_of(k))
-            elif is_name and parent >= 0:
-                self._names.append((slot_of(k), value))
+        for k, place in enumerate(places):
+            if id(place.value) in ways:
+                ways[id(place.value)].append(slot_of(k))
         self._inputs = [_Input(x, ways[id(x)], False) for x in tensors]
         self._inputs += [_Input(x, ways[id(x)], True) for x in pinned]
-        self.lasts = all(x.slots or spec_of(x.tensor) for x in self._inputs)
-        """False if it would hold on to a tensor that belongs to a transformation."""
+        self.held = [x.tensor for x in self._inputs if not x.slots]
+        """The tensors to which no way was found."""
+        self._key, self._guards = key, []
+        # The search has gone into an object only by its first way, so the others must agree.
+        self._twins = [(x.slots[0], k) for x in self._inputs for k in x.slots[1:]]
+        firsts: dict[int, int] = {}
+        for k in guarded:
+            value, slot = places[k].value, slot_of(k)
+            if type(value) in PLAIN or isinstance(value, Tensor):
+                first = slot
+            else:
+                first = firsts.setdefault(id(value), slot)
+            if first != slot:
+                self._twins.append((first, slot))
+            elif id(value) not in ways:
+                expected = key(value)
+                is_held = type(value) in PLAIN or expected is value or type(expected) is _Identity
+                self._guards.append((slot, value if is_held else _OPAQUE, expected))
 
     def tensors_now(self, roots: Sequence[Any]) -> list[Tensor] | None:
-        """None if a name has been bound anew, so that the function must be traced again."""
+        """None if something has changed, so that the function must be traced again."""
         values, found = list(roots), []
         try:
             for parent, get in self._reads:
                 values.append(get(values[parent]))
         except (LookupError, ValueError, AttributeError, TypeError):
             return None
-        for slot, before in self._names:
-            if values[slot] is not before and not _is_the_same(values[slot], before):
+        for slot, before, expected in self._guards:
+            if values[slot] is not before and self._key(values[slot]) != expected:
                 return None
-        for slot in self._unused:
-            if not isinstance(values[slot], Tensor):
+        for first, second in self._twins:
+            if values[first] is not values[second]:
                 return None
         for own in self._inputs:
             x = values[own.slots[0]] if own.slots else own.tensor
-            if not own.fits(x) or any(values[k] is not x for k in own.slots[1:]):
+            if not own.fits(x):
                 return None
             if not own.is_pinned:
                 found.append(x)
-        return found  # type: ignore[return-value]
+        return found
+
+
+def closures(
+    roots: Sequence[Any], tensors: Sequence[Tensor], pinned: Sequence[Tensor]
+) -> tuple[Closure | None, Closure | None]:
+    """One for later calls of this function, and one for any function with the same code.
+
+    The first checks the names. The second checks all state, and is None if some of that
+    cannot be seen. The `roots` are the function, its options, and any `self`.
+    """
+    places, words = search.places_from(roots)
+    names = [k for k, x in enumerate(places) if x.is_name and x.parent >= 0]
+    own = Closure(places, tensors, pinned, names, _name_key)
+    if own.held:  # which must not outlive a transformation that it belongs to
+        return own if all(map(spec_of, own.held)) else None, None
+    is_whole = len(places) < search.MOST_PLACES and "random" not in words
+    if not is_whole or any(_outline(x.value) is _OPAQUE for x in places):
+        return own, None
+    return own, Closure(places, tensors, pinned, range(len(places)), _outline)

@@ -5,7 +5,6 @@ the tensors that it closes over. Its graph of the function is then fused in the 
 """
 
 import functools
-import importlib
 import operator
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -16,9 +15,9 @@ from torch import Tensor, fx
 
 from quatjax._backends.torch import eager
 from quatjax._backends.torch.private import pytree, through_subgraph
-from quatjax._compiler.layouts import Shape
 from quatjax.torch._calls import tracer_here
 from quatjax.torch._fuse import signature
+from quatjax.torch._fuse.cache import Traces
 
 _ARITHMETIC = operator.add, operator.sub, operator.mul, operator.truediv, operator.neg
 _NUMBERS = {torch.SymInt: int, torch.SymFloat: float, torch.SymBool: bool}
@@ -28,9 +27,9 @@ def _names(values: Sequence[Any]) -> tuple[str, ...]:
     return tuple(f"args[{k}]" for k in range(len(values)))
 
 
-def _elements(label: str, text: str, tensors: Sequence[Tensor]) -> tuple[Shape, ...]:
-    shapes = (x.shape for x in tensors)
-    return signature.elements_of.__wrapped__(label, text, _names(tensors), *shapes)
+def _form(label: str, text: str, tensors: Sequence[Tensor]) -> Any:
+    forms = ((x.shape, x.dtype, x.device) for x in tensors)
+    return signature.form_of.__wrapped__(label, text, _names(tensors), *forms)
 
 
 @torch.compiler.allow_in_graph
@@ -51,12 +50,12 @@ def _enter(label: str, text: str, *tensors: Tensor) -> Sequence[Tensor]:
     """For Dynamo, tensors like one element of each. The tracer's are that already."""
     if tracer_here.get():
         return tensors
-    elements, dtype = _elements(label, text, tensors), eager.common_dtype(tensors)
-    dtypes = signature.stand_in_types([x.dtype for x in tensors], elements, dtype)[0]
+    form = _form(label, text, tensors)
+    dtypes = signature.stand_in_types(form, eager.common_dtype(tensors))[0]
     return [
         x.new_zeros(element, dtype=own)
         + x.sum().to(own)  # it requires a gradient if `x` does
-        for x, element, own in zip(tensors, elements, dtypes, strict=True)
+        for x, element, own in zip(tensors, form.elements, dtypes, strict=True)
     ]
 
 
@@ -65,7 +64,7 @@ def _leave(label: str, text: str, tensors: list[Tensor], *results: Any) -> Seque
     """For Dynamo, tensors like the results for the whole batch."""
     if tracer_here.get():
         return results
-    pairs = zip(tensors, _elements(label, text, tensors), strict=True)
+    pairs = zip(tensors, _form(label, text, tensors).elements, strict=True)
     batch = torch.broadcast_shapes(*(x.shape[: x.ndim - len(own)] for x, own in pairs))
     dtype, found = eager.common_dtype(tensors), []
     for result in results:
@@ -95,12 +94,8 @@ def _on_one_element(
 
 
 @functools.lru_cache(64)
-def _fused(label: str, text: str) -> Callable[..., Any]:
-    fused = importlib.import_module("quatjax.torch._fuse.function").fuse(text)(
-        _on_one_element
-    )
-    fused._label = label
-    return fused  # type: ignore[no-any-return]
+def _traces(label: str, text: str) -> Traces:
+    return Traces(label, text, _on_one_element)
 
 
 def _inputs(graph: fx.GraphModule) -> list[fx.Node]:
@@ -151,7 +146,7 @@ def _as_one_loop(graph: fx.GraphModule) -> Callable[..., Any]:
             None if node in arguments else _known(graph, node, x, dtype)
             for node, x in zip(inputs, values, strict=True)
         ]
-        return _fused(label, text)(graph, *tensors, places=places, others=others)
+        return _traces(label, text).call([graph], tensors, {"places": places, "others": others})
 
     return run
 

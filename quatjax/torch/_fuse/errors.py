@@ -6,11 +6,12 @@ import sys
 import sysconfig
 import traceback
 
+import numpy as np
 import torch
 
 import quatjax
 
-_LIBRARIES = tuple(os.path.dirname(str(x.__file__)) + os.sep for x in (torch, quatjax))
+_LIBRARIES = tuple(os.path.dirname(str(x.__file__)) + os.sep for x in (np, torch, quatjax))
 _STANDARD, _INSTALLED = sysconfig.get_path("stdlib"), ("site-packages", "dist-packages")
 
 READS_A_VALUE = (
@@ -38,7 +39,7 @@ DIFFERENTIATES = "takes a derivative inside the function; differentiate it from 
 
 
 def is_library_file(path: str) -> bool:
-    """Whether it belongs to PyTorch, quatjax or Python itself."""
+    """Whether it belongs to NumPy, PyTorch, quatjax or Python itself."""
     is_standard = path.startswith(_STANDARD) and not any(x in path for x in _INSTALLED)
     return is_standard or path.startswith((*_LIBRARIES, "<frozen"))
 

@@ -99,23 +99,21 @@ class Graph:
     def cell_count(self) -> int:
         return self.blocks[-1].span.stop
 
+    @property
+    def has_an_empty_end(self) -> bool:
+        """Whether an input or an output holds no number, which a loop cannot address."""
+        shapes = *(x.element.shape for x in self.inputs), *(x.shape for x, _ in self.outputs)
+        return any(0 in shape for shape in shapes)
+
     @functools.cached_property
-    def _needs(self) -> tuple[list[Step], NDArray[np.bool_]]:
+    def steps(self) -> list[Step]:
+        """Those that the outputs need, in order."""
         is_needed, steps = np.zeros(self.cell_count, bool), []
         for operand, _ in self.outputs:
             is_needed[operand.cells] = True
         for step in reversed(self._all_steps):
-            if any(is_needed[x.span].any() or not x.cells.size for x in step.results):
+            if any(is_needed[x.span].any() for x in step.results):
                 steps.append(step)
                 for operand in step.operands:
                     is_needed[operand.cells] = True
-        return steps[::-1], is_needed
-
-    @property
-    def steps(self) -> list[Step]:
-        """Those that the outputs need, in order."""
-        return self._needs[0]
-
-    def is_needed(self, block: Block) -> NDArray[np.bool_]:
-        """For each of its cells."""
-        return self._needs[1][block.span]
+        return steps[::-1]

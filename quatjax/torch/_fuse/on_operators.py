@@ -85,8 +85,11 @@ class _Run:
             for x in graph.constants
         }
 
+    def as_kind(self, x: Tensor, kind: str) -> Tensor:
+        return x if x.dtype == self.dtypes[kind] else x.to(self.dtypes[kind])
+
     def fill(self, block: Block, x: Tensor) -> None:
-        x = x.to(self.dtypes[block.element.kind])
+        x = self.as_kind(x, block.element.kind)
         self.blocks[block] = x.flatten(self.rank) if x.ndim > self.rank else x[..., None]
 
     def _block(self, block: Block) -> Tensor:
@@ -134,7 +137,7 @@ def evaluated(
             for block, x in zip(results, found, strict=True):
                 run.fill(block, x)
         return tuple(
-            run.read(x).to(run.dtypes[kind]).expand(*batch, *x.shape)
+            run.as_kind(run.read(x), kind).expand(*batch, *x.shape)
             for x, kind in graph.outputs
         )
 

@@ -24,7 +24,7 @@ from quatjax.torch._fuse.pointwise import FORMULAS, OPERAND, Pointwise
 from quatjax.torch._fuse.rows import AlongRows
 
 Handler = Callable[..., Any]
-_LONGEST_CHOICE = 256
+_LONGEST_CHOICE = 64
 
 
 def _element(x: Tensor) -> Element:

@@ -4,7 +4,8 @@ import functools
 import inspect
 import re
 from collections.abc import Callable, Sequence
-from typing import Any
+from types import SimpleNamespace
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -63,43 +64,46 @@ def as_tensors(
     return tensors
 
 
+class Form(NamedTuple):
+    """All that a trace depends on, of the positional arguments."""
+
+    elements: tuple[Shape, ...]
+    dtypes: tuple[torch.dtype, ...]
+    dtype: Any
+    """Their common float type; None if no tensor is of one."""
+
+
 @functools.lru_cache(KEPT)
-def elements_of(
-    label: str, text: str, names: Sequence[str], *shapes: Shape
-) -> tuple[Shape, ...]:
-    """It checks the arguments' shapes."""
+def form_of(
+    label: str, text: str, names: Sequence[str], *tensors: tuple[Shape, torch.dtype, Any]
+) -> Form | None:
+    """From each tensor's shape, type and device. None if those need a conversion."""
+    shapes, dtypes, devices = zip(*tensors, strict=True)
+    floats = [x for x in dtypes if x.is_floating_point]
+    if len(set(devices)) > 1 or any(x.is_complex for x in dtypes):
+        return None
     sizes: dict[str, Any] = {}
     batches = {
-        name: checked_batch(label, name, _Shaped(shape), argument, sizes)
-        for name, shape, argument in zip(names, shapes, _parsed(text), strict=True)
+        name: checked_batch(label, name, SimpleNamespace(shape=x, ndim=len(x)), rule, sizes)
+        for name, x, rule in zip(names, shapes, _parsed(text), strict=True)
     }
     call_on(eager, broadcast_batches, label, batches)
     pairs = zip(shapes, batches.values(), strict=True)
-    return tuple(tuple(map(int, shape[len(batch) :])) for shape, batch in pairs)
+    elements = tuple(tuple(map(int, shape[len(batch) :])) for shape, batch in pairs)
+    return Form(elements, dtypes, functools.reduce(torch.promote_types, floats or [None]))
 
 
-class _Shaped:
-    def __init__(self, shape: Shape) -> None:
-        self.shape, self.ndim = shape, len(shape)
-
-
-def stand_in_types(
-    dtypes: Sequence[torch.dtype], elements: Sequence[Shape], dtype: torch.dtype
-) -> list[tuple[torch.dtype, ...]]:
+def stand_in_types(form: Form, dtype: torch.dtype) -> list[tuple[torch.dtype, ...]]:
     """The types in which the function may see its arguments, the likeliest first.
 
     A lone integer is likely a label or an index, and a vector of them a point.
     """
 
-    def types(keeps_integers: Callable[[Shape], bool]) -> tuple[torch.dtype, ...]:
-        return tuple(
-            x
-            if x == torch.bool
-            else torch.int64
-            if not x.is_floating_point and keeps_integers(element)
-            else dtype
-            for x, element in zip(dtypes, elements, strict=True)
-        )
+    def type_of(own: torch.dtype, keeps_integers: bool) -> torch.dtype:
+        if own.is_floating_point or own == torch.bool:
+            return dtype if own.is_floating_point else own
+        return torch.int64 if keeps_integers else dtype
 
-    choices = (lambda x: not x), (lambda _: True), (lambda _: False)
-    return list(dict.fromkeys(map(types, choices)))
+    count = len(form.elements)
+    choices = [not x for x in form.elements], [True] * count, [False] * count
+    return list(dict.fromkeys(tuple(map(type_of, form.dtypes, x)) for x in choices))

@@ -1,5 +1,6 @@
 """What one run of a function on stand-ins has found, and its run on whole batches."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -11,13 +12,14 @@ from quatjax._backends import call_on
 from quatjax._backends.recorder.structures import Element
 from quatjax._backends.torch import private
 from quatjax._backends.torch.fusion.calls import describer
-from quatjax._backends.torch.fusion.plans import plan_of
+from quatjax._backends.torch.fusion.launch import KEPT, TensorSpec, spec_of
+from quatjax._backends.torch.fusion.plans import Plan
 from quatjax._backends.torch.fusion.settings import enabled_here
 from quatjax._backends.torch.fusion.targets import target_for
-from quatjax._compiler.layouts import Shape
 from quatjax.torch._calls import backend_now
 from quatjax.torch._fuse.formulas import Formula, formula_of, program_of
 from quatjax.torch._fuse.on_operators import constant, evaluated
+from quatjax.torch._fuse.signature import Form
 from quatjax.torch._fuse.tracer import Tracer
 
 
@@ -34,14 +36,9 @@ def _result_as_tensor(label: str, x: Any, dtype: torch.dtype) -> Tensor:
 class Trace:
     """It holds no tensor."""
 
-    def __init__(
-        self,
-        tracer: Tracer,
-        function: Callable[..., Any],
-        arguments: Sequence[tuple[Shape, torch.dtype]],
-        dtype: torch.dtype,
-    ) -> None:
-        """`dtype` is the arguments' common type, which may be narrower than the tracer's."""
+    def __init__(self, tracer: Tracer, function: Callable[..., Any], form: Form) -> None:
+        """The form's common type may be narrower than the stand-ins'."""
+        dtype = form.dtype
         self.label = label = tracer.label
 
         def flat_results() -> list[Tensor]:
@@ -49,10 +46,9 @@ class Trace:
             leaves = leaves or [self._structure.unflatten([])]  # which is an error
             return [_result_as_tensor(label, x, tracer.dtype) for x in leaves]
 
-        with private.isolated():
-            stand_ins = [tracer.memory.input(*x) for x in arguments]
-            results = tracer.run(flat_results)
-            graph = tracer.memory.graph(results)
+        stand_ins = list(map(tracer.memory.input, form.elements, form.dtypes))
+        results = tracer.run(flat_results)
+        graph = tracer.memory.graph(results)
         self._numbers, self._is_lone = tracer.memory.numbers, self._structure.is_leaf()
         self._formula, self._varying = formula_of(graph, self._numbers)
         self._working = torch.float64 if tracer.memory.has_float64 else torch.float32
@@ -68,26 +64,30 @@ class Trace:
         ]
         self._are_ready = all(x == self._working for x in self._dtypes)
 
-    def _by_loop(self, tensors: list[Tensor]) -> Sequence[Tensor] | None:
-        device, describe = tensors[0].device, describer()
-        if not (describe and (target := target_for(device, enabled_here.get()))):
+    def _plan(self, enabled: bool | None, *specs: Any) -> Plan | None:
+        """None if the tensors need a conversion first, or if no loop can serve them."""
+        if not all(specs) or self._formula.graph.has_an_empty_end:
+            return None
+        own = [TensorSpec(*x) for x in specs]
+        if any((x.dtype, x.device) != (self._working, own[0].device) for x in own):
+            return None
+        if not (target := target_for(own[0].device, enabled)):
+            return None
+        return Plan(program_of(self.label, target, self._formula, self._working), own)
+
+    def _by_loop(self, tensors: Sequence[Tensor]) -> Sequence[Tensor] | None:
+        enabled = enabled_here.get()
+        if enabled is False or not (describe := describer()):
             return None
         if self._varying:
-            tensors = [*tensors, constant(self._varying, self._working, device)]
+            tensors = [*tensors, constant(self._varying, self._working, tensors[0].device)]
         with_gradients = torch.is_grad_enabled()
-        specs = [describe(x, with_gradients) for x in tensors]
-        if not all(specs):
-            return None
-        program = program_of(self.label, target, self._formula, self._working)
         # A tracer's sizes may be symbols, which no cache can hold.
-        find = plan_of.__wrapped__ if torch.compiler.is_compiling() else plan_of
-        results = find(program, *specs).run(tensors)
-        if self._are_ready:
-            return results[: len(self._dtypes)]
-        return [
-            x.ne(0) if own == torch.bool else x
-            for x, own in zip(results, self._dtypes, strict=False)
-        ]
+        is_traced = describe is not spec_of and torch.compiler.is_compiling()
+        plan = (Trace._plan if is_traced else _kept_plan)(
+            self, enabled, *[describe(x, with_gradients) for x in tensors]
+        )
+        return plan and plan.run(tensors)[: len(self._dtypes)]
 
     def _finished(self, results: Sequence[Tensor]) -> Any:
         if not self._are_ready:
@@ -101,12 +101,10 @@ class Trace:
 
     def run(self, tensors: Sequence[Tensor]) -> Any:
         """For the arguments and then the closed-over tensors."""
-        working, device = self._working, tensors[0].device
-        tensors = [
-            x if x.dtype == working and x.device == device else x.to(device, working)
-            for x in tensors
-        ]
         if (results := self._by_loop(tensors)) is None:
+            tensors = [x.to(tensors[0].device, self._working) for x in tensors]
+            results = self._by_loop(tensors)
+        if results is None:
             graph = self._formula.graph
             results = call_on(backend_now(), evaluated, graph, self._numbers, *tensors)
         return self._finished(results)
@@ -122,3 +120,6 @@ class Trace:
         with outer.naming(self.label):
             tensors = [x.to(working) for x in tensors]
             return self._finished(outer.call(callee, tensors, elements, results, working))
+
+
+_kept_plan = functools.lru_cache(KEPT)(Trace._plan)

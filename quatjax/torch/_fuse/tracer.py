@@ -323,7 +323,7 @@ class Tracer:
         tensors = list(map(self.stand_in, tensors))
         if private.is_in_an_autograd_function():
             raise UnfusableError(errors.HAS_ITS_OWN_BACKWARD)
-        if private.is_transformed():
+        if private.is_under_torch_func():
             raise UnfusableError(
                 "cannot be transformed inside the function; it takes batches"
             )

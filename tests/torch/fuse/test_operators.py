@@ -70,7 +70,7 @@ PROGRAMS = {
     "views": lambda v, m: (
         *(m.T.reshape(-1)[::2], m[None, ..., 1:].squeeze(), v.expand(2, 3), m.permute(1, 0)),
         *(*v.unbind(), *m.split([1, 2], 1), *m.flatten().chunk(2), m.flatten().unfold(0, 2, 3)),
-        *(m.mT.contiguous().view(9), m.diagonal(1), v[3:], v.narrow(0, 1, 2), m.movedim(0, 1)),
+        *(m.mT.contiguous().view(9), m.diagonal(1), v.narrow(0, 1, 2), m.movedim(0, 1)),
     ),
     "joins": lambda v, m: (
         *(torch.cat([m, v[None]]), torch.stack([v, m[0]], -1), torch.hstack([v, v[:0], v])),
