@@ -40,13 +40,13 @@ def test_calls_inside_mask_their_own_elements():
 class Model(torch.nn.Module):
     def __init__(self):
         super().__init__()
-        self.turn, self.layer = qt.nn.RotationParameter([1.0, 2, 3, 4]), torch.nn.Linear(3, 2)
+        self.pose, self.layer = qt.nn.PoseParameter(torch.randn(7)), torch.nn.Linear(3, 2)
         self.register_buffer("order", torch.tensor([1, 0]))
 
     @qt.fuse("(3),()")
     def error(self, point, weight):
         out = torch.zeros(3)
-        out[1:] = self.layer(qt.rotate(self.turn(), point))[self.order]
+        out[1:] = self.layer(qt.se3.apply(self.pose(), point))[self.order]
         return out.norm() * weight
 
     def forward(self, points):
