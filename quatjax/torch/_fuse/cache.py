@@ -18,7 +18,7 @@ from quatjax.torch._fuse.tracer import Tracer
 
 _MOST_KEYS, _MOST_STATES = 128, 4
 Found = tuple[Trace, list[Tensor]]
-"""With the tensors that it closes over at present."""
+"""With the tensors that it closes over at present: its inputs, and then the pinned."""
 
 
 class _Table:
@@ -70,9 +70,10 @@ class Traces:
             trace, closed_over = self._found(roots, form)
         else:
             tensors, trace, closed_over = self._converted(roots, args)
+        inputs = [*tensors, *closed_over[: trace.closed_over_count]]
         if outer := tracer_here.get():
-            return trace.run_inside(outer, [*tensors, *closed_over])
-        return trace.run([*tensors, *closed_over])
+            return trace.run_inside(outer, inputs)
+        return trace.run(inputs)
 
     def _form(self, args: Sequence[Any]) -> signature.Form | None:
         """None unless they are real tensors on one device."""
@@ -93,8 +94,9 @@ class Traces:
         dtype = eager.common_dtype([*args, *beside])
         trace, closed_over = self._found(roots, form._replace(dtype=dtype))
         has_floats = any(x.is_floating_point() for x in eager.tensors_in(args))
-        if closed_over and not (has_floats or beside):  # then those give the type
-            return self._converted(roots, args, closed_over)
+        inputs = closed_over[: trace.closed_over_count]
+        if inputs and not (has_floats or beside):  # then those give the type
+            return self._converted(roots, args, inputs)
         return tensors, trace, closed_over
 
     def _table(self, owner: Sequence[Any]) -> _Table:
@@ -109,31 +111,35 @@ class Traces:
         return table
 
     def _found(self, roots: Sequence[Any], form: signature.Form) -> Found:
+        if private.is_jit_tracing():  # it would note each look at a shape
+            with private.isolated():
+                return self._found(roots, form)
         table, options = self._table(roots[2:]), roots[1]
         key = form, torch.get_default_dtype(), key_of(options) if options else None
         if found := table.find(key, roots):
             return found
-        # A function that is called again gets a trace of its own, with its quicker checks.
-        is_new, table.is_new = table.is_new, False
         code = getattr(self._function, "__code__", None)
         shared_key = code, self._label, len(roots), form, key[1]
-        if is_new and (found := _by_code.find(shared_key, roots)):
-            return found
+        is_new, table.is_new = table.is_new, False
+        if (found := _by_code.find(shared_key, roots)) and is_new:
+            return found  # it may never be called again, so its closure can wait
         with private.isolated():
-            tracer, trace = self._new(roots, form)
-            own, shared = closures(roots, tracer.closed_over, tracer.pinned)
+            trace, tensors = found or self._new(roots, form)
+            own, shared = closures(roots, tensors, trace.closed_over_count)
         table.add(key, own, trace)
-        _by_code.add(shared_key, shared, trace)
-        return trace, tracer.closed_over
+        if not found:
+            _by_code.add(shared_key, shared, trace)
+        return trace, tensors
 
-    def _new(self, roots: Sequence[Any], form: signature.Form) -> tuple[Tracer, Trace]:
+    def _new(self, roots: Sequence[Any], form: signature.Form) -> Found:
         function, options, *owner = roots
         on_elements = functools.partial(function, *owner, **options)
         working, failures = eager.working_dtype(form.dtype), []
         for dtypes in signature.stand_in_types(form, working):
             tracer = Tracer(self._label, working)
             try:
-                return tracer, Trace(tracer, on_elements, form._replace(dtypes=dtypes))
+                trace = Trace(tracer, on_elements, form._replace(dtypes=dtypes))
+                return trace, tracer.closed_over + tracer.pinned
             except (RuntimeError, IndexError, TypeError) as error:  # perhaps for an integer
                 failures.append(error)
         raise failures[0]

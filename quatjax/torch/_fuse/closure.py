@@ -96,7 +96,7 @@ class _Input:
     """A closed-over tensor as it was: its form, and the values of a pinned one."""
 
     def __init__(self, x: Tensor, slots: list[int], is_pinned: bool) -> None:
-        self.slots, self.is_pinned = slots, is_pinned
+        self.slots = slots
         self._shape, self._dtype = tuple(map(int, x.shape)), x.dtype
         self._values = _values(x) if is_pinned else None
         self.tensor = x if not slots or (is_pinned and not x.is_cpu) else None
@@ -118,7 +118,7 @@ class Closure:
         self,
         places: Sequence[Place],
         tensors: Sequence[Tensor],
-        pinned: Sequence[Tensor],
+        count: int,
         guarded: Sequence[int],
         key: Callable[[Any], Any],
     ) -> None:
@@ -131,12 +131,11 @@ class Closure:
                 slots[k] = len(slots)
             return slots[k]
 
-        ways: dict[int, list[int]] = {id(x): [] for x in (*tensors, *pinned)}
+        ways: dict[int, list[int]] = {id(x): [] for x in tensors}
         for k, place in enumerate(places):
             if id(place.value) in ways:
                 ways[id(place.value)].append(slot_of(k))
-        self._inputs = [_Input(x, ways[id(x)], False) for x in tensors]
-        self._inputs += [_Input(x, ways[id(x)], True) for x in pinned]
+        self._inputs = [_Input(x, ways[id(x)], k >= count) for k, x in enumerate(tensors)]
         self.held = [x.tensor for x in self._inputs if not x.slots]
         """The tensors to which no way was found."""
         self._key, self._guards = key, []
@@ -174,25 +173,25 @@ class Closure:
             x = values[own.slots[0]] if own.slots else own.tensor
             if not own.fits(x):
                 return None
-            if not own.is_pinned:
-                found.append(x)
+            found.append(x)
         return found
 
 
 def closures(
-    roots: Sequence[Any], tensors: Sequence[Tensor], pinned: Sequence[Tensor]
+    roots: Sequence[Any], tensors: Sequence[Tensor], count: int
 ) -> tuple[Closure | None, Closure | None]:
     """One for later calls of this function, and one for any function with the same code.
 
     The first checks the names. The second checks all state, and is None if some of that
-    cannot be seen. The `roots` are the function, its options, and any `self`.
+    cannot be seen. The `roots` are the function, its options, and any `self`. After the
+    first `count`, the tensors are pinned.
     """
     places, words = search.places_from(roots)
     names = [k for k, x in enumerate(places) if x.is_name and x.parent >= 0]
-    own = Closure(places, tensors, pinned, names, _name_key)
+    own = Closure(places, tensors, count, names, _name_key)
     if own.held:  # which must not outlive a transformation that it belongs to
         return own if all(map(spec_of, own.held)) else None, None
     is_whole = len(places) < search.MOST_PLACES and "random" not in words
     if not is_whole or any(_outline(x.value) is _OPAQUE for x in places):
         return own, None
-    return own, Closure(places, tensors, pinned, range(len(places)), _outline)
+    return own, Closure(places, tensors, count, range(len(places)), _outline)

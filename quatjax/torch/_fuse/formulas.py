@@ -1,9 +1,10 @@
 """A graph with its numbers, and its run on tensors: as a loop, or else on operators."""
 
+import contextlib
 import functools
 import itertools
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -97,17 +98,30 @@ def formula_of(graph: Graph, numbers: Sequence[float]) -> tuple[Formula, tuple[f
     return formula, tuple(values[varying].tolist())
 
 
+def warn_of_operators(label: str, reason: str) -> None:
+    message = f"{label}: a derivative runs on PyTorch's operators, for {reason}"
+    warnings.warn(message, RuntimeWarning, stacklevel=2)
+
+
+@contextlib.contextmanager
+def _unless_too_long(label: str) -> Iterator[None]:
+    try:
+        yield
+    except UnfusableError as reason:
+        raise RuntimeError(
+            f"{label}: the function is too long for one loop, for {reason}; fuse a part of "
+            "it, or make its elements smaller"
+        ) from None
+
+
 def _in_place_of_a_loop(
     label: str, formula: Formula, dtype: torch.dtype, *tensors: Tensor
 ) -> Sequence[Tensor]:
-    """One element on operators, for a derivative that has found no loop after all."""
-    if not private.is_intercepted():
+    """One element on operators, for a program that has found no loop after all."""
+    with _unless_too_long(label):
         lowered(formula.recording(dtype.itemsize).listing)
-        warnings.warn(
-            f"{label}: a derivative has no loop, so it runs on PyTorch's operators",
-            RuntimeWarning,
-            stacklevel=2,
-        )
+    if private.can_hold_a_loop():
+        warn_of_operators(label, "its loop would be too long, or a rule in it has none")
     numbers = np.frombuffer(formula.numbers).tolist()
     if formula.varying:
         values = private.innermost(tensors[-1]).reshape(-1).tolist()
@@ -120,16 +134,7 @@ def _in_place_of_a_loop(
 
 @functools.lru_cache(KEPT)
 def program_of(label: str, target: Target, formula: Formula, dtype: torch.dtype) -> Program:
-    try:
+    with _unless_too_long(label):
         recording = formula.recording(dtype.itemsize)
-    except UnfusableError as reason:
-        raise too_long(label, reason) from None
     on_operators = functools.partial(_in_place_of_a_loop, label, formula, dtype)
     return Program.of(target, recording, on_operators)
-
-
-def too_long(label: str, reason: UnfusableError) -> RuntimeError:
-    return RuntimeError(
-        f"{label}: the function is too long for one loop, for {reason}; fuse a part of it, "
-        "or make its elements smaller"
-    )

@@ -16,8 +16,9 @@ from quatjax._backends.torch.fusion.launch import KEPT, TensorSpec, spec_of
 from quatjax._backends.torch.fusion.plans import Plan
 from quatjax._backends.torch.fusion.settings import enabled_here
 from quatjax._backends.torch.fusion.targets import target_for
+from quatjax._compiler.ir import UnfusableError
 from quatjax.torch._calls import backend_now
-from quatjax.torch._fuse.formulas import Formula, formula_of, program_of
+from quatjax.torch._fuse.formulas import Formula, formula_of, program_of, warn_of_operators
 from quatjax.torch._fuse.on_operators import constant, evaluated
 from quatjax.torch._fuse.signature import Form
 from quatjax.torch._fuse.tracer import Tracer
@@ -51,6 +52,7 @@ class Trace:
         graph = tracer.memory.graph(results)
         self._numbers, self._is_lone = tracer.memory.numbers, self._structure.is_leaf()
         self._formula, self._varying = formula_of(graph, self._numbers)
+        self.closed_over_count = len(tracer.closed_over)
         self._working = torch.float64 if tracer.memory.has_float64 else torch.float32
         if dtype.itemsize < 4:  # as in PyTorch, a scalar has no say
             others = (
@@ -73,7 +75,11 @@ class Trace:
             return None
         if not (target := target_for(own[0].device, enabled)):
             return None
-        return Plan(program_of(self.label, target, self._formula, self._working), own)
+        try:
+            return Plan(program_of(self.label, target, self._formula, self._working), own)
+        except UnfusableError as reason:  # as for the gradient of `fisher.entropy`
+            warn_of_operators(self.label, f"a rule in it has no loop: {reason}")
+            return None
 
     def _by_loop(self, tensors: Sequence[Tensor]) -> Sequence[Tensor] | None:
         enabled = enabled_here.get()

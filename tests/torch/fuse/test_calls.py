@@ -30,13 +30,14 @@ def test_every_function_of_elements(case):
 
 
 @sweep("case", [x for x in CASES if x not in FUSED], ["se3.blend"])
-def test_any_other_is_right_or_refused(case):
-    try:
+def test_any_other_is_refused_or_warns(case):
+    name = case.name.rpartition(".")[2]
+    if name in ("entropy", "mean_matrix"):
+        expected = pytest.warns(RuntimeWarning, match="a derivative runs on PyTorch's")
+    else:
+        expected = pytest.raises(RuntimeError, match=f"`{name}` works on a set")
+    with expected:
         assert_as_undecorated(*on_elements(case), order=1)
-        print("WORKS", case)
-    except RuntimeError as error:
-        assert f"`{case.name.rpartition('.')[2]}` " in str(error)  # noqa: PT017
-        print("REFUSED", str(error).split("\n")[0][:90])
 
 
 def test_batches_inside_an_element_broadcast():
