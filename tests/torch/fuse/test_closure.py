@@ -11,6 +11,7 @@ import pytest
 
 from fused import qt, torch
 from quatjax._backends.torch.fusion.stages import loop_of
+from quatjax.torch._fuse import cache
 from quatjax.torch._fuse.tracer import Tracer
 
 X = torch.tensor([[1.0, 2], [3, 4]])
@@ -20,6 +21,7 @@ GAIN, OFFSET = 2.0, torch.zeros(2)
 @pytest.fixture
 def traced(monkeypatch):
     """The labels of the functions that are traced."""
+    monkeypatch.setattr(cache, "_by_code", cache._Table())
     labels, run = [], Tracer.run
     monkeypatch.setattr(Tracer, "run", lambda x, f: (labels.append(x.label), run(x, f))[1])
     return labels
@@ -147,7 +149,7 @@ def test_a_function_that_is_defined_anew_is_traced_only_for_new_state(traced):
 
     for model in (Anew(), Anew()):
         check(model)
-    assert len(traced) <= 1
+    assert len(traced) == 1
     model.gain = 2.0
     check(model)
     model.layers.append(torch.nn.Tanh())
