@@ -18,6 +18,7 @@ nav:
   - recipes.md
   - checking.md
   - pytorch.md
+  - fuse.md
   - files.md
   - migrating.md
   - performance.md

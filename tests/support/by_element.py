@@ -17,7 +17,8 @@ def by_element(function, ranks):
         ]
         with qt.fusion(False):
             found = [
-                function(*(x[index] for x in spread), **options) for index in np.ndindex(batch)
+                function(*(x[index] for x in spread), **options)
+                for index in np.ndindex(batch)
             ]
         columns = zip(*map(_as_tuple, found), strict=True)
         stacks = tuple(torch.stack(x).reshape(batch + x[0].shape) for x in columns)

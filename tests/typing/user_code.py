@@ -41,7 +41,26 @@ def right_in_pytorch(q: Tensor, generator: torch.Generator) -> None:
         qt.wrap(qj.log)(q)
 
 
+@qt.fuse("(4),(3)")
+def height(q: Tensor, point: Tensor, *, scale: float = 1) -> tuple[Tensor, Tensor]:
+    return scale * qt.rotate(q, point)[2], q[0] > 0
+
+
+class Fusing(torch.nn.Module):
+    @qt.fuse("(4)")
+    def angle(self, q: Tensor) -> Tensor:
+        return qt.angle(q)
+
+
+def right_when_fused(q: Tensor) -> None:
+    assert_type(height(q, q, scale=2), tuple[Tensor, Tensor])
+    assert_type(Fusing().angle(q), Tensor)
+
+
 def wrong_in_pytorch(q: Tensor) -> None:
+    height(q)  # type: ignore[call-arg]
+    height(q, q, scale="two")  # type: ignore[arg-type]
+    qt.fuse(7)  # type: ignore[arg-type]
     qt.slerp(1, 2, 3, 4, 5, wrong=6)  # type: ignore[call-arg, arg-type]
     qt.slerp(q, q)  # type: ignore[call-arg]
     qt.slerp(q, q, "half")  # type: ignore[arg-type]

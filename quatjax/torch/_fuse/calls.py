@@ -79,4 +79,4 @@ class LibraryFunction(NamedTuple):
                 *(x.expand(*batch, *x.shape[len(batch) :]) for x in arrays.values())
             )
         results = found if isinstance(found, tuple) else [found]
-        return [torch.view_as_real(x) if x.is_complex() else x for x in results]
+        return [torch.view_as_real(x) if x.is_complex() else x for x in results if x is not None]

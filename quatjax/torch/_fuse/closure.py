@@ -152,7 +152,9 @@ class Closure:
                 self._twins.append((first, slot))
             elif id(value) not in ways:
                 expected = key(value)
-                is_held = type(value) in PLAIN or expected is value or type(expected) is _Identity
+                is_held = (
+                    type(value) in PLAIN or expected is value or type(expected) is _Identity
+                )
                 self._guards.append((slot, value if is_held else _OPAQUE, expected))
 
     def tensors_now(self, roots: Sequence[Any]) -> list[Tensor] | None:

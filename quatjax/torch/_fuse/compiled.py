@@ -146,7 +146,9 @@ def _as_one_loop(graph: fx.GraphModule) -> Callable[..., Any]:
             None if node in arguments else _known(graph, node, x, dtype)
             for node, x in zip(inputs, values, strict=True)
         ]
-        return _traces(label, text).call([graph], tensors, {"places": places, "others": others})
+        return _traces(label, text).call(
+            [graph], tensors, {"places": places, "others": others}
+        )
 
     return run
 

@@ -102,7 +102,10 @@ class Graph:
     @property
     def has_an_empty_end(self) -> bool:
         """Whether an input or an output holds no number, which a loop cannot address."""
-        shapes = *(x.element.shape for x in self.inputs), *(x.shape for x, _ in self.outputs)
+        shapes = (
+            *(x.element.shape for x in self.inputs),
+            *(x.shape for x, _ in self.outputs),
+        )
         return any(0 in shape for shape in shapes)
 
     @functools.cached_property

@@ -6,7 +6,7 @@ true values: it is a constant that the function has made.
 """
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -25,6 +25,17 @@ def kind_of(dtype: torch.dtype) -> str:
     if dtype.is_floating_point or dtype.is_complex:
         return "fc"[dtype.is_complex]
     return "b" if dtype == torch.bool else "i"
+
+
+def replaced(values: Any, replace: Callable[[Tensor], Tensor]) -> Any:
+    """With each tensor replaced, in lists and dicts too."""
+    if isinstance(values, Tensor):
+        return replace(values)
+    if type(values) in (list, tuple):
+        return type(values)([replaced(x, replace) for x in values])
+    if type(values) is dict:
+        return {k: replaced(x, replace) for k, x in values.items()}
+    return int(values) if isinstance(values, torch.SymInt) else values
 
 
 def _as_real(x: Tensor) -> Tensor:
@@ -172,7 +183,8 @@ class Memory:
             return x.detach()
         source, size = self._of(x), x.untyped_storage().nbytes() // x.itemsize
         cells = self._stopped(self._cells_of_storage(x))
-        whole = self.bound(torch.ones(size, dtype=x.dtype), cells)
+        with torch.inference_mode(x.is_inference()):
+            whole = self.bound(torch.ones(size, dtype=x.dtype), cells)
         source.aliases = source.aliases or [source]
         source.aliases.append(copy := self._of(whole))
         copy.is_input, copy.aliases = source.is_input, source.aliases

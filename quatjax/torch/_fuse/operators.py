@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from quatjax._backends.recorder.structures import Element
+from quatjax._backends.torch.eager import tensors_in
 from quatjax._backends.torch.private import arguments_by_name
 from quatjax._compiler.ir import UnfusableError
 from quatjax.torch._fuse import errors
@@ -24,7 +25,7 @@ from quatjax.torch._fuse.pointwise import FORMULAS, OPERAND, Pointwise
 from quatjax.torch._fuse.rows import AlongRows
 
 Handler = Callable[..., Any]
-_LONGEST_CHOICE = 64
+LONGEST_CHOICE = 64
 
 
 def _element(x: Tensor) -> Element:
@@ -100,7 +101,7 @@ def _scan(memory: Memory, operator: Any, x: Tensor, dim: int, **kwargs: Any) -> 
 
 
 def _argsort(memory: Memory, _operator: Any, x: Tensor) -> Tensor:
-    """Along the last axis. Only `composites.sort` calls it."""
+    """Along the last axis. Only the composite `sort` calls it."""
     return _along_rows(memory, "argsort", torch.ones_like(x, dtype=int), memory.read(x))
 
 
@@ -121,10 +122,10 @@ def _gather(
         return _rearranged(memory, operator, x, dim, index)
     shape = operator(x, dim, torch.zeros_like(index)).shape
     cells, indices = np.atleast_1d(memory.read(x), memory.read(index))
-    if cells.shape[dim] > _LONGEST_CHOICE:
+    if cells.shape[dim] > LONGEST_CHOICE:
         raise UnfusableError(
-            f"chooses among {cells.shape[dim]} entries by a value, and a loop would look at "
-            "each; index outside, and pass the result as an argument"
+            f"chooses by a value among over {LONGEST_CHOICE} entries, and a loop would look "
+            "at each; index outside, and pass the result as an argument"
         )
     cells, indices = np.moveaxis(cells, dim, -1), np.moveaxis(indices, dim, -1)
     cells = cells[tuple(map(slice, indices.shape[:-1]))]
@@ -136,14 +137,14 @@ def _rearranged(memory: Memory, operator: Any, *args: Any, **kwargs: Any) -> Ten
     """The operator only moves numbers about, so it runs on the cells themselves."""
     given = arguments_by_name(operator, args, kwargs)
     places = [given.pop(x) for x in ("index", "indices") if x in given]
-    if any(map(memory.is_traced, tensors_among(places))):
+    if any(map(memory.is_traced, tensors_in(places))):
         raise UnfusableError("has no loop with an index that depends on values")
-    data, first = tensors_among(given.values()), args[0]
+    data, first = tensors_in(given.values()), args[0]
     dtype = functools.reduce(torch.promote_types, (x.dtype for x in data))
     dtype = first.dtype if isinstance(first, Tensor) and places else dtype
 
     def as_cells(name: str, x: Any) -> Any:
-        if name not in given or not (name == "value" or tensors_among([x])):
+        if name not in given or not (name == "value" or tensors_in([x])):
             return x
         if isinstance(x, list | tuple):
             return [as_cells(name, item) for item in x]
@@ -158,17 +159,6 @@ def _rearranged(memory: Memory, operator: Any, *args: Any, **kwargs: Any) -> Ten
     if not cells.all():
         cells = np.where(cells, cells, memory.constant(torch.zeros((), dtype=dtype)))
     return memory.holding(cells, dtype)
-
-
-def tensors_among(values: Any) -> list[Tensor]:
-    """Those in lists too."""
-    found = []
-    for x in values:
-        if isinstance(x, Tensor):
-            found.append(x)
-        elif isinstance(x, list | tuple):
-            found += tensors_among(x)
-    return found
 
 
 def _copy(memory: Memory, operator: Any, x: Tensor, **kwargs: Any) -> Tensor:
@@ -200,7 +190,8 @@ HANDLERS: dict[str, Handler] = {
     **_each(
         """cat stack flip roll rot90 repeat tril triu diag_embed block_diag take index
         index_select index_put index_copy index_fill scatter constant_pad_nd select_scatter
-        slice_scatter diagonal_scatter diagonal_copy""",
+        slice_scatter diagonal_scatter diagonal_copy replication_pad1d replication_pad2d
+        reflection_pad1d reflection_pad2d""",
         _rearranged,
     ),
     **_each("clone _to_copy", _copy),

@@ -73,7 +73,9 @@ def is_users_namespace(value: Any) -> bool:
 
 def _is_wrapper(value: Any) -> bool:
     """Of another function, as a decorator's result is."""
-    own = () if isinstance(value, types.ModuleType | type) else getattr(value, "__dict__", ())
+    own = (
+        () if isinstance(value, types.ModuleType | type) else getattr(value, "__dict__", ())
+    )
     return isinstance(value, staticmethod | classmethod) or "__wrapped__" in own
 
 

@@ -7,14 +7,23 @@ from catalogue import CASES
 from fused import qt, real_results, torch
 from marks import long, slow, sweep
 
-FUSED = [x for x in CASES if x.is_fused or x.name in ("kinematics.forward", "kinematics.relative")]
+FUSED = [
+    x
+    for x in CASES
+    if x.is_fused or x.name in ("kinematics.forward", "kinematics.relative")
+]
 
 
 def on_elements(case):
     arguments = [torch.tensor(x) for x in case.batch(2)]
-    given = [x if kind.axis is None else x.movedim(kind.axis, 0) for x, kind in zip(arguments, case.kinds, strict=True)]
+    given = [
+        x if kind.axis is None else x.movedim(kind.axis, 0)
+        for x, kind in zip(arguments, case.kinds, strict=True)
+    ]
     given = [torch.view_as_real(x) if x.is_complex() else x for x in given]
-    shapes = [x.shape[kind.axis is not None :] for x, kind in zip(given, case.kinds, strict=True)]
+    shapes = [
+        x.shape[kind.axis is not None :] for x, kind in zip(given, case.kinds, strict=True)
+    ]
 
     def function(*xs):
         pairs = zip(xs, arguments, strict=True)
@@ -45,7 +54,9 @@ def test_batches_inside_an_element_broadcast():
         return qt.rotate(qt.slerp(q[:, None], qt.identity(), t), points), qt.power(q, 3)
 
     shapes = [(2, 4), (3, 3), ()]
-    assert_as_undecorated(function, shapes, [normal(2, 1, 2, 4), normal(3, 3), normal(2)], order=1)
+    assert_as_undecorated(
+        function, shapes, [normal(2, 1, 2, 4), normal(3, 3), normal(2)], order=1
+    )
 
 
 @pytest.mark.slow
@@ -84,7 +95,13 @@ def test_pytorch3ds_names():
 
     def function(v, point):
         m = maps.euler_angles_to_matrix(v, "XYZ") @ maps.so3_exp_map(v)
-        q = maps.matrix_to_quaternion(maps.rotation_6d_to_matrix(maps.matrix_to_rotation_6d(m)))
-        return maps.quaternion_apply(q, point), maps.hat_inv(maps.hat(v)), maps.so3_rotation_angle(m)
+        q = maps.matrix_to_quaternion(
+            maps.rotation_6d_to_matrix(maps.matrix_to_rotation_6d(m))
+        )
+        return (
+            maps.quaternion_apply(q, point),
+            maps.hat_inv(maps.hat(v)),
+            maps.so3_rotation_angle(m),
+        )
 
     assert_as_undecorated(function, [(3,), (3,)], [normal(2, 3), normal(3)], order=1)

@@ -69,7 +69,9 @@ def test_tensors_are_inputs_wherever_they_are_kept(traced):
     default.data.fill_(11)
     leaves = cell, camera.focal, table["rows"][0], option, default
     gradients = torch.autograd.grad(product(X, option=option).sum(), leaves)
-    torch.testing.assert_close(gradients, tuple(X.sum(0) * 2310 / x.detach() for x in leaves))
+    torch.testing.assert_close(
+        gradients, tuple(X.sum(0) * 2310 / x.detach() for x in leaves)
+    )
     assert traced == ["product"]
 
 
@@ -93,7 +95,9 @@ def test_closed_over_integers_index_and_are_read_at_each_call():
 
 def test_a_changing_number_compiles_one_more_loop_and_no_further():
     weight = 0.0
-    fused = qt.fuse("(2)")(lambda v, power: (weight * v.abs() ** power).clamp(max=9 + weight))
+    fused = qt.fuse("(2)")(
+        lambda v, power: (weight * v.abs() ** power).clamp(max=9 + weight)
+    )
     for k, weight in enumerate([0.1, 0.2, 0.3, 0.4, 0.5]):
         if k == 2:
             before = loop_of.cache_info().misses
@@ -180,4 +184,6 @@ def test_a_closure_over_a_transformed_tensor():
         return qt.fuse("(2)")(lambda v: (v * w).square().sum())(X).sum()
 
     for w in torch.randn(2, 4, 2):
-        torch.testing.assert_close(torch.vmap(torch.func.grad(loss))(w), 2 * w * X.square().sum(0))
+        torch.testing.assert_close(
+            torch.vmap(torch.func.grad(loss))(w), 2 * w * X.square().sum(0)
+        )

@@ -12,7 +12,10 @@ pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning")
 class Model(torch.nn.Module):
     def __init__(self):
         super().__init__()
-        self.turn, self.layer = qt.nn.RotationParameter([1.0, 2, 3, 4]), torch.nn.Linear(3, 3)
+        self.turn, self.layer = (
+            qt.nn.RotationParameter([1.0, 2, 3, 4]),
+            torch.nn.Linear(3, 3),
+        )
         self.register_buffer("order", torch.tensor([2, 0]))
         self.gain, self.delta, self.attribute = 0.5, 0.75, qt.fuse("(3)")(self.plain)
 
@@ -34,7 +37,9 @@ STEPS = {
     "attribute": lambda model, x: model.attribute(x),
     "method": lambda model, x: model.method(x[:, None], [0.5, 2], np.ones(3), power=2),
     "anew": Model.anew,
-    "nested": lambda model, x: qt.fuse("(3)")(lambda y: model.attribute(y.outer(y)).sum())(x),
+    "nested": lambda model, x: qt.fuse("(3)")(lambda y: model.attribute(y.outer(y)).sum())(
+        x
+    ),
 }
 
 
@@ -80,7 +85,9 @@ def test_changed_numbers_are_seen(backend):
     compiled = torch.compile(model.anew, backend=backend, fullgraph=True, dynamic=True)
     for model.gain, model.delta in [(0.5, 0.75), (0.6, 0.75), (0.7, 0.2), (0.7, 0.3)]:
         given = [x], list(model.parameters())
-        torch.testing.assert_close(first_order(compiled, *given), first_order(model.anew, *given))
+        torch.testing.assert_close(
+            first_order(compiled, *given), first_order(model.anew, *given)
+        )
 
 
 @pytest.mark.long

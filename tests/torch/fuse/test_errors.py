@@ -44,7 +44,7 @@ REFUSED = [
     ("`mul` works on complex", lambda v: (v * 1j).abs()),
     ("`torch.autograd.Function`", lambda v: Reversed.apply(v)),
     ("takes a derivative", lambda v: torch.func.grad(torch.sum)(v)),
-    ("chooses among 100", lambda v: torch.arange(100.0)[v.argmax()]),
+    ("among over 64", lambda v: torch.arange(100.0)[v.argmax()]),
 ]
 
 
@@ -61,7 +61,9 @@ def test_the_operator_and_the_line_are_named(message, function):
 
 
 def test_a_users_mistake_is_reported_as_without_the_decorator():
-    with pytest.raises(ValueError, match=r"rotate: `q` must have shape \(..., 4\), got \(3,\)"):
+    with pytest.raises(
+        ValueError, match=r"rotate: `q` must have shape \(..., 4\), got \(3,\)"
+    ):
         qt.fuse("(3)")(lambda v: qt.rotate(v, v))(torch.ones(2, 3))
     with pytest.raises(RuntimeError, match="must match the size"):
         qt.fuse("(3)")(lambda v: v + v[:2])(torch.ones(2, 3))

@@ -106,7 +106,9 @@ def _nestings():
         "jacfwd of jacfwd": lambda f, x: func.jacfwd(func.jacfwd(f))(x[0]),
         "jacrev of jacfwd": lambda f, x: func.jacrev(func.jacfwd(f))(x[0]),
         "third": lambda f, x: func.jacrev(func.hessian(f))(x[0]),
-        "vectorize": lambda f, x: torch.autograd.functional.hessian(f, x[0], vectorize=True),
+        "vectorize": lambda f, x: torch.autograd.functional.hessian(
+            f, x[0], vectorize=True
+        ),
         "linearize": lambda f, x: func.linearize(f, x)[1](x.cos()),
     }
 
@@ -179,7 +181,10 @@ def doubled(q, *, factor=2.0):
 class Model(torch.nn.Module):
     def __init__(self):
         super().__init__()
-        self.layer, self.turn = torch.nn.Linear(3, 3), qt.nn.RotationParameter([1.0, 2, 3, 4])
+        self.layer, self.turn = (
+            torch.nn.Linear(3, 3),
+            qt.nn.RotationParameter([1.0, 2, 3, 4]),
+        )
         self.register_buffer("order", torch.tensor([2, 0]))
         self.as_attribute, self.other = qt.fuse("(3)")(self.plain), doubled
 
@@ -191,7 +196,11 @@ class Model(torch.nn.Module):
         return self.plain(x)
 
     def forward(self, x):
-        return self.as_attribute(x), self.as_method(x), qt.fuse("(3)")(lambda y: self.plain(y))(x)
+        return (
+            self.as_attribute(x),
+            self.as_method(x),
+            qt.fuse("(3)")(lambda y: self.plain(y))(x),
+        )
 
 
 def assert_follows_its_state(model, x):

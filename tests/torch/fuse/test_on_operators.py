@@ -18,7 +18,9 @@ def test_a_masked_element_adds_nothing_at_any_order(padding):
     v, points = normal(3), normal(3, 3)
     padded = torch.cat([points, torch.full((1, 3), padding)])
     found = derivatives(lambda x: fused(x, padded)[:3], [v], [weight])
-    torch.testing.assert_close(found, derivatives(lambda x: fused(x, points), [v], [weight]))
+    torch.testing.assert_close(
+        found, derivatives(lambda x: fused(x, points), [v], [weight])
+    )
     assert torch.autograd.grad(fused(v, padded).sum(), weight)[0].isnan().all()
 
 
@@ -56,7 +58,9 @@ class Model(torch.nn.Module):
 def exported(model, x, strict=False):
     free = ({0: torch.export.Dim("batch")},)
     program = torch.export.export(model, (x,), dynamic_shapes=free, strict=strict)
-    assert "quatjax" not in {getattr(x.target, "namespace", "") for x in program.graph.nodes}
+    assert "quatjax" not in {
+        getattr(x.target, "namespace", "") for x in program.graph.nodes
+    }
     torch.export.save(program, file := io.BytesIO())
     return torch.export.load(file).module()
 
@@ -68,4 +72,6 @@ def exported(model, x, strict=False):
 def test_a_graph_has_a_free_batch(trace):
     model, x = Model(), torch.randn(7, 3)
     graph = trace(model, torch.randn(4, 3))
-    torch.testing.assert_close(derivatives(graph, [x], order=1), derivatives(model, [x], order=1))
+    torch.testing.assert_close(
+        derivatives(graph, [x], order=1), derivatives(model, [x], order=1)
+    )

@@ -60,23 +60,61 @@ def by_value(v, m):
     )
 
 
+def writes_by_value(v, m):
+    out, k = m.clone(), v.argmax()
+    out[k] = v * 2
+    out[1:, v.argmin()] = 0.5
+    out[v.argsort()[:2], [0, 1]] = v[:2]
+    return out, torch.zeros_like(v).scatter(0, k[None], 1.0)
+
+
 def positive(m):
     return m @ m.T + torch.eye(3, dtype=m.dtype)
 
 
 PROGRAMS = {
-    **{f.__name__: f for f in (writes, writes_by_index, writes_to_empty, without_gradients)},
-    "by_value": by_value,
+    **{
+        f.__name__: f for f in (writes, writes_by_index, writes_to_empty, without_gradients)
+    },
+    **{f.__name__: f for f in (by_value, writes_by_value)},
     "views": lambda v, m: (
-        *(m.T.reshape(-1)[::2], m[None, ..., 1:].squeeze(), v.expand(2, 3), m.permute(1, 0)),
-        *(*v.unbind(), *m.split([1, 2], 1), *m.flatten().chunk(2), m.flatten().unfold(0, 2, 3)),
+        *(
+            m.T.reshape(-1)[::2],
+            m[None, ..., 1:].squeeze(),
+            v.expand(2, 3),
+            m.permute(1, 0),
+        ),
+        *(
+            *v.unbind(),
+            *m.split([1, 2], 1),
+            *m.flatten().chunk(2),
+            m.flatten().unfold(0, 2, 3),
+        ),
         *(m.mT.contiguous().view(9), m.diagonal(1), v.narrow(0, 1, 2), m.movedim(0, 1)),
     ),
     "joins": lambda v, m: (
         *(torch.cat([m, v[None]]), torch.stack([v, m[0]], -1), torch.hstack([v, v[:0], v])),
-        *(torch.cat([v, torch.ones(1)]), torch.cat([v, v > 0]), F.pad(v, (1, 2), value=1.5)),
-        *(torch.block_diag(m, v), v.diag(), v.diag_embed(1), m.triu(1), m.tril(), F.pad(m, (0, 1))),
-        *(m.flip(0, 1), v.roll(1), v.repeat(2, 2), v.tile(2), m.rot90(), v.repeat_interleave(2)),
+        *(
+            torch.cat([v, torch.ones(1)]),
+            torch.cat([v, v > 0]),
+            F.pad(v, (1, 2), value=1.5),
+        ),
+        *(
+            torch.block_diag(m, v),
+            v.diag(),
+            v.diag_embed(1),
+            m.triu(1),
+            m.tril(),
+            F.pad(m, (0, 1)),
+        ),
+        *(
+            m.flip(0, 1),
+            v.roll(1),
+            v.repeat(2, 2),
+            v.tile(2),
+            m.rot90(),
+            v.repeat_interleave(2),
+        ),
         *(v[[2, 0]], m[:, [1, 1]], m[torch.eye(3, dtype=torch.bool)], m[[0, 1], [1, 2]]),
     ),
     "scatters": lambda v, m: (
@@ -92,14 +130,24 @@ PROGRAMS = {
         *(m.sum(), m.sum(0), m.sum((0, 1), keepdim=True), m.mean(-1), v.mean(), m.prod(1)),
         *(v.prod(), m.cumsum(0), v.cumprod(0), m.var(), m.std(1, keepdim=True), v[0].sum()),
         *(*torch.var_mean(m, 0, correction=0), *torch.std_mean(v), m.nansum(), m.trace()),
-        *((m > 0).sum(), (m > 0).any(0), (v > -1).all(), m.count_nonzero(), (v > 0).cumsum(0)),
+        *(
+            (m > 0).sum(),
+            (m > 0).any(0),
+            (v > -1).all(),
+            m.count_nonzero(),
+            (v > 0).cumsum(0),
+        ),
         *((v > 0).double().mean(), v[:0].sum(), v.diff(), sum(v), m.nanmean(), v[0].sum(0)),
     ),
     "norms": lambda v, m: (
         *(v.norm(), m.norm(), m.norm(dim=0), v.norm(1), v.norm(math.inf), v.norm(3)),
         *(linalg.norm(m, dim=1, keepdim=True), linalg.matrix_norm(m), linalg.norm(m, 1)),
         *(F.normalize(m), F.normalize(v, dim=0), v.dist(m[0]), F.pairwise_distance(m, v)),
-        *(F.cosine_similarity(m, v[None]), linalg.vector_norm(v, 0), linalg.norm(v, -math.inf)),
+        *(
+            F.cosine_similarity(m, v[None]),
+            linalg.vector_norm(v, 0),
+            linalg.norm(v, -math.inf),
+        ),
     ),
     "extremes": lambda v, m: (
         *(m.max(), v.min(), *m.max(0), *m.min(1, keepdim=True), m.amax(1), m.amin((0, 1))),
@@ -109,14 +157,33 @@ PROGRAMS = {
     ),
     "products": lambda v, m: (
         *(m @ v, v @ m, v @ v, m @ m.T, v.dot(m[0]), v.outer(v), m.expand(2, 3, 3) @ m),
-        *(torch.einsum("ij,j,i", m, v, v), torch.einsum("ij,kj->ik", m, m), m.kron(v[None])),
+        *(
+            torch.einsum("ij,j,i", m, v, v),
+            torch.einsum("ij,kj->ik", m, m),
+            m.kron(v[None]),
+        ),
         *(linalg.cross(v, m[0]), torch.cross(m, v[None], dim=1), linalg.vecdot(m, v)),
         *(F.linear(v, m, v), F.linear(m, m), m.addmm(m, m, beta=2, alpha=3), m.addr(v, v)),
-        *(m.matrix_power(3), torch.tensordot(m, m), v.inner(m), linalg.multi_dot([m, m, v])),
+        *(
+            m.matrix_power(3),
+            torch.tensordot(m, m),
+            v.inner(m),
+            linalg.multi_dot([m, m, v]),
+        ),
     ),
     "softmax": lambda v, m: (
-        *(m.softmax(0), (m * 500).log_softmax(1), (m * 500).logsumexp(1), v.logsumexp(0, True)),
-        *(F.glu(m[:2], 0), F.layer_norm(m, (3,), v, v), F.prelu(m, v), F.dropout(v, 0.5, False)),
+        *(
+            m.softmax(0),
+            (m * 500).log_softmax(1),
+            (m * 500).logsumexp(1),
+            v.logsumexp(0, True),
+        ),
+        *(
+            F.glu(m[:2], 0),
+            F.layer_norm(m, (3,), v, v),
+            F.prelu(m, v),
+            F.dropout(v, 0.5, False),
+        ),
         *(F.rms_norm(v, (3,)), F.softmin(v, 0)),
     ),
     "losses": lambda v, m: (
@@ -138,31 +205,62 @@ PROGRAMS = {
         linalg.solve_triangular(m, m, upper=True, left=False, unitriangular=True),
         torch.cholesky_solve(v[:, None], linalg.cholesky(positive(m))),
     ),
+    "rarer": lambda v, m: (
+        *(m.logcumsumexp(1), *m.cummax(0), *m.cummin(1), m.renorm(2, 0, 1.0), F.pdist(m)),
+        *(F.pad(m, (1, 1), "reflect"), v.masked_fill(v > 0, m[0, 0]), v.logaddexp2(m[0])),
+        *(torch.bucketize(v, torch.tensor([0.0, 1])), torch.special.entr(v.exp())),
+        *(F.gaussian_nll_loss(v, m[0], m[1].exp()), F.batch_norm(m, v.detach(), 1 + 0 * v.detach())),
+        *(torch.distributions.Normal(v, m[0].exp()).log_prob(m[1]), m.addbmm(m[None], m[None])),
+        torch.vmap(qt.rotate, (None, 1))(qt.from_rotvec(m), m),
+    ),
     "constants": lambda v, m: (
         *(v * torch.arange(3), v + torch.linspace(0, 1, 3), v * v.new_tensor([1, 2, 3])),
-        *(torch.full_like(v, 2), torch.ones_like(v) * len(v), v * torch.eye(3).sum().item()),
+        *(
+            torch.full_like(v, 2),
+            torch.ones_like(v) * len(v),
+            v * torch.eye(3).sum().item(),
+        ),
         *(v.to(m), v.type_as(m), torch.as_tensor(v), torch.where(v > 0, 1.0, 0.5).double()),
-        *(v.argmax() // 2, v.argmax() % 2 + 1, v.argmax().double() / 2, torch.vmap(torch.sin)(m)),
+        *(
+            v.argmax() // 2,
+            v.argmax() % 2 + 1,
+            v.argmax().double() / 2,
+            torch.vmap(torch.sin)(m),
+        ),
     ),
 }
 
 
 @sweep("name", PROGRAMS, ["writes", "without_gradients"], slow=["by_value", "products"])
 def test_as_in_pytorch(name):
-    assert_as_undecorated(PROGRAMS[name], [(3,), (3, 3)], [normal(2, 1, 3), normal(2, 3, 3)])
+    assert_as_undecorated(
+        PROGRAMS[name], [(3,), (3, 3)], [normal(2, 1, 3), normal(2, 3, 3)]
+    )
 
 
 def test_ties_and_zeros_have_pytorchs_derivatives():
     def kinks(v):
         extremes = v.max(), v.amin(0), v.max(0).values, v.norm(math.inf), v.median()
-        return *extremes, v.norm(), v.norm(1), v.norm(3), v.prod(), v.std(), v.sort().indices
+        return (
+            *extremes,
+            v.norm(),
+            v.norm(1),
+            v.norm(3),
+            v.prod(),
+            v.std(),
+            v.sort().indices,
+        )
 
-    points = torch.tensor([[0.0, 0, 0], [1, 1, -1], [2, 0, 0], [3, 3, 3]], dtype=torch.float64)
+    points = torch.tensor(
+        [[0.0, 0, 0], [1, 1, -1], [2, 0, 0], [3, 3, 3]], dtype=torch.float64
+    )
     assert_as_undecorated(kinks, [(3,)], [points], order=1)
 
 
 def test_distances_between_rows():
-    assert_as_undecorated(torch.cdist, [(2, 3), (4, 3)], [normal(2, 3), normal(5, 4, 3)], order=1)
+    assert_as_undecorated(
+        torch.cdist, [(2, 3), (4, 3)], [normal(2, 3), normal(5, 4, 3)], order=1
+    )
 
 
 @pytest.mark.usefixtures("on_each_path")

@@ -24,7 +24,10 @@ OF_ONE = {
         for name in """relu relu6 leaky_relu hardtanh hardsigmoid hardswish hardshrink
         softshrink softplus softsign logsigmoid silu mish elu selu celu gelu""".split()
     },
-    **{f"x ** {k}": lambda x, k=k: x**k for k in (0, 1, 3, 8, 11, -1, -2, 0.5, -0.5, 1.5, -0.3)},
+    **{
+        f"x ** {k}": lambda x, k=k: x**k
+        for k in (0, 1, 3, 8, 11, -1, -2, 0.5, -0.5, 1.5, -0.3)
+    },
     "2.5 ** x": lambda x: 2.5**x,
     "0 ** x": lambda x: 0**x,
     "1 - x": lambda x: 1 - x,
@@ -79,7 +82,9 @@ OPERATORS = OF_ONE | OF_TWO
 ONE_ORDER = "hardsigmoid", "pow", "xlogy", "xlog1py"
 
 
-@sweep("name", OPERATORS, ["abs", "clamp", "relu", "acos", "pow", "softplus"], slow=["gelu"])
+@sweep(
+    "name", OPERATORS, ["abs", "clamp", "relu", "acos", "pow", "softplus"], slow=["gelu"]
+)
 def test_values_and_two_derivatives_are_pytorchs(name):
     points, function = torch.tensor(HARD, dtype=torch.float64), OPERATORS[name]
     table = points[None] if name in OF_ONE else torch.cartesian_prod(points, points).T

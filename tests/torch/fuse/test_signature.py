@@ -11,7 +11,9 @@ def centre(points, weights, scale):
     return scale * (weights @ points) / len(points)
 
 
-@pytest.mark.parametrize("text", ["", "3", "(3)(3)", "(3),", "(-1)", "(3,,)", "(2n)", "(...,3)"])
+@pytest.mark.parametrize(
+    "text", ["", "3", "(3)(3)", "(3),", "(-1)", "(3,,)", "(2n)", "(...,3)"]
+)
 def test_a_bad_signature_is_refused(text):
     with pytest.raises(ValueError, match="`signature` must give the shape"):
         qt.fuse(text)
@@ -31,7 +33,10 @@ def test_letters_are_read_from_each_call():
 @pytest.mark.parametrize(
     ("shapes", "message"),
     [
-        ([(2, 4), (2,), ()], r"centre: `points` must have shape \(..., n, 3\).*got \(2, 4\)"),
+        (
+            [(2, 4), (2,), ()],
+            r"centre: `points` must have shape \(..., n, 3\).*got \(2, 4\)",
+        ),
         ([(3,), (2,), ()], "`points` must have shape"),
         ([(2, 3), (3,), ()], "`weights` must have shape .* with n = 2"),
         ([(5, 2, 3), (2,), (4,)], r"must broadcast, got `points` \(5,\).*`scale` \(4,\)"),
@@ -86,13 +91,17 @@ def test_half_types_are_computed_in_float32(half):
 
 def test_a_cast_inside_is_kept():
     table = torch.tensor([2.0**30], dtype=torch.float64)
-    found = qt.fuse("(1)")(lambda x: ((x.double() + table - table).float(), x + table))(torch.tensor([1.5]))
+    found = qt.fuse("(1)")(lambda x: ((x.double() + table - table).float(), x + table))(
+        torch.tensor([1.5])
+    )
     torch.testing.assert_close(found, (torch.tensor([1.5]), table + 1.5), rtol=0, atol=0)
 
 
 def test_the_device_is_kept():
     weight = torch.ones(3)
-    shifted = qt.fuse("(3)")(lambda x: x * weight.to(x.device) + torch.ones(3, device=x.device))
+    shifted = qt.fuse("(3)")(
+        lambda x: x * weight.to(x.device) + torch.ones(3, device=x.device)
+    )
     assert shifted(torch.ones(2, 3, device="meta")).is_meta
     with pytest.raises(ValueError, match="on one device"):
         centre(torch.ones(2, 3, device="meta"), torch.ones(2), 1)

@@ -26,7 +26,15 @@ def framed(a, b):
 
 # Each takes two vectors of three, gives another, and stays of moderate size.
 STEPS = [
-    *(torch.add, torch.sub, torch.mul, torch.maximum, torch.linalg.cross, overwritten, framed),
+    *(
+        torch.add,
+        torch.sub,
+        torch.mul,
+        torch.maximum,
+        torch.linalg.cross,
+        overwritten,
+        framed,
+    ),
     lambda a, b: a / (1 + b.square()),
     lambda a, b: torch.where(a > 0.1, b.sin(), a.cos()),
     lambda a, b: torch.atan2(a, b.exp()),
@@ -49,7 +57,9 @@ STEPS = [
 @sweep("seed", range(60), ["0"], slow=["1"])
 def test_random_programs(seed):
     rng, weight = random.Random(seed), normal(3).requires_grad_()
-    plan = [(rng.choice(STEPS), -1 - rng.randrange(2), rng.randrange(k + 4)) for k in range(8)]
+    plan = [
+        (rng.choice(STEPS), -1 - rng.randrange(2), rng.randrange(k + 4)) for k in range(8)
+    ]
 
     def program(m, v):
         values = [weight, *m, v]
