@@ -34,6 +34,7 @@ from quatjax.torch import (
     stats,
 )
 from quatjax.torch._bridge import wrap
+from quatjax.torch._fuse.function import fuse
 from quatjax.torch._fusion import fusion
 from quatjax.torch._types import Device, Key, TensorLike
 
@@ -72,6 +73,7 @@ __all__ = [
     "from_su2",
     "from_symmetric",
     "from_xyzw",
+    "fuse",
     "fusion",
     "general_exp",
     "general_log",

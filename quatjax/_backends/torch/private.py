@@ -263,8 +263,8 @@ without_function_modes: Callable[[], AbstractContextManager[Any]] = (
     _torch._C.DisableTorchFunction
 )
 through_subgraph: Callable[..., Any] = dynamo_bypassing_wrapper
-"""`wrapper(function)(*args)`. Dynamo hands the wrapper a graph of the function, whose further
-arguments are the tensors that it closes over."""
+"""`wrapper(function)(*args)`. Dynamo hands the wrapper a graph of the function, whose
+further arguments are the tensors that it closes over."""
 
 
 @contextlib.contextmanager

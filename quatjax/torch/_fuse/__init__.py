@@ -1,6 +1,10 @@
 """`qt.fuse`: a user's function of one element as one loop.
 
-The function runs once on stand-ins for one element (`tracer`), and its operators become the
-steps of a `graph`. That is run on the compiler's symbols to make a loop, or on whole batches
-of tensors where no loop can run (`running`). `closure` finds what else the function reads.
+| Step | Modules |
+| --- | --- |
+| A call finds a trace that still fits | `function`, `cache`, `signature`, `closure` |
+| If none does, the function runs on stand-ins | `tracer` and its two modes, `memory` |
+| Its operators become the steps of a `graph` | `operators`, `composites`, `calls` |
+| The graph runs on symbols, to make a loop | `formulas`, `pointwise`, `rows` |
+| Or it runs on whole batches, where no loop can | `on_operators` |
 """

@@ -17,7 +17,7 @@ from quatjax._compiler.ir import UnfusableError
 from quatjax.torch._calls import tracer_here
 from quatjax.torch._fuse import errors
 
-COMPILES_LOOPS = True  # type: ignore[assignment]
+COMPILES_LOOPS = True  # so that a tree makes one call for each joint
 
 
 def fuses(_x: Tensor) -> bool:  # type: ignore[no-redef]

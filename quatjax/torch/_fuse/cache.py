@@ -49,23 +49,25 @@ class Traces:
     """Those of one function."""
 
     def __init__(self, label: str, text: str, function: Callable[..., Any]) -> None:
-        self._label, self._text, self._function = label, text, function
+        self.label, self.text, self.function = label, text, function
         self._tables: dict[int | None, _Table] = {}
         """For a method, by the `id` of its `self`."""
         self._names: tuple[str, ...] = ()
 
-    @torch.compiler.disable
-    def call(self, owner: Sequence[Any], args: Sequence[Any], options: Any) -> Any:
+    def _call(self, owner: Sequence[Any], args: Sequence[Any], options: Any) -> Any:
         """`owner` is empty, or holds a method's `self`."""
         if private.is_jit_tracing():  # it would warn of each check on a shape
             with warnings.catch_warnings(action="ignore", category=private.TracerWarning):
                 return self._run(owner, args, options)
         return self._run(owner, args, options)
 
+    call: Callable[..., Any] = torch.compiler.disable(_call)
+    """Dynamo comes here only after it has failed to read the function."""
+
     def _run(self, owner: Sequence[Any], args: Sequence[Any], options: Any) -> Any:
         if not self._names:
-            self._names = signature.names_of(self._function, len(args), len(owner))
-        roots, tensors = (self._function, options, *owner), args
+            self._names = signature.names_of(self.function, len(args), len(owner))
+        roots, tensors = (self.function, options, *owner), args
         if (form := self._form(args)) and form.dtype:
             trace, closed_over = self._found(roots, form)
         else:
@@ -83,13 +85,13 @@ class Traces:
         find = signature.form_of
         # A tracer's sizes may be symbols, which no cache can hold.
         return (find.__wrapped__ if private.is_intercepted() else find)(
-            self._label, self._text, self._names, *forms
+            self.label, self.text, self._names, *forms
         )
 
     def _converted(
         self, roots: Sequence[Any], args: Sequence[Any], beside: Sequence[Tensor] = ()
     ) -> tuple[list[Tensor], Trace, list[Tensor]]:
-        tensors = signature.as_tensors(self._label, self._names, args, beside)
+        tensors = signature.as_tensors(self.label, self._names, args, beside)
         form: Any = self._form(tensors)
         dtype = eager.common_dtype([*args, *beside])
         trace, closed_over = self._found(roots, form._replace(dtype=dtype))
@@ -118,8 +120,8 @@ class Traces:
         key = form, torch.get_default_dtype(), key_of(options) if options else None
         if found := table.find(key, roots):
             return found
-        code = getattr(self._function, "__code__", None)
-        shared_key = code, self._label, len(roots), form, key[1]
+        code = getattr(self.function, "__code__", None)
+        shared_key = code, self.label, len(roots), form, key[1]
         is_new, table.is_new = table.is_new, False
         if (found := _by_code.find(shared_key, roots)) and is_new:
             return found  # it may never be called again, so its closure can wait
@@ -136,7 +138,7 @@ class Traces:
         on_elements = functools.partial(function, *owner, **options)
         working, failures = eager.working_dtype(form.dtype), []
         for dtypes in signature.stand_in_types(form, working):
-            tracer = Tracer(self._label, working)
+            tracer = Tracer(self.label, working)
             try:
                 trace = Trace(tracer, on_elements, form._replace(dtypes=dtypes))
                 return trace, tracer.closed_over + tracer.pinned

@@ -53,30 +53,28 @@ class LibraryFunction(NamedTuple):
         return recording_of(self.variant._replace(itemsize=itemsize))
 
     def on_batches(self, tensors: Sequence[Tensor]) -> Sequence[Tensor]:
-        function, options, _, names, elements = self.variant
+        names, elements = self.variant.names, self.variant.arguments
+        rank = tensors[0].ndim - len(elements[0].real_shape)
         arrays = {
             name: torch.view_as_complex(x.contiguous()) if own.kind == "c" else x
             for name, x, own in zip(names, tensors, elements, strict=True)
         }
-        rules: Any = vars(function)["arguments"]
-        ranks = {
-            k: x.ndim - len(own.shape)
-            for (k, x), own in zip(arrays.items(), elements, strict=True)
-        }
-        singles = [name for name in names if rules[name].layout == "single"]
-        if all(size == 1 for k in singles for size in arrays[k].shape[: ranks[k]]):
-            arrays |= {k: arrays[k][(0,) * ranks[k]] for k in singles}
-            found = xp.fused(function, (), arrays | {k: x for k, x, _ in options})
-            found = function.evaluate(arrays, options) if found is None else found
-        else:  # an argument that takes no batch, such as a symmetry group, has one
-            batch = torch.broadcast_shapes(
-                *(x.shape[: ranks[k]] for k, x in arrays.items())
-            )
-            evaluate = self.variant.evaluate
+        found = self._evaluated(arrays, rank)
+        results = (
+            [x for x in found if x is not None] if isinstance(found, tuple) else [found]
+        )
+        return [torch.view_as_real(x) if x.is_complex() else x for x in results]
+
+    def _evaluated(self, arrays: dict[str, Tensor], rank: int) -> Any:
+        """Some arguments, such as a symmetry group, take no batch."""
+        function, options, evaluate = *self.variant[:2], self.variant.evaluate
+        rules = vars(function)["arguments"]
+        singles = {name: x for name, x in arrays.items() if rules[name].layout == "single"}
+        if any(size != 1 for x in singles.values() for size in x.shape[:rank]):
+            batch = torch.broadcast_shapes(*(x.shape[:rank] for x in arrays.values()))
             for _ in batch:
                 evaluate = torch.vmap(evaluate)
-            found = evaluate(
-                *(x.expand(*batch, *x.shape[len(batch) :]) for x in arrays.values())
-            )
-        results = found if isinstance(found, tuple) else [found]
-        return [torch.view_as_real(x) if x.is_complex() else x for x in results if x is not None]
+            return evaluate(*(x.expand(*batch, *x.shape[rank:]) for x in arrays.values()))
+        arrays = arrays | {name: x[(0,) * rank] for name, x in singles.items()}
+        found = xp.fused(function, (), arrays | {name: x for name, x, _ in options})
+        return evaluate(*arrays.values()) if found is None else found

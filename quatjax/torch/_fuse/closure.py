@@ -53,13 +53,14 @@ def key_of(value: Any) -> Any:
 
 def _name_key(value: Any) -> Any:
     """What cannot change is known by its value, and all else by its identity."""
-    if type(value) in PLAIN or isinstance(value, Tensor | tuple | np.generic):
+    kind: Any = type(value)
+    if kind in PLAIN or isinstance(value, Tensor | tuple | np.generic):
         return key_of(value)
-    return _Identity(value)
+    return value if kind.__eq__ is object.__eq__ else _Identity(value)
 
 
 def _outline(value: Any) -> Any:
-    """All of a value but the parts that the search goes on to. It holds no user's object."""
+    """All of a value but the parts that are searched. It keeps no user's object alive."""
     kind = type(value)
     if kind in PLAIN or isinstance(value, Tensor | np.generic):
         return key_of(value)
@@ -111,6 +112,22 @@ class _Input:
         return bool(_values(x) == self._values)
 
 
+class _Reads:
+    """The steps from the roots to some places. Each value that is read has a *slot*."""
+
+    def __init__(self, places: Sequence[Place]) -> None:
+        self.steps: list[tuple[int, Getter]] = []
+        self._places = places
+        self._slots = {k: k for k, x in enumerate(places) if x.parent < 0}
+
+    def slot_of(self, index: int) -> int:
+        if index not in self._slots:
+            _, parent, get, _ = self._places[index]
+            self.steps.append((self.slot_of(parent), get))
+            self._slots[index] = len(self._slots)
+        return self._slots[index]
+
+
 class Closure:
     """It reads the closed-over tensors again, and checks the `guarded` places."""
 
@@ -122,40 +139,27 @@ class Closure:
         guarded: Sequence[int],
         key: Callable[[Any], Any],
     ) -> None:
-        self._reads: list[tuple[int, Getter]] = []
-        slots = {k: k for k, x in enumerate(places[:3]) if x.parent < 0}
-
-        def slot_of(k: int) -> int:
-            if k not in slots:
-                self._reads.append((slot_of(places[k].parent), places[k].get))
-                slots[k] = len(slots)
-            return slots[k]
-
+        reads, self._key = _Reads(places), key
         ways: dict[int, list[int]] = {id(x): [] for x in tensors}
         for k, place in enumerate(places):
             if id(place.value) in ways:
-                ways[id(place.value)].append(slot_of(k))
+                ways[id(place.value)].append(reads.slot_of(k))
         self._inputs = [_Input(x, ways[id(x)], k >= count) for k, x in enumerate(tensors)]
         self.held = [x.tensor for x in self._inputs if not x.slots]
         """The tensors to which no way was found."""
-        self._key, self._guards = key, []
-        # The search has gone into an object only by its first way, so the others must agree.
-        self._twins = [(x.slots[0], k) for x in self._inputs for k in x.slots[1:]]
-        firsts: dict[int, int] = {}
+        self._guards: list[tuple[int, Any]] = []
         for k in guarded:
-            value, slot = places[k].value, slot_of(k)
+            value = places[k].value
             if type(value) in PLAIN or isinstance(value, Tensor):
-                first = slot
+                is_new = id(value) not in ways
             else:
-                first = firsts.setdefault(id(value), slot)
-            if first != slot:
-                self._twins.append((first, slot))
-            elif id(value) not in ways:
-                expected = key(value)
-                is_held = (
-                    type(value) in PLAIN or expected is value or type(expected) is _Identity
-                )
-                self._guards.append((slot, value if is_held else _OPAQUE, expected))
+                ways.setdefault(id(value), []).append(reads.slot_of(k))
+                is_new = len(ways[id(value)]) == 1
+            if is_new:
+                self._guards.append((reads.slot_of(k), key(value)))
+        self._twins = [(x[0], other) for x in ways.values() for other in x[1:]]
+        """Two ways to one object. The function may take either, so they must agree."""
+        self._reads = reads.steps
 
     def tensors_now(self, roots: Sequence[Any]) -> list[Tensor] | None:
         """None if something has changed, so that the function must be traced again."""
@@ -165,14 +169,14 @@ class Closure:
                 values.append(get(values[parent]))
         except (LookupError, ValueError, AttributeError, TypeError):
             return None
-        for slot, before, expected in self._guards:
-            if values[slot] is not before and self._key(values[slot]) != expected:
+        for slot, expected in self._guards:
+            if values[slot] is not expected and self._key(values[slot]) != expected:
                 return None
         for first, second in self._twins:
             if values[first] is not values[second]:
                 return None
         for own in self._inputs:
-            x = values[own.slots[0]] if own.slots else own.tensor
+            x: Any = values[own.slots[0]] if own.slots else own.tensor
             if not own.fits(x):
                 return None
             found.append(x)

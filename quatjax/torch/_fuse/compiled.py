@@ -32,7 +32,6 @@ def _form(label: str, text: str, tensors: Sequence[Tensor]) -> Any:
     return signature.form_of.__wrapped__(label, text, _names(tensors), *forms)
 
 
-@torch.compiler.allow_in_graph
 def _as_tensors(label: str, are_numpy: Sequence[bool], *values: Any) -> list[Tensor]:
     """Dynamo has made tensors of NumPy's arrays, but they have no say in type or device."""
     tensors = [x for x, is_so in zip(values, are_numpy, strict=True) if not is_so]
@@ -45,7 +44,6 @@ def _as_tensors(label: str, are_numpy: Sequence[bool], *values: Any) -> list[Ten
     return signature.as_tensors(label, _names(values), values)
 
 
-@torch.compiler.allow_in_graph
 def _enter(label: str, text: str, *tensors: Tensor) -> Sequence[Tensor]:
     """For Dynamo, tensors like one element of each. The tracer's are that already."""
     if tracer_here.get():
@@ -59,7 +57,6 @@ def _enter(label: str, text: str, *tensors: Tensor) -> Sequence[Tensor]:
     ]
 
 
-@torch.compiler.allow_in_graph
 def _leave(label: str, text: str, tensors: list[Tensor], *results: Any) -> Sequence[Any]:
     """For Dynamo, tensors like the results for the whole batch."""
     if tracer_here.get():
@@ -73,6 +70,9 @@ def _leave(label: str, text: str, tensors: list[Tensor], *results: Any) -> Seque
         x = x.to(dtype if isinstance(result, float) else own).expand((*batch, *x.shape))
         found.append(x.clone(memory_format=torch.contiguous_format))
     return found
+
+
+torch.compiler.allow_in_graph([_as_tensors, _enter, _leave])
 
 
 class _Float(NamedTuple):
@@ -125,7 +125,7 @@ def _serves_only_arithmetic(node: fx.Node) -> bool:
 
 
 def _known(graph: fx.GraphModule, node: fx.Node, x: Any, dtype: torch.dtype) -> Any:
-    """A float in arithmetic is an input. Any other number is fixed, and Dynamo guards it."""
+    """A float in arithmetic is an input. Any other number is fixed and guarded."""
     if not node.users:  # such as the batch's size
         return None
     if isinstance(x, Tensor) and (floats := list(_floats_from(graph, node))):
@@ -134,7 +134,9 @@ def _known(graph: fx.GraphModule, node: fx.Node, x: Any, dtype: torch.dtype) -> 
     return _NUMBERS[type(x)](x) if type(x) in _NUMBERS else x
 
 
-def _as_one_loop(graph: fx.GraphModule) -> Callable[..., Any]:
+def _as_one_loop(graph: Callable[..., Any]) -> Callable[..., Any]:
+    if not isinstance(graph, fx.GraphModule):
+        return graph
     inputs = _inputs(graph)
     label, text, *arguments = next(x.args for x in graph.graph.nodes if x.target is _enter)
     places = tuple(map(inputs.index, arguments))
@@ -154,12 +156,16 @@ def _as_one_loop(graph: fx.GraphModule) -> Callable[..., Any]:
 
 
 def traced_by_dynamo(
-    label: str, text: str, function: Callable[..., Any], args: Sequence[Any]
+    traces: Traces, owner: Sequence[Any], args: Sequence[Any], options: dict[str, Any]
 ) -> Any:
+    label, text = traces.label, traces.text
     tensors = _as_tensors(label, [isinstance(x, np.ndarray) for x in args], *args)
 
     def on_batches() -> Any:
-        leaves, structure = pytree.tree_flatten(function(*_enter(label, text, *tensors)))
+        if not torch.compiler.is_dynamo_compiling():  # it has broken its graph here
+            return traces.call(owner, args, options)
+        result = traces.function(*owner, *_enter(label, text, *tensors), **options)
+        leaves, structure = pytree.tree_flatten(result)
         return pytree.tree_unflatten(_leave(label, text, tensors, *leaves), structure)
 
     return through_subgraph(_as_one_loop, on_batches)

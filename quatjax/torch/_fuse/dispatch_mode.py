@@ -118,5 +118,3 @@ class DispatchMode(private.DispatchMode):
             raise UnfusableError(errors.READS_A_VALUE)
         is_ragged = torch.Tag.dynamic_output_shape in func.tags
         raise UnfusableError(errors.SHAPE_FROM_VALUES if is_ragged else errors.HAS_NO_LOOP)
-
-

@@ -51,7 +51,7 @@ def equal(a: Node, b: Operand) -> Node:
 
 
 def at_most(a: Operand, b: Operand) -> Node:
-    tape = a.tape if isinstance(a, Node) else b.tape  # type: ignore[union-attr]
+    tape = next(x.tape for x in (a, b) if isinstance(x, Node))
     return tape.apply(Op.LE, a, b)
 
 
@@ -109,7 +109,7 @@ def carrying(value: Node, _carrier: Node) -> Node:
 
 
 def _of_angle(x: Node, place: int) -> Node:
-    found: Any = call_on(recorder, of_angle, Symbolic(x.tape, x), 1)  # type: ignore[arg-type]
+    found: Any = call_on(recorder, of_angle, Symbolic(x.tape, x), 1)
     node: Node = found[place].cells[()]
     return node
 
@@ -273,7 +273,7 @@ def power(x: Node, y: Node) -> Node:
 
 @functools.cache
 def _erfc_coefficients(itemsize: int) -> list[float]:
-    """Of (1 + 2x) exp(x²) erfc(x) in t = (x − 3) / (x + 3), after Shepherd and Laframboise."""
+    """Of (1 + 2x) exp(x²) erfc(x), which varies slowly, in t = (x − 3) / (x + 3)."""
     erfcx = importlib.import_module("scipy.special").erfcx
 
     def scaled(t: Any) -> Any:

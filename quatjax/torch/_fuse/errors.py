@@ -1,4 +1,4 @@
-"""The error for what cannot be part of a loop. It names the operator and the user's line."""
+"""The error for what has no loop. It names the operator and the user's line."""
 
 import linecache
 import os

@@ -12,8 +12,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from quatjax.torch._fuse import compiled, signature
+from quatjax.torch._fuse import compiled
 from quatjax.torch._fuse.cache import Traces
+from quatjax.torch._fuse.signature import argument_count
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 _ARRAYS = Tensor, np.ndarray, np.generic, list, tuple, int, float
@@ -42,7 +43,12 @@ class fuse:
     """
 
     def __init__(self, signature: str) -> None:
-        self._text, self._count = signature, _argument_count(signature)
+        if not isinstance(signature, str):
+            raise TypeError(
+                'fuse: `signature` must be a string, as in `@qt.fuse("(7),(3)")`, got '
+                f"{signature!r:.100}"
+            )
+        self._text, self._count = signature, argument_count(signature)
 
     def __call__(self, function: Function) -> Function:
         if not callable(function):
@@ -57,16 +63,6 @@ class fuse:
 
     def __reduce__(self) -> Any:
         return fuse, (self._text,)
-
-
-def _argument_count(text: Any) -> int:
-    if not isinstance(text, str):
-        raise TypeError(
-            'fuse: `signature` must be a string, as in `@qt.fuse("(7),(3)")`, got '
-            f"{text!r:.100}"
-        )
-    count: int = signature.argument_count(text)
-    return count
 
 
 class Fused:
@@ -107,6 +103,5 @@ class Fused:
                 f"argument{'s' * (count > 1)}, got {len(args)}; keywords are options"
             )
         if torch.compiler.is_dynamo_compiling():
-            function = functools.partial(self.__wrapped__, *owner, **options)
-            return compiled.traced_by_dynamo(self._label, text, function, args)
+            return compiled.traced_by_dynamo(self._traces, owner, args, options)
         return self._traces.call(owner, args, options)

@@ -19,11 +19,10 @@ from quatjax.torch._fuse.operators import LONGEST_CHOICE
 if TYPE_CHECKING:
     from quatjax.torch._fuse.tracer import Tracer
 
+_READERS = """item tolist numpy __array__ __dlpack__ __reduce_ex__ data_ptr __index__
+    __bool__ __float__ __int__ is_nonzero equal allclose"""
 _REFUSED = {
-    **dict.fromkeys(
-        ["item", "tolist", "numpy", "__array__", "__dlpack__", "data_ptr", "__index__", "__bool__", "__float__", "__int__", "is_nonzero", "equal", "allclose", "__reduce_ex__"],
-        errors.READS_A_VALUE,
-    ),
+    **dict.fromkeys(_READERS.split(), errors.READS_A_VALUE),
     **dict.fromkeys(["backward", "grad", "register_hook"], errors.DIFFERENTIATES),
     **dict.fromkeys(["set_", "resize_", "apply_", "cond"], errors.HAS_NO_LOOP),
 }
@@ -60,7 +59,9 @@ class FunctionMode(TorchFunctionMode):
     def __init__(self, tracer: "Tracer") -> None:
         self.tracer = tracer
 
-    def __torch_function__(self, func: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:
+    def __torch_function__(
+        self, func: Any, _: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
         tracer, name = self.tracer, getattr(func, "__name__", str(func))
         if tracer.is_at_work:
             return func(*args, **kwargs or {})
@@ -78,8 +79,12 @@ class FunctionMode(TorchFunctionMode):
             return self._set_item
         if name in _REFUSED and sees_traced(values):
             raise UnfusableError(_REFUSED[name])
-        if name in _CONSTRUCTORS and sees_traced(x for x in values if type(x) in (list, tuple)):
-            raise UnfusableError("reads values, and drops their gradients; use `torch.stack`")
+        if name in _CONSTRUCTORS and sees_traced(
+            x for x in values if type(x) in (list, tuple)
+        ):
+            raise UnfusableError(
+                "reads values, and drops their gradients; use `torch.stack`"
+            )
         return _REWRITTEN[name] if name in _REWRITTEN and sees_traced(values) else func
 
     def _lone_index(self, index: Any) -> int | None:

@@ -6,7 +6,7 @@ views, indexing, stacking and writes in place are no steps: they only rearrange 
 
 import functools
 import math
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
@@ -21,11 +21,13 @@ Nodes: TypeAlias = NDArray[Any]
 """An array of the compiler's nodes. Integers and booleans are held as numbers."""
 
 
-class Operation(Hashable, Protocol):
-    def on_nodes(self, tape: Tape, operands: Sequence[Nodes]) -> Iterable[Any]:
+class Operation(Protocol):
+    """It is a named tuple, so that steps can be compared."""
+
+    def on_nodes(self, tape: Tape, operands: Sequence[Nodes], /) -> Iterable[Any]:
         """A node for each cell of each result, in order."""
 
-    def on_tensors(self, rank: int, operands: Sequence[Any]) -> Sequence[Tensor]:
+    def on_tensors(self, rank: int, operands: Sequence[Any], /) -> Sequence[Tensor]:
         """The results, for operands that have `rank` batch axes before their own."""
 
 
@@ -97,7 +99,7 @@ class Graph:
 
     @property
     def cell_count(self) -> int:
-        return self.blocks[-1].span.stop
+        return int(self.blocks[-1].span.stop)
 
     @property
     def has_an_empty_end(self) -> bool:

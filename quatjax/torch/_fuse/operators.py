@@ -81,9 +81,8 @@ def _along_rows(memory: Memory, name: str, result: Tensor, *rows: Cells) -> Tens
 def _reduction(memory: Memory, operator: Any, *args: Any, **kwargs: Any) -> Tensor:
     result, name = operator(*args, **kwargs), operator.overloadpacket.__name__
     x, dims = args[0], arguments_by_name(operator, args, kwargs).get("dim")
-    axes = (
-        [dims] if isinstance(dims, int) and x.ndim else (x.ndim and dims) or range(x.ndim)
-    )
+    dims = [dims] if isinstance(dims, int) else dims
+    axes = dims if dims and x.ndim else range(x.ndim)
     cells = memory.read(x, None if name.startswith("arg") else result.dtype)
     cells = np.moveaxis(cells, list(axes), range(-len(axes), 0))
     size = math.prod(x.shape[k] for k in axes)
@@ -92,17 +91,18 @@ def _reduction(memory: Memory, operator: Any, *args: Any, **kwargs: Any) -> Tens
 
 
 def _scan(memory: Memory, operator: Any, x: Tensor, dim: int, **kwargs: Any) -> Tensor:
-    result = torch.atleast_1d(operator(x, dim, **kwargs)).movedim(dim, -1).contiguous()
-    rows = np.moveaxis(np.atleast_1d(memory.read(x, result.dtype)), dim, -1)
-    found = _along_rows(memory, operator.overloadpacket.__name__, result, rows)
-    return memory.holding(
-        np.moveaxis(memory.read(found), -1, dim).reshape(x.shape), result.dtype
-    )
+    dtype = operator(x, dim, **kwargs).dtype
+    rows = np.moveaxis(np.atleast_1d(memory.read(x, dtype)), dim, -1)
+    name, stand_in = operator.overloadpacket.__name__, torch.ones(rows.shape, dtype=dtype)
+    found = memory.read(_along_rows(memory, name, stand_in, rows))
+    return memory.holding(np.moveaxis(found, -1, dim).reshape(x.shape), dtype)
 
 
 def _argsort(memory: Memory, _operator: Any, x: Tensor) -> Tensor:
     """Along the last axis. Only the composite `sort` calls it."""
-    return _along_rows(memory, "argsort", torch.ones_like(x, dtype=int), memory.read(x))
+    return _along_rows(
+        memory, "argsort", torch.ones_like(x, dtype=torch.int64), memory.read(x)
+    )
 
 
 def _product(memory: Memory, operator: Any, a: Tensor, b: Tensor) -> Tensor:
@@ -124,8 +124,8 @@ def _gather(
     cells, indices = np.atleast_1d(memory.read(x), memory.read(index))
     if cells.shape[dim] > LONGEST_CHOICE:
         raise UnfusableError(
-            f"chooses by a value among over {LONGEST_CHOICE} entries, and a loop would look "
-            "at each; index outside, and pass the result as an argument"
+            f"chooses by a value among over {LONGEST_CHOICE} entries, and a loop would "
+            "look at each; index outside, and pass the result as an argument"
         )
     cells, indices = np.moveaxis(cells, dim, -1), np.moveaxis(indices, dim, -1)
     cells = cells[tuple(map(slice, indices.shape[:-1]))]

@@ -1,4 +1,4 @@
-"""PyTorch's elementwise operators on the compiler's nodes, with its derivatives at kinks."""
+"""PyTorch's elementwise operators on the compiler's nodes, with the same kinks."""
 
 import math
 from collections.abc import Callable, Iterable, Sequence
@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from quatjax._compiler.ir import Node, Tape
+from quatjax._compiler.ir import Node, Operand, Tape
 from quatjax._compiler.operations import GIVES, Kind, Op
 from quatjax.torch._fuse import elementary as el
 from quatjax.torch._fuse.elementary import at_most, equal, exp, is_nan, log, sigmoid
@@ -57,7 +57,7 @@ def _clamp(x: Node, min: Node | None = None, max: Node | None = None) -> Node:
     return x if max is None else at_most(x, max).select(x, is_nan(x).select(math.nan, max))
 
 
-def _hardtanh(x: Node, min_val: Any = -1, max_val: Any = 1) -> Node:
+def _hardtanh(x: Node, min_val: Operand = -1, max_val: Operand = 1) -> Node:
     return at_most(x, min_val).select(min_val, at_most(max_val, x).select(max_val, x))
 
 
@@ -72,11 +72,11 @@ def _nan_to_num(x: Node, nan: Any = None, posinf: Any = None, neginf: Any = None
     return equal(x, -math.inf).select(-largest if neginf is None else neginf, x)
 
 
-def _softplus(x: Node, beta: Any = 1, threshold: Any = 20) -> Node:
+def _softplus(x: Node, beta: Operand = 1, threshold: Operand = 20) -> Node:
     return (x * beta > threshold).select(x, el.softplus(x * beta) / beta)
 
 
-def _elu(x: Node, alpha: Any = 1, scale: Any = 1, input_scale: Any = 1) -> Node:
+def _elu(x: Node, alpha: Operand = 1, scale: Operand = 1, input_scale: Operand = 1) -> Node:
     scaled = (x > 0).select(0, x) * input_scale
     return (x > 0).select(x, (x < 0).select(scaled.to(Op.EXPM1), scaled) * alpha) * scale
 

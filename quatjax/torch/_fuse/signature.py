@@ -34,9 +34,11 @@ def _parsed(text: str) -> tuple[Argument, ...]:
     )
 
 
-@torch.compiler.assume_constant_result
 def argument_count(text: str) -> int:
     return len(_parsed(text))
+
+
+torch.compiler.assume_constant_result(argument_count)  # Dynamo cannot read a pattern
 
 
 def names_of(function: Callable[..., Any], count: int, skipped: int) -> tuple[str, ...]:

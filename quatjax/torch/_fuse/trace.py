@@ -34,12 +34,29 @@ def _result_as_tensor(label: str, x: Any, dtype: torch.dtype) -> Tensor:
     return x.clone()
 
 
+def _result_types(
+    results: Sequence[Tensor], dtype: torch.dtype, closed_over: Sequence[Tensor]
+) -> list[torch.dtype]:
+    """Floats have the arguments' common type, unless something has widened them."""
+    # As in PyTorch, a scalar has no say.
+    others = {x.dtype for x in closed_over if x.ndim and x.is_floating_point()}
+    if dtype.itemsize < 4 and others - {dtype}:
+        dtype = torch.float32
+    return [
+        dtype if x.is_floating_point() and x.dtype != torch.float64 else x.dtype
+        for x in results
+    ]
+
+
+def _converted(x: Tensor, dtype: torch.dtype) -> Tensor:
+    return (torch.view_as_complex(x) if dtype.is_complex else x).to(dtype)
+
+
 class Trace:
     """It holds no tensor."""
 
     def __init__(self, tracer: Tracer, function: Callable[..., Any], form: Form) -> None:
         """The form's common type may be narrower than the stand-ins'."""
-        dtype = form.dtype
         self.label = label = tracer.label
 
         def flat_results() -> list[Tensor]:
@@ -54,16 +71,7 @@ class Trace:
         self._formula, self._varying = formula_of(graph, self._numbers)
         self.closed_over_count = len(tracer.closed_over)
         self._working = torch.float64 if tracer.memory.has_float64 else torch.float32
-        if dtype.itemsize < 4:  # as in PyTorch, a scalar has no say
-            others = (
-                x.dtype for x in tracer.closed_over if x.ndim and x.is_floating_point()
-            )
-            if any(x != dtype for x in others):
-                dtype = torch.float32
-        self._dtypes = [
-            x.dtype if x.dtype == torch.float64 or not x.is_floating_point() else dtype
-            for x in results
-        ]
+        self._dtypes = _result_types(results, form.dtype, tracer.closed_over)
         self._are_ready = all(x == self._working for x in self._dtypes)
 
     def _plan(self, enabled: bool | None, *specs: Any) -> Plan | None:
@@ -93,16 +101,11 @@ class Trace:
         plan = (Trace._plan if is_traced else _kept_plan)(
             self, enabled, *[describe(x, with_gradients) for x in tensors]
         )
-        return plan and plan.run(tensors)[: len(self._dtypes)]
+        return plan.run(tensors)[: len(self._dtypes)] if plan else None
 
     def _finished(self, results: Sequence[Tensor]) -> Any:
         if not self._are_ready:
-            results = [
-                (
-                    torch.view_as_complex(x) if own.is_complex and not x.is_complex() else x
-                ).to(own)
-                for x, own in zip(results, self._dtypes, strict=True)
-            ]
+            results = list(map(_converted, results, self._dtypes))
         return results[0] if self._is_lone else self._structure.unflatten(results)
 
     def run(self, tensors: Sequence[Tensor]) -> Any:

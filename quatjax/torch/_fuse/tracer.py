@@ -32,12 +32,17 @@ _one_at_a_time = threading.RLock()  # PyTorch keeps some of its modes' state in 
 
 
 def _mapped_axis_first(
-    size: int, axes: Sequence[int | None], tensors: Sequence[Tensor], elements: Sequence[Shape]
+    size: int,
+    axes: Sequence[int | None],
+    tensors: Sequence[Tensor],
+    elements: Sequence[Shape],
 ) -> list[Tensor]:
     """For a `torch.vmap` inside the function."""
     pairs = zip(tensors, axes, strict=True)
     moved = [x.expand(size, *x.shape) if k is None else x.movedim(k, 0) for x, k in pairs]
-    ranks = [x.ndim + x.is_complex() - len(own) for x, own in zip(moved, elements, strict=True)]
+    ranks = [
+        x.ndim + x.is_complex() - len(own) for x, own in zip(moved, elements, strict=True)
+    ]
     return [
         x[(slice(None), *[None] * (max(ranks) - rank))]
         for x, rank in zip(moved, ranks, strict=True)

@@ -2,9 +2,8 @@
 
 import pytest
 
-from by_element import assert_as_undecorated, normal
 from catalogue import CASES
-from fused import qt, real_results, torch
+from fused import assert_as_undecorated, normal, qt, real_results, torch
 from marks import long, slow, sweep
 
 FUSED = [

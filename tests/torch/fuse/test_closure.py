@@ -9,10 +9,11 @@ import weakref
 import numpy as np
 import pytest
 
-from fused import qt, torch
 from quatjax._backends.torch.fusion.stages import loop_of
 from quatjax.torch._fuse import cache
 from quatjax.torch._fuse.tracer import Tracer
+
+from fused import qt, torch
 
 X = torch.tensor([[1.0, 2], [3, 4]])
 GAIN, OFFSET = 2.0, torch.zeros(2)

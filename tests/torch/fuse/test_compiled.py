@@ -106,3 +106,11 @@ def test_padding_is_masked():
 def test_refusals_hold(message, function):
     with pytest.raises(RuntimeError, match=message):
         torch.compile(qt.fuse("(3)")(function), backend="aot_eager")(torch.ones(2, 3))
+
+
+@pytest.mark.long
+def test_what_dynamo_cannot_read_is_still_one_loop():
+    parents, x = torch.tensor([2, 0]), torch.randn(4, 3)
+    fused = qt.fuse("(3),()")(lambda v, t: list(v)[parents.tolist()[0]] * t)
+    step = torch.compile(lambda y: fused(y.sin(), np.float32(2)) + 1, backend="aot_eager")
+    torch.testing.assert_close(step(x), x[:, 2].sin() * 2 + 1)

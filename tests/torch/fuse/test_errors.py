@@ -5,9 +5,10 @@ import math
 
 import pytest
 
-from fused import qt, torch
 from quatjax._compiler.ir import UnfusableError
 from quatjax.torch._fuse import formulas
+
+from fused import qt, torch
 
 TOTAL, COUNT = torch.zeros(3), torch.zeros((), dtype=torch.int64)
 

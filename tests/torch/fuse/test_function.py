@@ -8,8 +8,7 @@ from typing import NamedTuple
 
 import pytest
 
-from by_element import assert_as_undecorated, by_element, normal
-from fused import qt, runs_arithmetic, torch
+from fused import assert_as_undecorated, by_element, normal, qt, runs_arithmetic, torch
 from marks import long, slow, sweep
 
 F = torch.nn.functional

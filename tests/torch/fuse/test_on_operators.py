@@ -4,8 +4,7 @@ import io
 
 import pytest
 
-from by_element import derivatives, normal
-from fused import qt, torch
+from fused import derivatives, normal, qt, torch
 from marks import long, slow
 
 

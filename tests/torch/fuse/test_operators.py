@@ -4,8 +4,7 @@ import math
 
 import pytest
 
-from by_element import assert_as_undecorated, normal
-from fused import qt, torch
+from fused import assert_as_undecorated, normal, qt, torch
 from marks import sweep
 
 F, linalg = torch.nn.functional, torch.linalg
@@ -206,11 +205,17 @@ PROGRAMS = {
         torch.cholesky_solve(v[:, None], linalg.cholesky(positive(m))),
     ),
     "rarer": lambda v, m: (
-        *(m.logcumsumexp(1), *m.cummax(0), *m.cummin(1), m.renorm(2, 0, 1.0), F.pdist(m)),
+        *(m.logcumsumexp(1), *m.cummax(0), *m.cummin(1), m.renorm(2, 0, 1.0)),
         *(F.pad(m, (1, 1), "reflect"), v.masked_fill(v > 0, m[0, 0]), v.logaddexp2(m[0])),
         *(torch.bucketize(v, torch.tensor([0.0, 1])), torch.special.entr(v.exp())),
-        *(F.gaussian_nll_loss(v, m[0], m[1].exp()), F.batch_norm(m, v.detach(), 1 + 0 * v.detach())),
-        *(torch.distributions.Normal(v, m[0].exp()).log_prob(m[1]), m.addbmm(m[None], m[None])),
+        *(
+            F.gaussian_nll_loss(v, m[0], m[1].exp()),
+            F.batch_norm(m, v.detach(), 1 + 0 * v.detach()),
+        ),
+        *(
+            torch.distributions.Normal(v, m[0].exp()).log_prob(m[1]),
+            m.addbmm(m[None], m[None]),
+        ),
         torch.vmap(qt.rotate, (None, 1))(qt.from_rotvec(m), m),
     ),
     "constants": lambda v, m: (
@@ -259,7 +264,10 @@ def test_ties_and_zeros_have_pytorchs_derivatives():
 
 def test_distances_between_rows():
     assert_as_undecorated(
-        torch.cdist, [(2, 3), (4, 3)], [normal(2, 3), normal(5, 4, 3)], order=1
+        lambda a, b: (torch.cdist(a, b), F.pdist(b)),
+        [(2, 3), (4, 3)],
+        [normal(2, 3), normal(5, 4, 3)],
+        order=1,
     )
 
 

@@ -1,33 +1,35 @@
 """Each elementwise operator against PyTorch's own, at kinks and infinities too."""
 
 import math
+from itertools import chain
 
-import pytest
-
-from by_element import derivatives
-from fused import qt, torch
+from fused import derivatives, qt, torch
 from marks import sweep
 
 F = torch.nn.functional
-SIZES = [0, 1e-3, 0.3, 0.5, 0.999, 1, 1.5, 2, 2.6, 3, 6, 11.7, 19, 25, 80, 1e4, math.inf]
+SIZES = 0, 1e-3, 0.3, 0.5, 0.999, 1, 1.5, 2, 2.6, 3, 6, 11.7, 19, 25, 80, 1e4, math.inf
+EXPONENTS = 0, 1, 3, 8, 11, -1, -2, 0.5, -0.5, 1.5, -0.3
 HARD = [*SIZES, *(-x for x in SIZES), math.nan]
+
+
+def named(module, names):
+    return {name: getattr(module, name) for name in names.split()}
+
+
 OF_ONE = {
-    **{
-        name: getattr(torch, name)
-        for name in """abs sign sgn neg reciprocal square sqrt rsqrt exp exp2 expm1 log log2
-        log10 log1p logit sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh erf erfc
-        sinc floor ceil trunc round frac deg2rad rad2deg nan_to_num sigmoid isnan isinf
-        isfinite isposinf isneginf signbit logical_not""".split()
-    },
-    **{
-        name: getattr(F, name)
-        for name in """relu relu6 leaky_relu hardtanh hardsigmoid hardswish hardshrink
-        softshrink softplus softsign logsigmoid silu mish elu selu celu gelu""".split()
-    },
-    **{
-        f"x ** {k}": lambda x, k=k: x**k
-        for k in (0, 1, 3, 8, 11, -1, -2, 0.5, -0.5, 1.5, -0.3)
-    },
+    **named(
+        torch,
+        """abs sign sgn neg reciprocal square sqrt rsqrt exp exp2 expm1 log log2 log10 log1p
+        logit sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh erf erfc sinc
+        floor ceil trunc round frac deg2rad rad2deg nan_to_num sigmoid isnan isinf isfinite
+        isposinf isneginf signbit logical_not""",
+    ),
+    **named(
+        F,
+        """relu relu6 leaky_relu hardtanh hardsigmoid hardswish hardshrink softshrink
+        softplus softsign logsigmoid silu mish elu selu celu gelu""",
+    ),
+    **{f"x ** {k}": lambda x, k=k: x**k for k in EXPONENTS},
     "2.5 ** x": lambda x: 2.5**x,
     "0 ** x": lambda x: 0**x,
     "1 - x": lambda x: 1 - x,
@@ -49,12 +51,11 @@ OF_ONE = {
     "bool": lambda x: x.bool() + (x > 1),
 }
 OF_TWO = {
-    **{
-        name: getattr(torch, name)
-        for name in """add sub mul div pow atan2 hypot maximum minimum fmax fmin fmod
-        remainder copysign logaddexp xlogy lt le gt ge eq ne isclose logical_and logical_or
-        logical_xor""".split()
-    },
+    **named(
+        torch,
+        """add sub mul div pow atan2 hypot maximum minimum fmax fmin fmod remainder copysign
+        logaddexp xlogy lt le gt ge eq ne isclose logical_and logical_or logical_xor""",
+    ),
     "xlog1py": torch.special.xlog1py,
     "floor_divide": lambda a, b: a.detach() // b.detach(),
     "heaviside": lambda a, b: a.detach().heaviside(b.detach()),
@@ -78,7 +79,7 @@ OF_TWO = {
 OPERATORS = OF_ONE | OF_TWO
 
 
-# PyTorch has no second derivative of the first, and wrong ones of the others at y = 0, x = 0.
+# PyTorch has no second derivative of the first, and wrong ones of the others at a zero.
 ONE_ORDER = "hardsigmoid", "pow", "xlogy", "xlog1py"
 
 
@@ -97,16 +98,18 @@ def test_values_and_two_derivatives_are_pytorchs(name):
     )
     is_valid = table.isfinite().all(0) | (len(table) == 1)
     is_valid &= ~wanted.isnan() & ~table.isnan().any(0)
-    for ours, theirs in zip(sum(slopes, []), sum(true_slopes, []), strict=True):
+    for ours, theirs in zip(chain(*slopes), chain(*true_slopes), strict=True):
         kept = is_valid & theirs.isfinite() & ~(table[0].isinf() & name.endswith("0.5"))
         torch.testing.assert_close(ours[kept], theirs[kept], rtol=1e-7, atol=1e-9)
 
 
 ELEMENTARY = """sin cos tan asin acos atan sinh cosh asinh acosh atanh erf erfc sigmoid exp2
-log10 softplus logsigmoid silu mish pow hypot atan2 fmod remainder""".split()
+log10 softplus logsigmoid silu mish pow hypot atan2 fmod remainder"""
 
 
-@sweep("name", [*ELEMENTARY, "x ** 1.5", "x ** 11"], ["sin", "x ** 1.5"], slow=["erf"])
+@sweep(
+    "name", [*ELEMENTARY.split(), "x ** 1.5", "x ** 11"], ["sin", "x ** 1.5"], slow=["erf"]
+)
 def test_float32_is_exact_to_a_few_epsilons(name):
     function, count = OPERATORS[name], 1 + (name in OF_TWO)
     sizes = 10 ** (torch.rand(count, 2000) * 6 - 4)

@@ -2,8 +2,7 @@
 
 import random
 
-from by_element import assert_as_undecorated, normal
-from fused import qt, torch
+from fused import assert_as_undecorated, normal, qt, torch
 from marks import sweep
 
 F = torch.nn.functional

@@ -70,7 +70,9 @@ def _corner(source: Any, index: Tensor) -> Any:
 
 
 @stands_for("index_add")
-def _index_add(x: Tensor, dim: int, index: Tensor, source: Tensor, *, alpha: Any = 1) -> Any:
+def _index_add(
+    x: Tensor, dim: int, index: Tensor, source: Tensor, *, alpha: Any = 1
+) -> Any:
     return _added_at(x, places_in(x).index_select(dim, index), source * alpha)
 
 

@@ -34,7 +34,14 @@ def _layer_norm(x: Tensor, shape: Sequence[int], weight: Any, bias: Any, eps: fl
 
 @stands_for("native_batch_norm")
 def _batch_norm(
-    x: Tensor, weight: Any, bias: Any, mean: Any, variance: Any, training: bool, _: Any, eps: float
+    x: Tensor,
+    weight: Any,
+    bias: Any,
+    mean: Any,
+    variance: Any,
+    training: bool,
+    _: Any,
+    eps: float,
 ) -> Any:
     if training:
         raise UnfusableError("has no loop in training mode, where it mixes the elements")
@@ -117,9 +124,13 @@ def _nll(x: Tensor, target: Tensor, weight: Any, reduction: int, ignored: int) -
     return (loss, loss.sum() / share.sum(), loss.sum())[reduction], share.sum()
 
 
-
 def gaussian_nll_loss(
-    x: Tensor, target: Tensor, var: Any, full: bool = False, eps: float = 1e-6, reduction: str = "mean"
+    x: Tensor,
+    target: Tensor,
+    var: Any,
+    full: bool = False,
+    eps: float = 1e-6,
+    reduction: str = "mean",
 ) -> Tensor:
     """PyTorch's branches on `var`, to raise if that is negative. Here it gives NaN."""
     var = var if isinstance(var, Tensor) else torch.full_like(x, var)

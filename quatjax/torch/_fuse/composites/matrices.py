@@ -19,9 +19,6 @@ def _plus_product(
     return product.add(x, alpha=beta) if beta else product
 
 
-
-
-
 @stands_for("addr")
 def _addr(x: Tensor, a: Tensor, b: Tensor, **factors: float) -> Tensor:
     return _plus_product(x, a[:, None], b[None], **factors)
@@ -42,12 +39,9 @@ def _trace(x: Tensor) -> Tensor:
     return x.diagonal().sum()
 
 
-
 @stands_for("addbmm")
 def _addbmm(x: Tensor, a: Tensor, b: Tensor, **factors: float) -> Tensor:
     return _plus_product(x, a.movedim(0, 1).flatten(1), b.flatten(0, 1), **factors)
-
-
 
 
 def _require_square(a: Tensor) -> int:

@@ -1,7 +1,6 @@
 """Means, norms, extremes and order."""
 
 import math
-from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -10,14 +9,11 @@ from torch import Tensor
 from quatjax.torch._fuse.composites.registry import stands_for
 from quatjax.torch._fuse.memory import aten
 
-Dims = Sequence[int] | int | None
+Dims = list[int] | tuple[int, ...] | int | None
 
 
 def _count(x: Tensor, reduced: Tensor) -> int:
     return x.numel() // max(reduced.numel(), 1)
-
-
-
 
 
 @stands_for("mean")
@@ -140,9 +136,6 @@ def _log_softmax(x: Tensor, dim: int, _widens: bool) -> Tensor:
     return shifted - shifted.exp().sum(dim, True).log()
 
 
-
-
-
 def _at(x: Tensor, dim: int, index: Tensor, keepdim: bool) -> tuple[Tensor, Tensor]:
     found = x.gather(dim, index)
     return (found, index) if keepdim else (found.squeeze(dim), index.squeeze(dim))
@@ -198,8 +191,6 @@ def _median(x: Tensor, dim: int | None = None, keepdim: bool = False) -> Any:
     return middle + (x - x.detach()).where(is_middle, 0).sum() / is_middle.sum()
 
 
-
-
 def _earlier(x: Tensor, dim: int, others: float) -> Tensor:
     """For each entry a row of those up to it, on the last two axes."""
     is_later = torch.ones(x.shape[dim], x.shape[dim], dtype=torch.bool).triu(1)
@@ -229,7 +220,10 @@ def _searchsorted(
 ) -> Any:
     if options.get("sorter") is not None:
         return NotImplemented
-    x, rows = torch.as_tensor(x)[..., None], edges if edges.ndim == 1 else edges[..., None, :]
+    x, rows = (
+        torch.as_tensor(x)[..., None],
+        edges if edges.ndim == 1 else edges[..., None, :],
+    )
     return (~(x < rows if right or side == "right" else x <= rows)).sum(-1)
 
 
