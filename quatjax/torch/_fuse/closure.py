@@ -71,12 +71,12 @@ def _outline(value: Any) -> Any:
         return (kind, keys) if len(value) <= search.MOST_ITEMS else _OPAQUE
     if search.is_users_function(value):
         return value.__code__
-    if isinstance(value, types.MethodType | functools.partial | property):
+    if isinstance(value, types.MethodType | functools.partial | property | staticmethod):
         return kind
     if search.is_users_namespace(value):
         return value
-    if isinstance(value, staticmethod | classmethod) or kind.__name__ == "Fused":
-        return kind, getattr(value, "_decorator", None)
+    if "_fused_by" in getattr(value, "__dict__", ()):
+        return kind, value._fused_by
     if search.is_record(value):
         return kind, private.count_of_parts(value)
     is_module = isinstance(value, types.ModuleType)

@@ -1,10 +1,9 @@
 """The decorator, and the function that it makes."""
 
-import contextlib
 import functools
+import inspect
 import operator
 import sys
-import types
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
@@ -53,7 +52,12 @@ class fuse:
     def __call__(self, function: Function) -> Function:
         if not callable(function):
             raise TypeError(f"fuse: it must decorate a function, got {function!r:.100}")
-        return cast(Function, Fused(self, function))
+        fused: Any = Fused(self, function)
+        if not torch.compiler.is_dynamo_compiling():
+            functools.update_wrapper(fused, function, updated=())
+            if inspect.isfunction(function) and not _can_be_imported(function):
+                fused = fused.as_function()
+        return cast(Function, fused)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, fuse) and self._text == other._text
@@ -65,41 +69,55 @@ class fuse:
         return fuse, (self._text,)
 
 
+def _can_be_imported(function: Callable[..., Any]) -> bool:
+    found: Any = sys.modules.get(function.__module__)
+    for name in function.__qualname__.split("."):
+        found = getattr(found, name, None)
+    return found is function
+
+
 class Fused:
-    """A fused function. Like a plain one, it can be a method."""
+    """A fused function as an object, which is pickled and copied along with its function.
+
+    That is not needed where it takes its function's name, or where that has none.
+    """
 
     def __init__(self, decorator: fuse, function: Callable[..., Any]) -> None:
-        self._decorator, self.__wrapped__ = decorator, function
-        self._label: str = getattr(function, "__name__", "fuse")
-        self._traces = Traces(self._label, decorator._text, function)
-        if not torch.compiler.is_dynamo_compiling():
-            functools.update_wrapper(self, function, updated=())
+        self._fused_by, self.__wrapped__ = decorator, function
+        label = getattr(function, "__name__", "fuse")
+        self._traces = Traces(label, decorator._text, function)
 
     def __repr__(self) -> str:
-        return f"fuse({self._decorator._text!r})({self.__wrapped__!r})"
-
-    def __get__(self, owner: Any, _kind: Any = None) -> Any:
-        if owner is None:
-            return self
-        if torch.compiler.is_dynamo_compiling():  # which cannot make a method
-            return lambda *args, **options: self(owner, *args, **options)
-        return types.MethodType(self, owner)
+        return f"fuse({self._fused_by._text!r})({self.__wrapped__!r})"
 
     def __reduce__(self) -> Any:
-        """By name if it has taken its function's place, and never with its traces."""
-        with contextlib.suppress(AttributeError, KeyError):
-            name = vars(self)["__qualname__"]
-            if operator.attrgetter(name)(sys.modules[self.__module__]) is self:
-                return name
-        return operator.call, (self._decorator, self.__wrapped__)
+        return operator.call, (self._fused_by, self.__wrapped__)
+
+    def as_function(self) -> Callable[..., Any]:
+        """A plain one, as PyTorch's compilers need it for a method."""
+
+        def fused(*args: Any, **options: Any) -> Any:
+            return self(*args, **options)
+
+        # `torch.compile` keeps a limited number of graphs for each code object.
+        fused.__code__ = fused.__code__.replace()
+        vars(fused)["_fused_by"] = self._fused_by
+        return functools.update_wrapper(fused, self.__wrapped__, updated=())
+
+    def __set_name__(self, kind: type, name: str) -> None:
+        setattr(kind, name, self.as_function())
+
+    def __get__(self, owner: Any, _kind: Any = None) -> Any:
+        """For one that is given to a class later."""
+        return self if owner is None else functools.partial(self, owner)
 
     def __call__(self, /, *args: Any, **options: Any) -> Any:
-        text, count, owner = self._decorator._text, self._decorator._count, args[:0]
+        text, count, owner = self._fused_by._text, self._fused_by._count, args[:0]
         if len(args) == count + 1 and not isinstance(args[0], _ARRAYS):
             owner, args = args[:1], args[1:]
         if len(args) != count:
             raise TypeError(
-                f"{self._label}: the signature {text!r} takes {count} positional "
+                f"{self._traces.label}: the signature {text!r} takes {count} positional "
                 f"argument{'s' * (count > 1)}, got {len(args)}; keywords are options"
             )
         if torch.compiler.is_dynamo_compiling():

@@ -14,7 +14,6 @@ from quatjax._compiler.ir import UnfusableError
 from quatjax.torch._fuse import errors
 from quatjax.torch._fuse.composites import indexing, layers
 from quatjax.torch._fuse.memory import aten, replaced
-from quatjax.torch._fuse.operators import LONGEST_CHOICE
 
 if TYPE_CHECKING:
     from quatjax.torch._fuse.tracer import Tracer
@@ -103,7 +102,7 @@ class FunctionMode(TorchFunctionMode):
         parts, choices = list(index) if type(index) is tuple else [index], list[Tensor]()
         chosen = parts[k]
         with contextlib.suppress(IndexError):
-            while len(choices) <= LONGEST_CHOICE:
+            while len(choices) <= self.tracer.memory.longest_choice:
                 parts[k] = len(choices)
                 choices.append(self._item(x, tuple(parts)))
         if not choices:

@@ -70,6 +70,8 @@ class Memory:
         self.numbers: list[float] = []
         """The values of the constants' cells."""
         self.has_float64 = False
+        self.longest_choice = 64
+        """Among how many entries an index that is no constant may choose."""
 
     def holds(self, x: Tensor) -> bool:
         try:

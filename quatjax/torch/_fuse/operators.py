@@ -25,7 +25,6 @@ from quatjax.torch._fuse.pointwise import FORMULAS, OPERAND, Pointwise
 from quatjax.torch._fuse.rows import AlongRows
 
 Handler = Callable[..., Any]
-LONGEST_CHOICE = 64
 
 
 def _element(x: Tensor) -> Element:
@@ -122,10 +121,10 @@ def _gather(
         return _rearranged(memory, operator, x, dim, index)
     shape = operator(x, dim, torch.zeros_like(index)).shape
     cells, indices = np.atleast_1d(memory.read(x), memory.read(index))
-    if cells.shape[dim] > LONGEST_CHOICE:
+    if cells.shape[dim] > (limit := memory.longest_choice):
         raise UnfusableError(
-            f"chooses by a value among over {LONGEST_CHOICE} entries, and a loop would "
-            "look at each; index outside, and pass the result as an argument"
+            f"chooses by a value among over {limit} entries, and a loop would look at "
+            "each; index outside, and pass the result as an argument"
         )
     cells, indices = np.moveaxis(cells, dim, -1), np.moveaxis(indices, dim, -1)
     cells = cells[tuple(map(slice, indices.shape[:-1]))]

@@ -1,6 +1,7 @@
 """Runs a user's function on stand-ins for one element, and watches its operators."""
 
 import contextlib
+import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
@@ -108,6 +109,8 @@ class Tracer:
             self.pinned.append(x)
             return self.memory.keep(x.to("cpu", copy=True), is_input=True)
         self.closed_over.append(x)
+        if not x.is_floating_point():  # a compiler hides what would be a constant index
+            self.memory.longest_choice = sys.maxsize
         dtype = (
             torch.promote_types(x.dtype, self.dtype) if x.is_floating_point() else x.dtype
         )

@@ -114,3 +114,24 @@ def test_what_dynamo_cannot_read_is_still_one_loop():
     fused = qt.fuse("(3),()")(lambda v, t: list(v)[parents.tolist()[0]] * t)
     step = torch.compile(lambda y: fused(y.sin(), np.float32(2)) + 1, backend="aot_eager")
     torch.testing.assert_close(step(x), x[:, 2].sin() * 2 + 1)
+
+
+@pytest.mark.long
+def test_many_functions_and_modules_can_each_be_compiled():
+    x = torch.randn(4, 3)
+    for k in range(10):
+        function = eval(f"lambda *given: given[-1] + {k}")
+        kind = type("Own", (torch.nn.Module,), {"forward": qt.fuse("(3)")(function)})
+        for fused in (qt.fuse("(3)")(function), kind()):
+            compiled = torch.compile(fused, backend="eager", fullgraph=True)
+            torch.testing.assert_close(compiled(x), x + k)
+
+
+@pytest.mark.long
+def test_a_closed_over_index_is_an_input():
+    index, x = torch.tensor([99, 3]), torch.randn(2, 100)
+    fused = qt.fuse("(100)")(lambda v: v[index])
+    compiled = torch.compile(fused, backend="aot_eager", fullgraph=True)
+    for _ in range(2):
+        torch.testing.assert_close(compiled(x), x[:, index])
+        index.sub_(1)

@@ -186,6 +186,7 @@ class Model(torch.nn.Module):
         )
         self.register_buffer("order", torch.tensor([2, 0]))
         self.as_attribute, self.other = qt.fuse("(3)")(self.plain), doubled
+        self.of_a_global = qt.fuse("(7),(3),(2)")(reprojection)
 
     def plain(self, x):
         return qt.rotate(self.turn(), self.layer(x).tanh())[..., self.order]
@@ -218,6 +219,7 @@ def test_in_a_module(dtype):
     model, x = model.to(dtype), x.to(dtype)
     for twin in (copy.deepcopy(model), pickle.loads(pickle.dumps(model)), model):
         assert twin.other is doubled
+        assert twin.of_a_global.__wrapped__ is reprojection
         twin.load_state_dict(Model().to(dtype).state_dict(), assign=twin is model)
         assert_follows_its_state(twin, x)
     state = {name: 2 * value for name, value in model.named_parameters()}

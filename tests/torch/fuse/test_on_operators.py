@@ -44,14 +44,11 @@ class Model(torch.nn.Module):
         self.pose, self.layer = qt.nn.PoseParameter(torch.randn(7)), torch.nn.Linear(3, 2)
         self.register_buffer("order", torch.tensor([1, 0]))
 
-    @qt.fuse("(3),()")
-    def error(self, point, weight):
+    @qt.fuse("(3)")
+    def forward(self, point):
         out = torch.zeros(3)
         out[1:] = self.layer(qt.se3.apply(self.pose(), point))[self.order]
-        return out.norm() * weight
-
-    def forward(self, points):
-        return self.error(points, 0.5)
+        return out.norm() * 0.5
 
 
 def exported(model, x, strict=False):
