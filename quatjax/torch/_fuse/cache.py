@@ -17,6 +17,7 @@ from quatjax.torch._fuse.trace import Trace
 from quatjax.torch._fuse.tracer import Tracer
 
 _MOST_KEYS, _MOST_STATES = 128, 4
+_MANY_LOOPS = 16
 Found = tuple[Trace, list[Tensor]]
 """With the tensors that it closes over at present: its inputs, and then the pinned."""
 
@@ -27,6 +28,9 @@ class _Table:
     def __init__(self) -> None:
         self._rows: dict[Any, tuple[tuple[Closure, Trace], ...]] = {}
         self.is_new = True
+
+    def has(self, key: Any) -> bool:
+        return key in self._rows
 
     def find(self, key: Any, roots: Sequence[Any]) -> Found | None:
         for closure, trace in self._rows.get(key, ()):
@@ -53,6 +57,8 @@ class Traces:
         self._tables: dict[int | None, _Table] = {}
         """For a method, by the `id` of its `self`."""
         self._names: tuple[str, ...] = ()
+        self._for_new_state: set[int] = set()
+        """The hashes of the formulas that a change of closed-over state has led to."""
 
     def _call(self, owner: Sequence[Any], args: Sequence[Any], options: Any) -> Any:
         """`owner` is empty, or holds a method's `self`."""
@@ -72,7 +78,7 @@ class Traces:
             trace, closed_over = self._found(roots, form)
         else:
             tensors, trace, closed_over = self._converted(roots, args)
-        inputs = [*tensors, *closed_over[: trace.closed_over_count]]
+        inputs = [*tensors, *trace.inputs_from(closed_over)] if closed_over else tensors
         if outer := tracer_here.get():
             return trace.run_inside(outer, inputs)
         return trace.run(inputs)
@@ -128,10 +134,23 @@ class Traces:
         with private.isolated():
             trace, tensors = found or self._new(roots, form)
             own, shared = closures(roots, tensors, trace.closed_over_count)
+        if table.has(key):
+            self._note_new_state(trace)
         table.add(key, own, trace)
         if not found:
             _by_code.add(shared_key, shared, trace)
         return trace, tensors
+
+    def _note_new_state(self, trace: Trace) -> None:
+        if len(self._for_new_state) < _MANY_LOOPS:
+            self._for_new_state.add(hash(trace.formula))
+            if len(self._for_new_state) == _MANY_LOOPS:
+                warnings.warn(
+                    f"{self.label}: something that it closes over keeps changing, and each "
+                    "change compiles a new loop; pass that as an argument",
+                    RuntimeWarning,
+                    stacklevel=2,
+                )
 
     def _new(self, roots: Sequence[Any], form: signature.Form) -> Found:
         function, options, *owner = roots

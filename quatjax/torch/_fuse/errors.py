@@ -15,7 +15,7 @@ _LIBRARIES = tuple(os.path.dirname(str(x.__file__)) + os.sep for x in (np, torch
 _STANDARD, _INSTALLED = sysconfig.get_path("stdlib"), ("site-packages", "dist-packages")
 
 READS_A_VALUE = (
-    "reads a value, which differs from element to element; to branch on one, use "
+    "reads a value, which a loop does not have in advance; to branch on one, use "
     "`torch.where`"
 )
 SHAPE_FROM_VALUES = (

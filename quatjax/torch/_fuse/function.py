@@ -16,7 +16,7 @@ from quatjax.torch._fuse.cache import Traces
 from quatjax.torch._fuse.signature import argument_count
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-_ARRAYS = Tensor, np.ndarray, np.generic, list, tuple, int, float
+_ARRAYS = Tensor, np.ndarray, np.generic, int, float
 
 
 class fuse:
@@ -69,6 +69,10 @@ class fuse:
         return fuse, (self._text,)
 
 
+def _may_be_self(x: Any) -> bool:
+    return not (isinstance(x, _ARRAYS) or type(x) in (list, tuple))
+
+
 def _can_be_imported(function: Callable[..., Any]) -> bool:
     found: Any = sys.modules.get(function.__module__)
     for name in function.__qualname__.split("."):
@@ -113,7 +117,7 @@ class Fused:
 
     def __call__(self, /, *args: Any, **options: Any) -> Any:
         text, count, owner = self._fused_by._text, self._fused_by._count, args[:0]
-        if len(args) == count + 1 and not isinstance(args[0], _ARRAYS):
+        if len(args) == count + 1 and _may_be_self(args[0]):
             owner, args = args[:1], args[1:]
         if len(args) != count:
             raise TypeError(

@@ -20,6 +20,8 @@ Cells: TypeAlias = NDArray[np.intp]
 Nodes: TypeAlias = NDArray[Any]
 """An array of the compiler's nodes. Integers and booleans are held as numbers."""
 
+_MOST_UNREAD = 64  # numbers of an input; beyond that, picking the others first is quicker
+
 
 class Operation(Protocol):
     """It is a named tuple, so that steps can be compared."""
@@ -122,3 +124,43 @@ class Graph:
                 for operand in step.operands:
                     is_needed[operand.cells] = True
         return steps[::-1]
+
+    @property
+    def operands(self) -> list[Operand]:
+        """All that those steps read, and the outputs."""
+        read = (x for step in self.steps for x in step.operands)
+        return [*read, *(x for x, _ in self.outputs)]
+
+
+Selection: TypeAlias = tuple[int, ...] | None
+"""The places in a flattened tensor that are read; None for the whole."""
+
+
+@functools.lru_cache(512)
+def narrowed(graph: Graph, first: int) -> tuple[Graph, list[Selection]]:
+    """From its `first` input on, without what it does not read, such as most of a table."""
+    is_read, renumbered = np.zeros(graph.cell_count, bool), np.arange(graph.cell_count)
+    for operand in graph.operands:
+        is_read[operand.cells] = True
+    inputs, selections, end = (
+        list(graph.inputs[:first]),
+        list[Selection](),
+        graph.cell_count,
+    )
+    for block in graph.inputs[first:]:
+        places = np.flatnonzero(is_read[block.span])
+        if places.size and block.cells.size - places.size <= _MOST_UNREAD:
+            inputs.append(block)
+            selections.append(None)
+            continue
+        selections.append(tuple(places.tolist()))
+        if places.size:
+            inputs.append(Block(end, block.element._replace(shape=places.shape)))
+            renumbered[block.start + places], end = inputs[-1].cells, end + places.size
+
+    def moved(x: Operand) -> Operand:
+        return x._replace(data=renumbered[x.cells].tobytes())
+
+    steps = [x._replace(operands=tuple(map(moved, x.operands))) for x in graph.steps]
+    outputs = [(moved(x), kind) for x, kind in graph.outputs]
+    return Graph(inputs, graph.constants, steps, outputs), selections

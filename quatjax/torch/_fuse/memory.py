@@ -184,7 +184,9 @@ class Memory:
         if kind_of(x.dtype) in "bi":
             return x.detach()
         source, size = self._of(x), x.untyped_storage().nbytes() // x.itemsize
-        cells = self._stopped(self._cells_of_storage(x))
+        cells = self._cells_of_storage(x).copy()
+        seen = _view(cells, _as_real(x))
+        seen[...] = self._stopped(seen)
         with torch.inference_mode(x.is_inference()):
             whole = self.bound(torch.ones(size, dtype=x.dtype), cells)
         source.aliases = source.aliases or [source]

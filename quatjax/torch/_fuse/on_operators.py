@@ -45,10 +45,7 @@ def _routes(graph: Graph) -> dict[Operand, _Route]:
             count += int(is_own.sum())
         return _Route(parts, _selection(order))
 
-    operands = itertools.chain(
-        *(x.operands for x in graph.steps), (x for x, _ in graph.outputs)
-    )
-    return {x: route(x) for x in operands}
+    return {x: route(x) for x in graph.operands}
 
 
 @functools.lru_cache(4096)

@@ -19,6 +19,7 @@ from quatjax._backends.torch.fusion.targets import target_for
 from quatjax._compiler.ir import UnfusableError
 from quatjax.torch._calls import backend_now
 from quatjax.torch._fuse.formulas import Formula, formula_of, program_of, warn_of_operators
+from quatjax.torch._fuse.graph import narrowed
 from quatjax.torch._fuse.on_operators import constant, evaluated
 from quatjax.torch._fuse.signature import Form
 from quatjax.torch._fuse.tracer import Tracer
@@ -66,9 +67,9 @@ class Trace:
 
         stand_ins = list(map(tracer.memory.input, form.elements, form.dtypes))
         results = tracer.run(flat_results)
-        graph = tracer.memory.graph(results)
+        graph, self._selections = narrowed(tracer.memory.graph(results), len(stand_ins))
         self._numbers, self._is_lone = tracer.memory.numbers, self._structure.is_leaf()
-        self._formula, self._varying = formula_of(graph, self._numbers)
+        self.formula, self._varying = formula_of(graph, self._numbers)
         self.closed_over_count = len(tracer.closed_over)
         self._working = torch.float64 if tracer.memory.has_float64 else torch.float32
         self._dtypes = _result_types(results, form.dtype, tracer.closed_over)
@@ -76,7 +77,7 @@ class Trace:
 
     def _plan(self, enabled: bool | None, *specs: Any) -> Plan | None:
         """None if the tensors need a conversion first, or if no loop can serve them."""
-        if not all(specs) or self._formula.graph.has_an_empty_end:
+        if not all(specs) or self.formula.graph.has_an_empty_end:
             return None
         own = [TensorSpec(*x) for x in specs]
         if any((x.dtype, x.device) != (self._working, own[0].device) for x in own):
@@ -84,7 +85,7 @@ class Trace:
         if not (target := target_for(own[0].device, enabled)):
             return None
         try:
-            return Plan(program_of(self.label, target, self._formula, self._working), own)
+            return Plan(program_of(self.label, target, self.formula, self._working), own)
         except UnfusableError as reason:  # as for the gradient of `fisher.entropy`
             warn_of_operators(self.label, f"a rule in it has no loop: {reason}")
             return None
@@ -108,19 +109,29 @@ class Trace:
             results = list(map(_converted, results, self._dtypes))
         return results[0] if self._is_lone else self._structure.unflatten(results)
 
+    def inputs_from(self, closed_over: Sequence[Tensor]) -> list[Tensor]:
+        """The parts that it reads. Pinned tensors may follow those that are inputs."""
+        return [
+            x.flatten().index_select(0, constant(places, torch.int64, x.device))
+            if places
+            else x
+            for x, places in zip(closed_over, self._selections, strict=False)
+            if places != ()
+        ]
+
     def run(self, tensors: Sequence[Tensor]) -> Any:
-        """For the arguments and then the closed-over tensors."""
+        """For the arguments, and then the `inputs_from` the closed-over tensors."""
         if (results := self._by_loop(tensors)) is None:
             tensors = [x.to(tensors[0].device, self._working) for x in tensors]
             results = self._by_loop(tensors)
         if results is None:
-            graph = self._formula.graph
+            graph = self.formula.graph
             results = call_on(backend_now(), evaluated, graph, self._numbers, *tensors)
         return self._finished(results)
 
     def run_inside(self, outer: Tracer, tensors: Sequence[Tensor]) -> Any:
         """As one step of the function that is being traced."""
-        graph, working = self._formula.graph, self._working
+        graph, working = self.formula.graph, self._working
         callee = Formula(graph, np.array(self._numbers, float).tobytes())
         results = [
             Element(x.shape, "f" if kind == "c" else kind) for x, kind in graph.outputs

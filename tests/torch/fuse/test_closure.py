@@ -5,6 +5,7 @@ import functools
 import gc
 import random
 import weakref
+from typing import NamedTuple
 
 import numpy as np
 import pytest
@@ -188,3 +189,34 @@ def test_a_closure_over_a_transformed_tensor():
         torch.testing.assert_close(
             torch.vmap(torch.func.grad(loss))(w), 2 * w * X.square().sum(0)
         )
+
+
+@pytest.mark.usefixtures("on_each_path")
+def test_only_what_is_read_of_a_large_tensor_enters_the_loop():
+    table, unread = (torch.ones(250_000, 2, requires_grad=True) for _ in range(2))
+    inner = qt.fuse("(2)")(lambda v: v * table[-2] * table[0].detach())
+    fused = qt.fuse("(2)")(lambda v: inner(v.to(unread.device)) + table[5, 1] / len(unread))
+    fused(X).sum().backward()
+    assert unread.grad is None
+    assert table.grad.nonzero().tolist() == [[5, 1], [249_998, 0], [249_998, 1]]
+    assert table.grad[-2].tolist() == [4, 6]
+
+
+def test_state_that_keeps_making_new_loops_brings_a_warning():
+    index, x = torch.tensor(0), torch.arange(20.0)
+    fused = qt.fuse("(20)")(lambda v: v[index])
+    with qt.fusion(False), pytest.warns(RuntimeWarning, match="keeps changing"):
+        assert [(fused(x).item(), index.add_(1))[0] for _ in x] == x.tolist()
+
+
+class Lens(NamedTuple):
+    focal: torch.Tensor
+
+    @qt.fuse("(2)")
+    def project(self, v):
+        return v * self.focal
+
+
+def test_a_method_reads_its_own_self():
+    for focal in torch.tensor([2.0, 3]):
+        torch.testing.assert_close(Lens(focal).project(X), X * focal)
