@@ -206,6 +206,7 @@ def array_function(
                 return mapped(lambda x: backend.barrier(x, role), result)
             return backend.barrier(result, role)
 
+        vars(public)["per_element"] = function if is_per_element else None
         return public
 
     return decorate

@@ -13,6 +13,7 @@ import torch
 from quatjax._backends import call_on
 from quatjax._backends.torch import eager as on_torch
 from quatjax._backends.torch import inductor as on_inductor
+from quatjax._backends.torch.fusion.calls import fused
 from quatjax._backends.torch.private import TracerWarning, is_for_inductor, is_jit_tracing
 
 tracer_here: contextvars.ContextVar[Any] = contextvars.ContextVar(
@@ -35,9 +36,14 @@ def named_as(
 
 
 def on_tensors(function: Callable[..., Any]) -> Callable[..., Any]:
+    per_element = getattr(function, "per_element", None)
+
     def mirror(*args: Any, **kwargs: Any) -> Any:
         if tracer := tracer_here.get():
             return tracer.public_call(function, args, kwargs)
+        # A short cut, for choosing a back end takes a tenth of a small fused call.
+        if per_element and (result := fused(per_element, args, kwargs)) is not None:
+            return result
         if is_jit_tracing():  # it would warn of each check on a shape
             with warnings.catch_warnings(action="ignore", category=TracerWarning):
                 return call_on(on_torch, function, *args, **kwargs)

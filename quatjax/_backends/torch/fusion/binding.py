@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from quatjax._backends import call_on, xp
+from quatjax._backends import call_on
 from quatjax._backends.protocol import PerElement
 from quatjax._backends.recorder.recording import MOST_NODES_OF_A_CALL, Variant, recording_of
 from quatjax._backends.recorder.structures import Element, Nest, elements_in
@@ -93,8 +93,8 @@ def binding_for(
         ):
             return None
         batches = function.batches(arrays)
-        xp.broadcast_shapes(*batches.values())
-    except (TypeError, ValueError):
+        torch.broadcast_shapes(*batches.values())
+    except (TypeError, ValueError, RuntimeError):
         return None
     elements = tuple(
         Element(tuple(map(int, x.shape[len(batches[name]) :])), "fc"[x.dtype.is_complex])
