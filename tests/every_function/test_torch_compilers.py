@@ -190,6 +190,12 @@ def test_bad_input_is_named_inside_a_compiled_function():
         compiled(torch.ones(2, 3))
 
 
+def test_an_exported_parameter_is_saved_and_loaded(tmp_path):
+    rotation, file = qt.nn.RotationParameter([0, 2.0, 0, 0]), tmp_path / "rotation.pt2"
+    torch.export.save(torch.export.export(rotation, ()), file)
+    close(torch.export.load(file).module()().detach(), [0, 1, 0, 0], 0)
+
+
 def test_parents_in_a_buffer_cannot_be_exported():
     class Body(torch.nn.Module):
         def __init__(self):

@@ -39,8 +39,10 @@ class Packed(Vector):
 
     def __getattr__(self, form: str) -> Any:
         given = vars(self)
-        if form == "parts":
-            value = (self.w, *self.v) if "ends" in given else self.data.unbind()
+        if form == "parts" and "ends" in given:
+            value: Any = self.w, *self.v
+        elif form == "parts":  # a saved export with an empty `unbind` does not load
+            value = self.data.unbind() if self.data.shape[0] else ()
         elif form == "ends" and "parts" in given:
             value = self.parts[0], Vector(self.parts[1:])
         elif form == "ends":

@@ -22,9 +22,7 @@ from quatjax._compiler.lowering import is_rare_sine
 from quatjax._compiler.operations import GIVES, Kind, Op
 
 # Sizes count the nodes, with those inside a `REPEAT`.
-_MOST_IN_ONE_PIECE, _MOST_IN_A_STAGE = 2_400, 512
-# Compiling with care takes up to twice as long, for code that is about a third quicker.
-_MOST_WITH_CARE = 10_000
+_MOST_IN_ONE_PIECE, _MOST_IN_A_STAGE = 2_400, 256
 _LONG_CHAIN = 16  # operations, each of which must wait for the one before
 _ON_NUMBERS = {
     **{x: f"f{x}" for x in (Op.ADD, Op.SUB, Op.MUL, Op.DIV, Op.NEG)},
@@ -164,7 +162,8 @@ class Printer:
         size = sum(map(_size, nodes)) + len(listing.inputs) + len(listing.outputs)
         self._itemsize, self._lanes = listing.itemsize, lanes
         self._stages = [nodes] if size <= _MOST_IN_ONE_PIECE else _stages(nodes)
-        self.is_hurried = size > _MOST_WITH_CARE
+        self.is_hurried = len(self._stages) > 1
+        """Care would take up to three times as long here, and gain a fifth."""
         # While one vector waits in a long chain, the processor can work on a second.
         is_short = 2 * size <= _MOST_IN_ONE_PIECE
         self._together = 2 if is_short and _longest_chain(listing) >= _LONG_CHAIN else 1

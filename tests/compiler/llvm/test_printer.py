@@ -22,7 +22,6 @@ def walk(x, choose):
         {},
         {"_LONG_CHAIN": 1000},
         {"_MOST_IN_ONE_PIECE": 0, "_MOST_IN_A_STAGE": 7},
-        {"_MOST_IN_ONE_PIECE": 0, "_MOST_IN_A_STAGE": 7, "_MOST_WITH_CARE": 0},
     ],
     ids=["two vectors", "one vector", "stages", "hurried"],
 )

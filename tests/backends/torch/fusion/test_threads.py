@@ -111,7 +111,6 @@ import threading, torch, quatjax.torch as qt
 from quatjax._compiler.llvm import engine, printer
 
 engine.lanes = lambda itemsize: 64 // itemsize  # the widest vectors need the most stack
-printer._MOST_WITH_CARE = 3_000  # and so does hurried code
 
 def both(function, *arguments):
     found = function(*arguments)
