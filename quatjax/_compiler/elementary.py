@@ -20,7 +20,7 @@ _LN2 = {
 }
 
 
-def _series(x: Node, coefficients: Sequence[float]) -> Node:
+def series(x: Node, coefficients: Sequence[float]) -> Node:
     total = x.tape.constant(coefficients[-1])
     for coefficient in coefficients[-2::-1]:
         total = total.to(Op.MULTIPLY_ADD, x, coefficient)
@@ -42,7 +42,7 @@ def _exp(x: Node) -> Node:
     (high, low), limit = _LN2[size], np.finfo(f"f{size}").maxexp  # beyond it, 0 or ∞
     x = (x < -limit).select(-limit, (x > limit).select(limit, x))
     k = (x.to(Op.EQ, x).select(x, 0) * (1 / math.log(2))).to(Op.RINT)
-    power = _series(
+    power = series(
         x - k * high - k * low, [1 / math.factorial(n) for n in range(_EXP_TERMS[size])]
     )
     half = (k * 0.5).to(Op.FLOOR)  # 2ᵏ itself may be no normal float
@@ -60,7 +60,7 @@ def _log(x: Node) -> Node:
     f = doubled * is_high.select(0.25, 0.5) - 1
     k = k + is_high.select(1, 0) - is_subnormal.select(60, 0)
     s = f / (f + 2)
-    rest = s * s * _series(s * s, [2 / (2 * n + 3) for n in range(_LOG_TERMS[size])])
+    rest = s * s * series(s * s, [2 / (2 * n + 3) for n in range(_LOG_TERMS[size])])
     finite = k * high + (f - (s * (f - rest) - k * low))
     edge = x.to(Op.EQ, 0).select(-math.inf, (x < 0).select(math.nan, x))
     return ((x > 0) & (x < math.inf)).select(finite, edge)
@@ -85,8 +85,8 @@ def _tanh(x: Node) -> Node:
     return (x < 0).select(gap, -gap) / (gap + 2)
 
 
-def _is_negative(x: Node) -> Node:
-    """−0 is."""
+def has_sign_bit(x: Node) -> Node:
+    """−0 has."""
     return (x < 0) | (1 / x < 0)
 
 
@@ -99,10 +99,10 @@ def _arctan2(y: Node, x: Node) -> Node:
     is_diagonal = ratio > math.tan(math.pi / 8)
     t = is_diagonal.select((ratio - 1) / (ratio + 1), ratio)
     terms = [(-1) ** (n + 1) / (2 * n + 3) for n in range(_ARCTAN_TERMS[t.tape.itemsize])]
-    angle = t + t * (t * t * _series(t * t, terms)) + is_diagonal.select(math.pi / 4, 0)
+    angle = t + t * (t * t * series(t * t, terms)) + is_diagonal.select(math.pi / 4, 0)
     angle = is_steep.select(math.pi / 2 - angle, angle)
-    angle = _is_negative(x).select(math.pi - angle, angle)
-    return _is_negative(y).select(-angle, angle)
+    angle = has_sign_bit(x).select(math.pi - angle, angle)
+    return has_sign_bit(y).select(-angle, angle)
 
 
 ELEMENTARY: dict[Op, Callable[..., Node]] = {

@@ -7,13 +7,14 @@ import functools
 import importlib
 import inspect
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from quatjax._backends import call_on
 from quatjax._backends.recorder import backend as recorder
+from quatjax._compiler.elementary import has_sign_bit, series
 from quatjax._compiler.ir import Listing, Node, Operand, Rule, Tape
 from quatjax._compiler.operations import Op
 from quatjax._compiler.tracing import Symbolic
@@ -59,10 +60,6 @@ def is_nan(x: Node) -> Node:
     return x.to(Op.NE, x)
 
 
-def has_sign_bit(x: Node) -> Node:
-    return (x < 0) | (1 / x < 0)
-
-
 def with_sign_of(x: Node, size: Node) -> Node:
     return has_sign_bit(x).select(-size, size)
 
@@ -93,13 +90,6 @@ def floor(x: Node) -> Node:
 
 def trunc(x: Node) -> Node:
     return (x < 0).select(-floor(-x), floor(x))
-
-
-def _series(x: Node, coefficients: Sequence[float]) -> Node:
-    total = x.tape.constant(coefficients[-1])
-    for coefficient in coefficients[-2::-1]:
-        total = total.to(Op.MULTIPLY_ADD, x, coefficient)
-    return total
 
 
 @with_tangent(lambda _value, _carrier, _change, change: change)
@@ -291,7 +281,7 @@ def _bell(x: Node) -> Node:
 @with_tangent(lambda x, dx: dx * -_bell(x))
 def erfc(x: Node) -> Node:
     size = abs(x).to(Op.MINIMUM, 30)  # beyond which it is 0
-    scaled = _series((size - 3) / (size + 3), _erfc_coefficients(x.tape.itemsize))
+    scaled = series((size - 3) / (size + 3), _erfc_coefficients(x.tape.itemsize))
     upper = _upper_half(size)
     bell = exp(-upper * upper) * exp((upper - size) * (upper + size))
     tail = scaled / (size * 2 + 1) * bell
@@ -305,7 +295,7 @@ def erf(x: Node) -> Node:
         for n in range(_ERF_TERMS[x.tape.itemsize])
     ]
     far = with_sign_of(x, 1 - erfc(abs(x)))
-    return (abs(x) < 1).select(x * _series(x * x, terms), far)
+    return (abs(x) < 1).select(x * series(x * x, terms), far)
 
 
 @with_tangent(lambda a, b, da, db: da - db * trunc(a / b))

@@ -103,15 +103,6 @@ class Graph:
     def cell_count(self) -> int:
         return int(self.blocks[-1].span.stop)
 
-    @property
-    def has_an_empty_end(self) -> bool:
-        """Whether an input or an output holds no number, which a loop cannot address."""
-        shapes = (
-            *(x.element.shape for x in self.inputs),
-            *(x.shape for x, _ in self.outputs),
-        )
-        return any(0 in shape for shape in shapes)
-
     @functools.cached_property
     def steps(self) -> list[Step]:
         """Those that the outputs need, in order."""

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
+from quatjax._compiler.elementary import has_sign_bit
 from quatjax._compiler.ir import Node, Operand, Tape
 from quatjax._compiler.operations import GIVES, Kind, Op
 from quatjax.torch._fuse import elementary as el
@@ -204,7 +205,7 @@ FORMULAS: dict[str, Callable[..., Node]] = {
     "isinf": lambda x: equal(abs(x), math.inf),
     "isposinf": lambda x: equal(x, math.inf),
     "isneginf": lambda x: equal(x, -math.inf),
-    "signbit": el.has_sign_bit,
+    "signbit": has_sign_bit,
     **{
         f"{family}_{name}": formula
         for family in ("logical", "bitwise")

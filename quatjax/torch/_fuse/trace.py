@@ -77,7 +77,7 @@ class Trace:
 
     def _plan(self, enabled: bool | None, *specs: Any) -> Plan | None:
         """None if the tensors need a conversion first, or if no loop can serve them."""
-        if not all(specs) or self.formula.graph.has_an_empty_end:
+        if not all(specs):
             return None
         own = [TensorSpec(*x) for x in specs]
         if any((x.dtype, x.device) != (self._working, own[0].device) for x in own):

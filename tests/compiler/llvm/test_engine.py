@@ -4,7 +4,8 @@ from pathlib import Path
 
 import pytest
 
-from fused import Loop, torch
+from fused import torch
+from loops import Loop
 
 
 def multiples(count):

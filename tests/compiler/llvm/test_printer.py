@@ -3,7 +3,8 @@ import pytest
 
 from quatjax._compiler.llvm import engine, printer
 
-from fused import Loop, torch, whole_numbers
+from fused import torch
+from loops import Loop, whole_numbers
 from marks import slow
 
 

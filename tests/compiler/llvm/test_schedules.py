@@ -5,7 +5,8 @@ import pytest
 
 from quatjax._compiler.llvm import engine, schedules
 
-from fused import Loop, scattered, torch, whole_numbers
+from fused import torch
+from loops import Loop, scattered, whole_numbers
 from marks import long, slow
 
 ELEMENTS = [(), (2,), (3,), (4,), (3, 3), (0,), (5,)]

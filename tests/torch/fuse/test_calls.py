@@ -3,8 +3,9 @@
 import pytest
 
 from catalogue import CASES
-from fused import assert_as_undecorated, normal, qt, real_results, torch
+from fused import qt, real_results, torch
 from marks import long, slow, sweep
+from undecorated import assert_as_undecorated, normal
 
 FUSED = [
     x

@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 import pytest
 
-from fused import assert_as_undecorated, by_element, normal, qt, runs_arithmetic, torch
+from fused import qt, runs_arithmetic, torch
 from marks import long, slow, sweep
+from undecorated import assert_as_undecorated, by_element, normal
 
 F = torch.nn.functional
 

@@ -4,8 +4,9 @@ import io
 
 import pytest
 
-from fused import derivatives, normal, qt, torch
+from fused import qt, torch
 from marks import long, slow
+from undecorated import derivatives, normal
 
 
 @pytest.mark.usefixtures("on_each_path")

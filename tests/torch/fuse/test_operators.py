@@ -4,8 +4,9 @@ import math
 
 import pytest
 
-from fused import assert_as_undecorated, normal, qt, torch
+from fused import qt, torch
 from marks import sweep
+from undecorated import assert_as_undecorated, normal
 
 F, linalg = torch.nn.functional, torch.linalg
 

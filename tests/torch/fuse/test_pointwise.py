@@ -3,8 +3,9 @@
 import math
 from itertools import chain
 
-from fused import derivatives, qt, torch
+from fused import qt, torch
 from marks import sweep
+from undecorated import derivatives
 
 F = torch.nn.functional
 SIZES = 0, 1e-3, 0.3, 0.5, 0.999, 1, 1.5, 2, 2.6, 3, 6, 11.7, 19, 25, 80, 1e4, math.inf

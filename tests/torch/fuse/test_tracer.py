@@ -2,8 +2,9 @@
 
 import random
 
-from fused import assert_as_undecorated, normal, qt, torch
+from fused import qt, torch
 from marks import sweep
+from undecorated import assert_as_undecorated, normal
 
 F = torch.nn.functional
 

@@ -27,16 +27,11 @@ from quatjax._compiler.ir import Flags
 from quatjax._compiler.layouts import for_components, for_operands
 
 
-def _snapshot(x: Tensor, spec: TensorSpec) -> Tensor:
+def _still_expanded(x: Tensor) -> Tensor:
     """A copy, in which an expanded axis stays so."""
-    strides = spec.strides
-    if strides is None or 0 not in strides:
-        return x.clone()
-    sizes = [
-        size if stride else min(size, 1)
-        for size, stride in zip(x.shape, strides, strict=True)
-    ]
-    return x.as_strided(sizes, strides).clone().expand(x.shape)
+    pairs = zip(x.shape, x.stride(), strict=True)
+    sizes = [size if stride else min(size, 1) for size, stride in pairs]
+    return x.as_strided(sizes, x.stride()).clone().expand(x.shape)
 
 
 class Plan:
@@ -52,6 +47,8 @@ class Plan:
         if any(self.requires_grad):
             moving = for_components(self.requires_grad, inputs)
             self.differentiable = for_operands(depends(program.listing, moving), outputs)
+        is_expanded = any(0 in (x.strides or ()) for x in specs)
+        self.copy = _still_expanded if is_expanded else Tensor.clone
         self.run: Callable[[Sequence[Tensor]], Sequence[Tensor]] = self._transformed
         """To the outputs. Other tensors may follow them."""
         if all(x.strides is not None for x in specs):
@@ -60,16 +57,11 @@ class Plan:
 
     def _transformed(self, tensors: Sequence[Tensor]) -> Sequence[Tensor]:
         if any(self.requires_grad):
-            tensors = list(map(_snapshot, tensors, self.specs))
+            tensors = list(map(Tensor.clone, tensors))
         return applied(self.program, self._batches, tensors)
 
     def _with_gradient(self, tensors: Sequence[Tensor]) -> Sequence[Tensor]:
         return _apply(self, *tensors)
-
-
-@functools.lru_cache(KEPT)
-def plan_of(program: Program, *specs: Any) -> Plan:
-    return Plan(program, [TensorSpec(*x) for x in specs])
 
 
 @functools.lru_cache(KEPT)
@@ -102,7 +94,7 @@ class EagerFusedCall(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, plan: Plan, *tensors: Tensor) -> tuple[Tensor, ...]:
         results = plan.launch(tensors)
-        copies = list(map(_snapshot, tensors, plan.specs))
+        copies = list(map(plan.copy, tensors))
         ctx.plan = plan
         ctx.save_for_backward(*copies)
         ctx.set_materialize_grads(False)

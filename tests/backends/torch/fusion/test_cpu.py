@@ -5,16 +5,8 @@ import numpy as np
 import pytest
 
 from assertions import close
-from fused import (
-    Loop,
-    agree,
-    on_the_plain_path,
-    qt,
-    runs_arithmetic,
-    scattered,
-    torch,
-    value_and_gradient,
-)
+from fused import agree, on_the_plain_path, qt, runs_arithmetic, torch, value_and_gradient
+from loops import Loop, scattered
 from processes import run
 
 CALLS = [
