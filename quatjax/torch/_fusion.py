@@ -12,8 +12,8 @@ from quatjax._backends.torch.fusion.settings import enabled_here
 def fusion(enabled: bool) -> Iterator[None]:
     """Within this block, and in this thread, fuse calls on every device or on none.
 
-    A fused call is one compiled loop, and another for its gradient. By default calls are
-    fused on the CPU alone. `True` fuses them on CUDA too, and with `False` all run on
+    A fused call is one compiled loop, and another for each derivative. By default calls
+    are fused on the CPU alone. `True` fuses them on CUDA too, and with `False` all run on
     PyTorch's own operators. `QUATJAX_FUSION=1` or `0`, read at import, sets the default.
 
     Examples:
@@ -23,7 +23,7 @@ def fusion(enabled: bool) -> Iterator[None]:
     """
     if enabled not in (False, True):
         raise ValueError(f"fusion: `enabled` must be False or True, got {enabled!r}")
-    if torch.compiler.is_dynamo_compiling():  # which fuses by itself
+    if torch.compiler.is_dynamo_compiling():  # which cannot follow a context variable
         yield
         return
     token = enabled_here.set(bool(enabled))
