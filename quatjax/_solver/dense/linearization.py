@@ -52,17 +52,16 @@ class Linearization:
 
     def _measured(self) -> Array | None:
         """Which columns of J are more than rounding. None if all are taken to be."""
-        has_peers = any(not x.group and math.prod(x.shape) > 1 for x in self.unknowns)
-        if self._residuals.function is None or not has_peers:
+        if self._residuals.function is None or not any(x.has_peers for x in self.unknowns):
             return None
         columns, rows, found, start = _flat(self._jacobian), _flat(self._rows), [], 0
         for kind, x in zip(self.unknowns, self.unknowns.parts(self._values), strict=True):
             own = columns[:, start : (start := start + math.prod(kind.step_shape))]
-            found.append(
-                xp.ones_like(own[..., 0]) > 0
-                if kind.group
-                else ~are_rounding(own, packed([x]), rows, self.flow.xp)
-            )
+            sizes = packed([x])
+            if kind.group:  # its turns are peers, as for points on one axis of the body
+                sizes = xp.ones_like(own[..., 0])
+                own = own * xp.constant(kind.are_turns, own, 1)[None]
+            found.append(~are_rounding(own, sizes, rows, self.flow.xp))
         return packed(found)
 
     def _weighed(self, x: Array) -> Array:
@@ -80,12 +79,11 @@ class Linearization:
         return times(self.gram.root.mT, step).reshape(self._rows.shape)
 
     def lost_step(self) -> Array | None:
-        """By its own size, or by 1, for each unknown whose column is only rounding."""
-        if self._is_measured is None:
+        """By its own size, or by 1, for each plain number whose column is only rounding."""
+        if self._is_measured is None or all(x.group for x in self.unknowns):
             return None
-        return xp.where(
-            self._is_measured, 0, xp.maximum(self.unknowns.reach(self._values), 1)
-        )
+        steps = self.unknowns.as_steps(xp.maximum(abs(self._values), 1), 0)
+        return xp.where(self._is_measured, 0, steps)
 
     def least_damping(self) -> Array:
         """With less, the gradient's rounding would shift the values along a gauge."""

@@ -20,6 +20,25 @@ class Unknown:
     def step_shape(self) -> tuple[int, ...]:
         return (*self.shape[:-1], self.group.tangent_size) if self.group else self.shape
 
+    @property
+    def has_peers(self) -> bool:
+        """Whether several of its steps have one unit: plain numbers, or turns."""
+        return sum(self.are_turns) > 1 if self.group else math.prod(self.shape) > 1
+
+    @property
+    def are_turns(self) -> tuple[bool, ...]:
+        """For each number of a flattened step."""
+        turns, size = self._turns, (self.step_shape or (1,))[-1]
+        return tuple(k % size in turns for k in range(math.prod(self.step_shape)))
+
+    @property
+    def _turns(self) -> range:
+        """In an element's step. Four numbers hold three turns, and two hold one."""
+        if not self.group:
+            return range(0)
+        start = self.group.translation_size
+        return range(start, start + self.group.rotation_size - 1)
+
     def reach(self, x: Array) -> Array:
         """Rounding moves it by about epsilon times this step."""
         reach: Array = self.group.reach(x, xp) if self.group else abs(x)
@@ -32,8 +51,7 @@ class Unknown:
         """
         if not self.group:
             return scales
-        start = self.group.translation_size
-        stop = start + self.group.rotation_size - 1  # four numbers hold three, and two one
+        start, stop = self._turns.start, self._turns.stop
         turns = scales[..., start:stop]
         turns = xp.broadcast_to(xp.amax(turns, -1, keepdims=True), turns.shape)
         return xp.concatenate([scales[..., :start], turns, scales[..., stop:]], -1)

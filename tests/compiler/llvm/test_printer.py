@@ -24,7 +24,7 @@ def walk(x, choose):
         {"_LONG_CHAIN": 1000},
         {"_MOST_IN_ONE_PIECE": 0, "_MOST_IN_A_STAGE": 7},
     ],
-    ids=["two vectors", "one vector", "stages", "hurried"],
+    ids=["two vectors", "one vector", "stages"],
 )
 def test_each_way_to_print_a_listing(limits, vector_bytes, monkeypatch):
     monkeypatch.setattr(engine, "lanes", lambda itemsize: vector_bytes // itemsize)

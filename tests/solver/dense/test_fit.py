@@ -114,10 +114,10 @@ def test_saddles_flat_jacobians_and_free_directions(qt):
 @pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_a_turn_about_a_line_of_points_is_free(qt, dtype, rng):
-    axes = np.r_[np.eye(3), units(rng, 40, 3)]
-    points = axes[:, None] * rng.normal(size=(43, 7, 1))
+    axes = np.r_[np.tile(np.eye(3), (10, 1)), units(rng, 40, 3)]
+    points = axes[:, None] * rng.normal(size=(70, 7, 1))
     seen = points + rng.normal(0, 0.1, points.shape)
-    start, *data = (x.astype(dtype) for x in (units(rng, 43, 4), points, seen))
+    start, *data = (x.astype(dtype) for x in (units(rng, 70, 4), points, seen))
     found = qt.fit(lambda q, a, b: qt.rotate(q, a) - b, start, data, group="so3")
     assert (found.cost < 0.3).all()
     assert found.converged.all()
