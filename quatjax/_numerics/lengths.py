@@ -89,7 +89,8 @@ def length(x: Vector) -> Array:
 @length.defjvp
 def _length_jvp(primals: tuple[Vector], tangents: tuple[Vector]) -> tuple[Array, Array]:
     (x,), (dx,) = primals, tangents
-    return length(x), xp.where(largest(x) == 0, 0, dot(axis_of(x), dx))
+    # A choice of the tangent would turn a NaN cotangent into 0.
+    return length(x), dot(select(largest(x) == 0, x * 0, axis_of(x)), dx)
 
 
 def perpendicular(x: Vector) -> Vector:

@@ -67,7 +67,10 @@ class Newton(NamedTuple):
 
 def _scales(here: Linearization, remainder: Array) -> Array:
     """Each unknown's effect on the cost."""
-    scales = xp.maximum(here.diagonal, abs(diagonal_of(remainder)))
+    bends, eps = abs(diagonal_of(remainder)), float(xp.finfo(remainder.dtype).eps)
+    # On its own scale, a bend that is only the rounding of the others would look real.
+    is_rounding = bends < ROUNDING * eps * xp.amax(abs(remainder), (1, 2))[:, None]
+    scales = xp.maximum(here.diagonal, xp.where(is_rounding, 0, bends))
     scales = here.unknowns.with_turns_alike(scales)
     return xp.where(scales > 0, scales, 1)
 

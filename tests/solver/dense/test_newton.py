@@ -104,6 +104,17 @@ def test_a_roll_that_only_rounding_sees_stays_where_it_starts(qt, torch, dtype, 
     close(gradient, (torch.eye(3)[0] - targets * targets[:, :1]).detach(), 1e-4)
 
 
+@pytest.mark.parametrize("size", [0, 1e-17])
+def test_a_bend_that_is_only_rounding_does_not_hide_the_derivative(qt, torch, size):
+    def residual(x, y):
+        return torch.stack([x[0] ** 2 + size * (x[1] - 1) ** 2 - y[0], x[0] - y[1]])
+
+    y = torch.tensor([[4, 2 + 1e-9]], dtype=torch.float64, requires_grad=True)
+    found = qt.fit(residual, np.ones((1, 2)), y)
+    close(torch.autograd.grad(found.values[0, 0], y)[0], [[4 / 17, 1 / 17]], 1e-8)
+    assert not found.unique
+
+
 def test_the_least_step_weighs_unknowns_by_their_effect(qt, torch):
     y = torch.tensor([[3.0]], dtype=torch.float64)
 
