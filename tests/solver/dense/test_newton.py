@@ -84,14 +84,25 @@ def test_the_hand_of_a_redundant_arm_follows_its_target(either, dtype, atol, rng
     close(gradient, np.tile([0, 0, 0, 0, 1, 1, 1], (6, 1)), atol)
 
 
+def tip_of_a_wrist(qt, angles):
+    """The last angle is a roll, which does not move it."""
+    axis = (np.array([1, 2, 3]) / 14**0.5).tolist()
+    rolled = qt.rotate(qt.from_axis_angle(axis, angles[..., 2]), axis)
+    return qt.rotate(qt.from_euler(angles[..., :2], "zy"), rolled)
+
+
+def test_a_bend_that_is_only_rounding_does_not_hide_the_derivative(qt, torch, rng):
+    """In one problem of twenty, the roll's column is zero and its curvature is not."""
+    angles = torch.tensor(rng.uniform(-0.5, 0.5, (200, 3)))
+    targets = tip_of_a_wrist(qt, angles).requires_grad_()
+    found = qt.fit(lambda x, y: tip_of_a_wrist(qt, x) - y, angles + 0.1, targets)
+    (gradient,) = torch.autograd.grad(tip_of_a_wrist(qt, found.values)[:, 0].sum(), targets)
+    close(gradient, (torch.eye(3)[0] - targets * targets[:, :1]).detach(), 1e-8)
+
+
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_a_roll_that_only_rounding_sees_stays_where_it_starts(qt, torch, dtype, rng):
-    axis = np.array([1, 2, 3]) / 14**0.5
-
-    def tip(angles):
-        rolled = qt.rotate(qt.from_axis_angle(axis.tolist(), angles[..., 2]), axis.tolist())
-        return qt.rotate(qt.from_euler(angles[..., :2], "zy"), rolled)
-
+    tip = functools.partial(tip_of_a_wrist, qt)
     angles = torch.tensor(rng.uniform(-0.5, 0.5, (5, 3)).astype(dtype))
     targets, starts = tip(angles).requires_grad_(), angles + 0.1
     found = qt.fit(lambda x, y: tip(x) - y, starts, targets, max_iterations=30)
@@ -102,17 +113,6 @@ def test_a_roll_that_only_rounding_sees_stays_where_it_starts(qt, torch, dtype, 
     # The tip follows its target across the sphere.
     (gradient,) = torch.autograd.grad(tip(found.values)[:, 0].sum(), targets)
     close(gradient, (torch.eye(3)[0] - targets * targets[:, :1]).detach(), 1e-4)
-
-
-@pytest.mark.parametrize("size", [0, 1e-17])
-def test_a_bend_that_is_only_rounding_does_not_hide_the_derivative(qt, torch, size):
-    def residual(x, y):
-        return torch.stack([x[0] ** 2 + size * (x[1] - 1) ** 2 - y[0], x[0] - y[1]])
-
-    y = torch.tensor([[4, 2 + 1e-9]], dtype=torch.float64, requires_grad=True)
-    found = qt.fit(residual, np.ones((1, 2)), y)
-    close(torch.autograd.grad(found.values[0, 0], y)[0], [[4 / 17, 1 / 17]], 1e-8)
-    assert not found.unique
 
 
 def test_the_least_step_weighs_unknowns_by_their_effect(qt, torch):
