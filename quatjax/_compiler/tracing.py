@@ -1,13 +1,23 @@
 """The recorder's array. NumPy arranges its cells, and arithmetic on them goes on a tape."""
 
 import functools
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, Self
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 
 from quatjax._compiler.ir import Node, Tape, UnfusableError
 from quatjax._compiler.operations import GIVES, Kind, Op
+
+Term = TypeVar("Term")
+
+
+def by_pairs(combine: Callable[[Term, Term], Term], terms: Iterable[Term]) -> Term:
+    """A reduction in the order that rounds least."""
+    rest = list(terms)
+    while len(rest) > 1:
+        rest = [*map(combine, rest[::2], rest[1::2]), *rest[len(rest) & ~1 :]]
+    return rest[0]
 
 
 class Complex(NamedTuple):
@@ -56,11 +66,9 @@ class Symbolic:
         return self.of(self.tape, list(map(function, self.cells.flat)), self.shape, dtype)
 
     def reduced(self, operation: Op, axis: Any, keepdims: bool = False) -> "Symbolic":
-        terms = list(self.like(np.moveaxis(self.cells, axis, 0)))
-        while len(terms) > 1:  # by pairs, which rounds least
-            pairs = zip(terms[::2], terms[1::2], strict=False)
-            terms = [elementwise(operation, *x) for x in pairs] + terms[len(terms) & ~1 :]
-        return self.like(np.expand_dims(terms[0].cells, axis)) if keepdims else terms[0]
+        terms = self.like(np.moveaxis(self.cells, axis, 0))
+        total = by_pairs(functools.partial(elementwise, operation), terms)
+        return self.like(np.expand_dims(total.cells, axis)) if keepdims else total
 
     def sum(self, axis: int, keepdims: bool = False) -> "Symbolic":
         return self.reduced(Op.ADD, axis, keepdims)

@@ -147,20 +147,14 @@ def is_first_largest(x: Symbolic) -> Symbolic:
     return x.argmax(-1)[..., None] == constant(range(x.shape[-1]), x)
 
 
-# The arguments of a public function that is called inside a recording.
+# A public function that calls another gives it arrays that need no preparation.
 
 
 def _unchanged(x: Any, *_args: Any, **_kwargs: Any) -> Any:
     return x
 
 
-copied = barrier = jit = working_dtype = _unchanged
-
-
-def cast(x: Symbolic, _dtype: Any) -> Symbolic:
-    if x.dtype.kind in "fc":
-        return x
-    return where(x, 1, 0) if x.dtype.kind == "b" else Symbolic(x.tape, x.cells)
+copied = barrier = jit = cast = working_dtype = _unchanged
 
 
 def fuses(_x: Symbolic) -> bool:
@@ -200,13 +194,7 @@ def gathered(_function: str, arrays: dict[str, Any], _dtype: Any) -> dict[str, A
     return {k: x if is_array(x) else tracing.constant(tape, x) for k, x in arrays.items()}
 
 
-def from_nested(value: Any) -> Any:
-    if not isinstance(value, list | tuple):
-        return np.asarray(value)
-    rows = {str(k): x if is_array(x) else from_nested(x) for k, x in enumerate(value)}
-    if not any(map(is_array, rows.values())):
-        return np.asarray(value)
-    return stack((cast(x, None) for x in gathered("", rows, None).values()), 0)
+from_nested = np.asarray
 
 
 def _beyond_a_tape(*_args: Any, **_kwargs: Any) -> NoReturn:

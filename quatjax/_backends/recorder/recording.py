@@ -3,10 +3,12 @@
 import functools
 import importlib
 import itertools
-from collections.abc import Callable, Mapping, Sequence
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from quatjax._backends import call_on
 from quatjax._backends.protocol import Options, PerElement
@@ -20,7 +22,7 @@ from quatjax._backends.recorder.structures import (
     numbers_in,
     structure_of,
 )
-from quatjax._compiler.ir import MOST_NODES, Listing, Tape
+from quatjax._compiler.ir import MOST_NODES, Listing, Node, Tape
 from quatjax._compiler.layouts import Signature
 from quatjax._compiler.masking import Masking
 from quatjax._compiler.tracing import Symbolic
@@ -33,6 +35,21 @@ class Recording(NamedTuple):
     listing: Listing
     signature: Signature
     result: Structure
+
+    def called(self, tape: Tape, operands: Sequence[NDArray[Any]]) -> Iterator[Node]:
+        """A `CALL` for each element of arrays of nodes, whose batches broadcast.
+
+        It gives the numbers of the first output over the whole batch, and then the next.
+        """
+        pairs = list(zip(operands, self.signature.inputs, strict=True))
+        batch = np.broadcast_shapes(*(x.shape[: x.ndim - len(own)] for x, own in pairs))
+        rows = [
+            np.broadcast_to(x, batch + own).reshape(math.prod(batch), math.prod(own))
+            for x, own in pairs
+        ]
+        calls = [iter(tape.call(self.listing, x)) for x in np.concatenate(rows, 1).tolist()]
+        for element, results in itertools.product(self.signature.outputs, calls):
+            yield from itertools.islice(results, math.prod(element))
 
 
 def record(
@@ -91,19 +108,11 @@ def fused(function: PerElement, args: Sequence[Any], kwargs: Mapping[str, Any]) 
         Element(x.shape[len(batches[k]) :], x.dtype.kind) for k, x in arrays.items()
     ]
     variant = Variant(function, options, tape.itemsize, tuple(arrays), tuple(elements))
-    listing, _, result = recording_of(variant)
-    spread = [
-        x.like(np.broadcast_to(x.cells, batch + element.shape))
-        for x, element in zip(arrays.values(), elements, strict=True)
+    recording = recording_of(variant)
+    operands = [
+        np.array(numbers_in(x), object).reshape(Element(x.shape, x.dtype.kind).real_shape)
+        for x in arrays.values()
     ]
-    calls = [
-        iter(tape.call(listing, numbers_in([x[index] for x in spread])))
-        for index in np.ndindex(batch)
-    ]
-
-    def gathered(element: Element) -> Symbolic:
-        size = int(np.prod(element.real_shape))
-        numbers = itertools.chain(*(itertools.islice(x, size) for x in calls))
-        return array_of(tape, element, numbers, batch)
-
-    return nested(result, map(gathered, elements_in(result)))
+    numbers = recording.called(tape, operands)
+    found = (array_of(tape, x, numbers, batch) for x in elements_in(recording.result))
+    return nested(recording.result, found)

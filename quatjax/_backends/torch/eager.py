@@ -148,19 +148,22 @@ def _outside_modes() -> Iterator[None]:
         yield
 
 
-@functools.cache
+@functools.lru_cache(4096)
 def _kept_constant(*description: Any) -> Tensor:
     with _outside_modes():
         return _new_constant(*description)
 
 
-def _constant(values: Any, dtype: torch.dtype, device: Any, batch_rank: int = 0) -> Tensor:
+def constant_on(
+    values: Any, dtype: torch.dtype, device: Any, batch_rank: int = 0
+) -> Tensor:
+    """A copy to a device waits for it, so the copy is kept where that is possible."""
     make = _new_constant if is_intercepted() else _kept_constant
     return make(values, dtype, device, batch_rank)
 
 
 def constant(values: Any, like: Tensor, batch_rank: int = 0) -> Tensor:
-    return _constant(values, like.dtype, like.device, batch_rank)
+    return constant_on(values, like.dtype, like.device, batch_rank)
 
 
 def multiply_add(a: Tensor, b: Tensor, number: float) -> Tensor:
@@ -168,7 +171,7 @@ def multiply_add(a: Tensor, b: Tensor, number: float) -> Tensor:
 
 
 def rows_at(x: Tensor, indices: tuple[int, ...], axis: int = 0) -> Tensor:
-    return x.index_select(axis, _constant(indices, torch.int64, x.device))
+    return x.index_select(axis, constant_on(indices, torch.int64, x.device))
 
 
 def take(x: Tensor, index: Tensor) -> Tensor:

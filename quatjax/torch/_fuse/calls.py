@@ -1,18 +1,14 @@
 """A call of a quatjax function, or of another fused one, as a step with its own listing."""
 
-import itertools
-import math
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple, Protocol
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from quatjax._backends import xp
 from quatjax._backends.recorder.recording import Recording, Variant, recording_of
 from quatjax._compiler.ir import Node, Tape
-from quatjax._compiler.layouts import Shape
 from quatjax.torch._fuse.graph import Nodes
 
 
@@ -24,23 +20,12 @@ class Callee(Protocol):
 
 
 class Call(NamedTuple):
-    """The operands may have a batch of their own, inside the element."""
+    """The operands may have a batch of their own inside the element, all of one rank."""
 
     callee: Callee
-    elements: tuple[Shape, ...]
-    """Of the operands, whose inner batches have one rank."""
 
     def on_nodes(self, tape: Tape, operands: Sequence[Nodes]) -> Iterable[Node]:
-        listing, signature, _ = self.callee.recording(tape.itemsize)
-        pairs = list(zip(operands, self.elements, strict=True))
-        batch = np.broadcast_shapes(*(x.shape[: x.ndim - len(own)] for x, own in pairs))
-        rows = [
-            np.broadcast_to(x, batch + own).reshape(math.prod(batch), math.prod(own))
-            for x, own in pairs
-        ]
-        calls = [iter(tape.call(listing, x)) for x in np.concatenate(rows, 1).tolist()]
-        for element, results in itertools.product(signature.outputs, calls):
-            yield from itertools.islice(results, math.prod(element))
+        return self.callee.recording(tape.itemsize).called(tape, operands)
 
     def on_tensors(self, _rank: int, operands: Sequence[Tensor]) -> Sequence[Tensor]:
         return self.callee.on_batches(operands)

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from quatjax._backends.torch import private
+from quatjax._backends.torch.eager import constant_on
 from quatjax._backends.torch.masking import masked
 from quatjax.torch._fuse.graph import Block, Graph, Operand
 
@@ -48,22 +48,9 @@ def _routes(graph: Graph) -> dict[Operand, _Route]:
     return {x: route(x) for x in graph.operands}
 
 
-@functools.lru_cache(4096)
-def _kept(values: tuple[Any, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
-    with torch.inference_mode(False), private.untransformed():
-        return torch.as_tensor(values, dtype=dtype, device=device)
-
-
-def constant(values: tuple[Any, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
-    """A copy to a device waits for it, so the copy is kept where that is possible."""
-    if private.is_intercepted():
-        return torch.as_tensor(values, dtype=dtype, device=device)
-    return _kept(values, dtype, device)
-
-
 def _selected(x: Tensor, selection: slice | tuple[int, ...]) -> Tensor:
     if isinstance(selection, tuple):
-        return x.index_select(-1, constant(selection, torch.int64, x.device))
+        return x.index_select(-1, constant_on(selection, torch.int64, x.device))
     return x if selection == slice(0, x.shape[-1]) else x[..., selection]
 
 
@@ -92,7 +79,7 @@ class _Run:
     def _block(self, block: Block) -> Tensor:
         if block not in self.blocks:
             dtype = self.dtypes[block.element.kind]
-            values = constant(self.numbers[block], dtype, self.like.device)
+            values = constant_on(self.numbers[block], dtype, self.like.device)
             self.blocks[block] = values.view(*[1] * self.rank, -1)
         return self.blocks[block]
 

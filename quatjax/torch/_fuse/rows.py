@@ -13,6 +13,7 @@ from torch import Tensor
 
 from quatjax._compiler.ir import Node, Tape
 from quatjax._compiler.operations import Op
+from quatjax._compiler.tracing import by_pairs
 from quatjax.torch._fuse.elementary import carrying, equal, is_nan, sqrt
 from quatjax.torch._fuse.graph import Nodes
 from quatjax.torch._fuse.pointwise import aligned
@@ -20,16 +21,11 @@ from quatjax.torch._fuse.pointwise import aligned
 Row = Sequence[Node]
 
 
-def _by_pairs(operation: Op, terms: Iterable[Node]) -> Node:
-    """Which rounds least."""
-    rest = list(terms)
-    while len(rest) > 1:
-        pairs = zip(rest[::2], rest[1::2], strict=False)
-        rest = [a.to(operation, b) for a, b in pairs] + rest[len(rest) & ~1 :]
-    return rest[0]
+def _reduced(operation: Op, terms: Iterable[Node]) -> Node:
+    return by_pairs(lambda a, b: a.to(operation, b), terms)
 
 
-_sum = functools.partial(_by_pairs, Op.ADD)
+_sum = functools.partial(_reduced, Op.ADD)
 
 
 def _dot(a: Row, b: Row) -> Node:
@@ -44,7 +40,7 @@ def _norm(row: Row) -> Node:
 
 def _extreme(operation: Op, row: Row) -> Node:
     """Ties share the derivative evenly."""
-    top = _by_pairs(operation, row)
+    top = _reduced(operation, row)
     if len(row) <= 2:
         return top
     count = _sum(equal(x, top).select(1, 0) for x in row)
@@ -52,7 +48,7 @@ def _extreme(operation: Op, row: Row) -> Node:
 
 
 def _first_extreme(operation: Op, row: Row) -> Node:
-    top = _by_pairs(operation, row)
+    top = _reduced(operation, row)
     index = top.tape.constant(len(row) - 1)
     for k in reversed(range(len(row) - 1)):
         index = (equal(row[k], top) | is_nan(row[k])).select(k, index)
@@ -98,7 +94,7 @@ class _Forms(NamedTuple):
 
 FORMS = {
     "sum": _Forms(_sum, lambda x: x.sum(-1)),
-    "prod": _Forms(functools.partial(_by_pairs, Op.MUL), lambda x: x.prod(-1)),
+    "prod": _Forms(functools.partial(_reduced, Op.MUL), lambda x: x.prod(-1)),
     "norm": _Forms(_norm, lambda x: torch.linalg.vector_norm(x, dim=-1)),
     # No matrix product, which autocast and TF32 would round.
     "dot": _Forms(_dot, lambda a, b: (a * b).sum(-1)),

@@ -11,6 +11,7 @@ from torch import Tensor
 from quatjax._backends import call_on
 from quatjax._backends.recorder.structures import Element
 from quatjax._backends.torch import private
+from quatjax._backends.torch.eager import constant_on
 from quatjax._backends.torch.fusion.calls import describer
 from quatjax._backends.torch.fusion.launch import KEPT, TensorSpec, spec_of
 from quatjax._backends.torch.fusion.plans import Plan
@@ -20,7 +21,7 @@ from quatjax._compiler.ir import UnfusableError
 from quatjax.torch._calls import backend_now
 from quatjax.torch._fuse.formulas import Formula, formula_of, program_of, warn_of_operators
 from quatjax.torch._fuse.graph import narrowed
-from quatjax.torch._fuse.on_operators import constant, evaluated
+from quatjax.torch._fuse.on_operators import evaluated
 from quatjax.torch._fuse.signature import Form
 from quatjax.torch._fuse.tracer import Tracer
 
@@ -95,7 +96,10 @@ class Trace:
         if enabled is False or not (describe := describer()):
             return None
         if self._varying:
-            tensors = [*tensors, constant(self._varying, self._working, tensors[0].device)]
+            tensors = [
+                *tensors,
+                constant_on(self._varying, self._working, tensors[0].device),
+            ]
         with_gradients = torch.is_grad_enabled()
         # A tracer's sizes may be symbols, which no cache can hold.
         is_traced = describe is not spec_of and torch.compiler.is_compiling()
@@ -112,7 +116,7 @@ class Trace:
     def inputs_from(self, closed_over: Sequence[Tensor]) -> list[Tensor]:
         """The parts that it reads. Pinned tensors may follow those that are inputs."""
         return [
-            x.flatten().index_select(0, constant(places, torch.int64, x.device))
+            x.flatten().index_select(0, constant_on(places, torch.int64, x.device))
             if places
             else x
             for x, places in zip(closed_over, self._selections, strict=False)

@@ -176,7 +176,7 @@ class Tracer:
                 for x, own in pairs
             ]
             spread = [x._replace(shape=batch + x.shape) for x in results]
-            found = self.memory.step(Call(callee, tuple(elements)), operands, *spread)
+            found = self.memory.step(Call(callee), operands, *spread)
             return [
                 self.memory.holding(x, dtypes[own.kind])
                 for x, own in zip(found, results, strict=True)

@@ -20,7 +20,7 @@ from quatjax._backends.torch.private import (
 )
 
 _OPTIONS = frozenset({str, bool, int, type(None)})
-FROM_FLOATS: dict[str, Callable[[Tensor], Tensor]] = {
+_FROM_FLOATS: dict[str, Callable[[Tensor], Tensor]] = {
     "f": lambda x: x,
     "b": Tensor.bool,
     "i": Tensor.long,
@@ -90,7 +90,7 @@ def fused(function: PerElement, args: Sequence[Any], kwargs: Mapping[str, Any]) 
         tensors = [_as_real_tensor(x, binding) for x in tensors]
     results = plan.run(tensors)
     if not is_real:
-        results = [FROM_FLOATS[kind](x) for x, kind in zip(results, kinds, strict=False)]
+        results = [_FROM_FLOATS[kind](x) for x, kind in zip(results, kinds, strict=False)]
     if container is None:
         return results[0]
     return getattr(container, "_make", container)(results[: len(kinds)])
