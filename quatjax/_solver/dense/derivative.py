@@ -1,0 +1,84 @@
+"""The derivatives of a batch's minima, by the implicit function theorem."""
+
+import functools
+from typing import Any, NamedTuple
+
+from quatjax._backends import Array, xp
+from quatjax._backends.trees import tree_map
+from quatjax._solver.dense.batch_flow import chosen_by_problem
+from quatjax._solver.dense.box import just_inside
+from quatjax._solver.dense.normal_equations import solved
+from quatjax._solver.dense.residuals import Inputs, Residuals
+from quatjax._solver.dense.unknowns import Unknowns, packed
+
+
+class Minimum(NamedTuple):
+    zeros: Array
+    values: Array
+    active_bounds: Array
+    factor: Array
+    """Of the Hessian's inverse. It is NaN where rounding hides that."""
+
+
+def _values_at(unknowns: Unknowns, steps: Array, given: Inputs, at: Minimum) -> Array:
+    moved = unknowns.moved(at.values, steps)
+    if given.bounds is None:
+        return moved
+    lower, upper = (unknowns.parts(x) for x in given.bounds)
+    rows = zip(
+        unknowns, unknowns.parts(moved), unknowns.step_parts(at.active_bounds), strict=True
+    )
+    return packed(
+        x if kind.group else xp.where(side < 0, lower[k], xp.where(side > 0, upper[k], x))
+        for k, (kind, x, side) in enumerate(rows)
+    )
+
+
+def _cost(residuals: Residuals, given: Inputs, values: Array) -> Array:
+    """To be differentiated."""
+    return residuals.cost(given, just_inside(values, given.bounds))
+
+
+def _gradient(residuals: Residuals, steps: Array, given: Inputs, at: Minimum) -> Array:
+    def cost(steps: Array) -> Array:
+        values = _values_at(residuals.unknowns, steps, given, at)
+        return _cost(residuals, given, values).sum()
+
+    return xp.where(at.active_bounds == 0, xp.solving().grad(cost)(steps), steps)
+
+
+def _newton_step(_times_hessian: Any, rhs: Array, _given: Any, at: Any) -> Array:
+    """A problem that is not used adds 0, even if its factor is NaN."""
+    at = Minimum(*at)
+    step = xp.where(at.active_bounds == 0, solved(at.factor, rhs), rhs)
+    return xp.where((rhs == 0).all(-1, keepdims=True), rhs, step)
+
+
+def _with_stand_ins(is_good: Array, tree: Any) -> Any:
+    """Each bad problem becomes a constant copy of a good one, whose zeros are not NaN."""
+    donor = xp.solving().numpy.argmax(xp.astype(is_good, xp.int32))[None]
+    copies = tree_map(lambda x: xp.stop_gradient(xp.take(x, donor)), tree)
+    return chosen_by_problem(is_good, tree, copies)
+
+
+def with_derivatives(
+    residuals: Residuals, given: Inputs, minimum: Minimum, cost: Array, converged: Array
+) -> tuple[Array, Array]:
+    """The values and the cost. A problem that has not `converged` keeps constant ones."""
+    solving, constant = xp.solving(), (minimum.values, cost)
+    own, minimum = _with_stand_ins(converged, (given._replace(shared=()), minimum))
+
+    def differentiable(shared: Any) -> tuple[Array, Array]:
+        now = own._replace(shared=shared)
+        equations = functools.partial(_gradient, residuals)
+        steps = solving.root(equations, _newton_step, now, minimum)
+        values = _values_at(residuals.unknowns, steps, now, minimum)
+        again = _cost(residuals, now, values)
+        live = values, cost + (again - xp.stop_gradient(again))
+        chosen: tuple[Array, Array] = chosen_by_problem(converged, live, constant)
+        return chosen
+
+    found: tuple[Array, Array] = solving.unless_void(
+        ~converged.any(), differentiable, given.shared
+    )
+    return found
