@@ -1,5 +1,6 @@
 """What a solver on the device needs of a framework, beyond `protocol.py`."""
 
+import dataclasses
 from collections.abc import Callable, Hashable, Sequence
 from contextlib import AbstractContextManager
 from typing import Any, Protocol
@@ -20,6 +21,20 @@ class Expansion(Protocol):
 
     def remainder(self, forces: Any, /) -> Any:
         """Σ fᵢ ∇²rᵢ, which JᵀWJ lacks of the Hessian."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Standalone:
+    """A function with its first arguments. It reads nothing else, and calls no framework.
+
+    So a back end may compile it once, as a script, and run that in its place.
+    """
+
+    function: Callable[..., Any]
+    static: tuple[Hashable, ...]
+
+    def __call__(self, *trees: Any) -> Any:
+        return self.function(*self.static, *trees)
 
 
 def identity_matrix(size: int, like: Array) -> Array:

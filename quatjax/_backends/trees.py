@@ -12,3 +12,9 @@ def tree_map(function: Callable[..., Any], tree: Any, *others: Any) -> Any:
         items = [tree_map(function, *row) for row in zip(tree, *others, strict=True)]
         return getattr(tree, "_make", type(tree))(items)
     return None if tree is None else function(tree, *others)
+
+
+def leaves_of(tree: Any) -> list[Any]:
+    found: list[Any] = []
+    tree_map(found.append, tree)
+    return found

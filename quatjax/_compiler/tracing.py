@@ -82,6 +82,9 @@ class Symbolic:
     def reshape(self, *shape: Any) -> "Symbolic":
         return self.like(self.cells.reshape(*shape))
 
+    def diagonal(self, *place: int) -> "Symbolic":
+        return self.like(self.cells.diagonal(*place))
+
     @property
     def mT(self) -> "Symbolic":
         return self.like(self.cells.mT)

@@ -10,10 +10,11 @@ import torch
 from torch import Tensor
 
 from quatjax._backends import active, call_on, xp
-from quatjax._backends.solving import Expansion, ForwardExpansion
+from quatjax._backends.solving import Expansion, ForwardExpansion, Standalone
+from quatjax._backends.torch import scripts
 from quatjax._backends.torch.expansion import ReverseExpansion
 from quatjax._backends.torch.private import forward_mode_enabled, is_transformed, primal_of
-from quatjax._backends.trees import tree_map
+from quatjax._backends.trees import leaves_of, tree_map
 
 numpy, grad = torch, torch.func.grad
 
@@ -92,6 +93,9 @@ def exactly(like: Tensor) -> Iterator[None]:
 
 
 def as_constants(function: Any, *trees: Any) -> Any:
+    if isinstance(function, Standalone) and not scripts.obstacle(leaves_of(trees)):
+        return scripts.run(function, *trees)
+
     def detached(tree: Any) -> Any:
         return tree_map(lambda x: x.detach() if isinstance(x, Tensor) else x, tree)
 

@@ -22,7 +22,7 @@ from quatjax._compiler.lowering import is_rare_sine
 from quatjax._compiler.operations import GIVES, Kind, Op
 
 # Sizes count the nodes, with those inside a `REPEAT`.
-_MOST_IN_ONE_PIECE, _MOST_IN_A_STAGE = 2_400, 256
+MOST_IN_ONE_PIECE, _MOST_IN_A_STAGE = 2_400, 256
 _LONG_CHAIN = 16  # operations, each of which must wait for the one before
 _ON_NUMBERS = {
     **{x: f"f{x}" for x in (Op.ADD, Op.SUB, Op.MUL, Op.DIV, Op.NEG)},
@@ -34,7 +34,7 @@ _INTRINSICS = {
 }
 
 
-class _Arithmetic:
+class Arithmetic:
     """Prints nodes, with no fast-math flag: the kernels rely on NaN and on their order."""
 
     def __init__(self, code: Builder, read: Callable[[Node], str]) -> None:
@@ -114,16 +114,16 @@ class _Arithmetic:
         with code.loop(0, len(table), 1, code.vector, *arguments[:count]) as rounds:
             entries = [self._entry(x, rounds.index) for x in zip(*table, strict=True)]
             inputs = [*rounds.carried, *entries, *arguments[count:]]
-            inner = _Arithmetic(code, lambda x: inputs[x.detail])
+            inner = Arithmetic(code, lambda x: inputs[x.detail])
             for x in body.nodes:
                 inner.print(x)
             rounds.following = list(map(inner.name, body.outputs))
         return rounds.carried
 
 
-def _size(node: Node) -> int:
+def size_of(node: Node) -> int:
     is_loop = node.operation is Op.REPEAT
-    return sum(map(_size, node.detail.body.nodes)) + 1 if is_loop else 1
+    return sum(map(size_of, node.detail.body.nodes)) + 1 if is_loop else 1
 
 
 def _longest_chain(listing: Listing) -> int:
@@ -139,7 +139,7 @@ def _longest_chain(listing: Listing) -> int:
 def _stages(nodes: list[Node]) -> list[list[Node]]:
     numbers: dict[Node, int] = {}
     stages: dict[int, list[Node]] = {}
-    for node, k in zip(nodes, itertools.accumulate(map(_size, nodes)), strict=True):
+    for node, k in zip(nodes, itertools.accumulate(map(size_of, nodes)), strict=True):
         is_result = node.operation is Op.RESULT  # which stays with its `REPEAT`
         numbers[node] = numbers[node.arguments[0]] if is_result else k // _MOST_IN_A_STAGE
         stages.setdefault(numbers[node], []).append(node)
@@ -159,13 +159,13 @@ class Printer:
         # An input that is an output too is stored like any other node.
         copied = [x for x in dict.fromkeys(listing.outputs) if x.operation is Op.INPUT]
         nodes = listing.nodes + copied
-        size = sum(map(_size, nodes)) + len(listing.inputs) + len(listing.outputs)
+        size = sum(map(size_of, nodes)) + len(listing.inputs) + len(listing.outputs)
         self._itemsize, self._lanes = listing.itemsize, lanes
-        self._stages = [nodes] if size <= _MOST_IN_ONE_PIECE else _stages(nodes)
+        self._stages = [nodes] if size <= MOST_IN_ONE_PIECE else _stages(nodes)
         self.is_hurried = len(self._stages) > 1
         """Care would take up to three times as long here, and gain a fifth."""
         # While one vector waits in a long chain, the processor can work on a second.
-        is_short = 2 * size <= _MOST_IN_ONE_PIECE
+        is_short = 2 * size <= MOST_IN_ONE_PIECE
         self._together = 2 if is_short and _longest_chain(listing) >= _LONG_CHAIN else 1
         self._parked = {node: k for k, node in enumerate(_parked(self._stages))}
         self.parking = len(self._parked) * lanes
@@ -206,7 +206,7 @@ class Printer:
             # Or LLVM looks for stores to merge, in a time that grows as their square.
             code.store(f"volatile {kind}", value, pointer)
 
-        arithmetic = _Arithmetic(code, read)
+        arithmetic = Arithmetic(code, read)
         for node in nodes:
             arithmetic.print(node)
             if node in self._parked:

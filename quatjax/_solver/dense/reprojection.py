@@ -82,6 +82,10 @@ class Reprojection(Residuals):
     may_have_plateaus = False
     must_be_unique = True
 
+    @property
+    def standalone(self) -> Residuals:
+        return self
+
     def rows(self, given: Inputs, values: Array) -> Array:
         return _View(given, values).rows
 

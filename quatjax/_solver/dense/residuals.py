@@ -1,11 +1,14 @@
 """A batch of problems: its arrays, and the function of them with its derivatives."""
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 from quatjax._backends import Array, xp
-from quatjax._backends.solving import Expansion
+from quatjax._backends.solving import Expansion, Standalone
 from quatjax._solver.dense.unknowns import Unknowns
+from quatjax._solver.levenberg.state import Settings
 from quatjax._solver.robust_losses import Loss, robust, weight_slope
 
 
@@ -41,6 +44,19 @@ class Residuals:
             x.group and x.shape[-1] == x.group.rotation_size + x.group.translation_size
             for x in self.unknowns
         )
+
+    @property
+    def standalone(self) -> "Residuals | None":
+        """The same in a form that calls no framework, if there is one."""
+        return None
+
+    def as_constants(
+        self, function: Callable[..., Any], settings: Settings, *trees: Any
+    ) -> Any:
+        """`function(self, settings, *trees)`, through which no derivative goes."""
+        if own := self.standalone:
+            return xp.solving().as_constants(Standalone(function, (own, settings)), *trees)
+        return xp.solving().as_constants(functools.partial(function, self, settings), *trees)
 
     def rows(self, given: Inputs, values: Array) -> Array:
         found = self.function(given.shared, *self.unknowns.parts(values), *given.data)

@@ -87,8 +87,6 @@ def solution(
     residuals: Residuals, settings: Settings, given: Inputs, start: Run
 ) -> Fit[Array, Array]:
     """With the unknowns packed. A problem that starts as NaN has not converged."""
-    found, minimum = xp.solving().as_constants(
-        functools.partial(_minimum, residuals, settings), given, start
-    )
+    found, minimum = residuals.as_constants(_minimum, settings, given, start)
     live = with_derivatives(residuals, given, minimum, found.cost, found.converged)
     return Fit(*live, *found[2:])

@@ -1,12 +1,24 @@
 """A problem's unknowns lie in one `(B, size)` array, and its steps in one `(B, n)`."""
 
 import dataclasses
+import functools
 import itertools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
+from quatjax._api.arguments import Argument
+from quatjax._api.array_function import array_function
 from quatjax._backends import Array, xp
 from quatjax._geometry.group import Group
+
+
+@functools.cache
+def _fused_nudge(group: Group) -> Callable[[Array, Array], Array]:
+    def nudge(x: Array, step: Array) -> Array:
+        return group.nudge(x, step)
+
+    rules = {"x": Argument(group.element.core), "step": Argument((group.tangent_size,))}
+    return array_function("fit", **rules)(nudge)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,6 +50,11 @@ class Unknown:
             return range(0)
         start = self.group.translation_size
         return range(start, start + self.group.rotation_size - 1)
+
+    def moved(self, x: Array, step: Array) -> Array:
+        if not self.group:
+            return x + step
+        return (_fused_nudge(self.group) if xp.fuses(x) else self.group.nudge)(x, step)
 
     def reach(self, x: Array) -> Array:
         """Rounding moves it by about epsilon times this step."""
@@ -83,7 +100,7 @@ class Unknowns(tuple[Unknown, ...]):
 
     def moved(self, values: Array, step: Array) -> Array:
         rows = zip(self, self.parts(values), self.step_parts(step), strict=True)
-        return packed(k.group.nudge(x, s) if k.group else x + s for k, x, s in rows)
+        return packed(kind.moved(x, step) for kind, x, step in rows)
 
     def zero_step(self, values: Array) -> Array:
         return xp.broadcast_to(xp.zeros_like(values[:, :1]), (len(values), self.steps))

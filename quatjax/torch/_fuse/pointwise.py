@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
+from quatjax._compiler.booleans import as_number, truth
 from quatjax._compiler.elementary import has_sign_bit
 from quatjax._compiler.ir import Node, Operand, Tape
 from quatjax._compiler.operations import GIVES, Kind, Op
@@ -16,17 +17,6 @@ from quatjax.torch._fuse.graph import Nodes
 
 OPERAND = ...
 """Among an operator's arguments, the place of its next operand."""
-
-
-def truth(x: Node) -> Node:
-    """A boolean, from the number that holds it."""
-    if x.operation is Op.SELECT and list(map(el.known_value, x.arguments[1:])) == [1, 0]:
-        return x.arguments[0]
-    return x.to(Op.NE, 0)
-
-
-def as_number(x: Node) -> Node:
-    return x.select(1, 0) if GIVES[x.operation] is Kind.BOOLEAN else x
 
 
 def absolute(x: Node) -> Node:

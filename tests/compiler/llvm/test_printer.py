@@ -22,7 +22,7 @@ def walk(x, choose):
     [
         {},
         {"_LONG_CHAIN": 1000},
-        {"_MOST_IN_ONE_PIECE": 0, "_MOST_IN_A_STAGE": 7},
+        {"MOST_IN_ONE_PIECE": 0, "_MOST_IN_A_STAGE": 7},
     ],
     ids=["two vectors", "one vector", "stages"],
 )

@@ -33,3 +33,10 @@ def _team() -> Team | None:
 
 TEAM = _team()
 """None if PyTorch has no runtime with these functions. Every call then takes one thread."""
+_PARALLEL = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 2, *[ctypes.c_uint] * 2)
+
+
+def on_each(function: int, argument: int) -> None:
+    """Run the function at an address on each thread of the team, with a pointer."""
+    assert TEAM
+    _PARALLEL(int(TEAM.GOMP_parallel))(function, argument, torch.get_num_threads(), 0)

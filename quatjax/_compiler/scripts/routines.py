@@ -1,0 +1,54 @@
+"""The machine code of nests. Scripts share it, for as long as any of them is kept."""
+
+import dataclasses
+import functools
+import weakref
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from quatjax._compiler.llvm import engine, interpreter
+from quatjax._compiler.llvm.builder import Builder
+from quatjax._compiler.llvm.interpreter import Loops
+from quatjax._compiler.scripts.nests import Formula
+
+
+class Key(NamedTuple):
+    itemsize: int
+    formula: Formula
+    loops: Loops
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Routine:
+    address: int
+    code: engine.Code
+
+
+_routines = weakref.WeakValueDictionary[Key, Routine]()
+
+
+def _module(itemsize: int) -> Builder:
+    return Builder(itemsize, engine.lanes(itemsize))
+
+
+@functools.cache
+def common(itemsize: int) -> engine.Code:
+    """The interpreter's own."""
+    names = interpreter.write(module := _module(itemsize))
+    return engine.compiled(module.text(), names)
+
+
+def routines_for(keys: Iterable[Key], itemsize: int) -> dict[Key, Routine]:
+    """Those that are missing are compiled together."""
+    known = {key: _routines.get(key) for key in keys}
+    found = {key: x for key, x in known.items() if x}
+    missing = {f"nest{k}": key for k, key in enumerate(known) if key not in found}
+    if missing:
+        module = _module(itemsize)
+        for name, (_, formula, loops) in missing.items():
+            reducers = [reducer for _, reducer in formula.stores]
+            interpreter.write_nest(module, name, formula.listing(itemsize), reducers, loops)
+        code = engine.compiled(module.text(), missing)
+        for name, key in missing.items():
+            found[key] = _routines[key] = Routine(code.addresses[name], code)
+    return found
