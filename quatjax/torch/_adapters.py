@@ -29,6 +29,8 @@ from quatjax._backends.torch import eager as on_torch
 from quatjax._backends.torch.control_flow import refuse_graphs
 from quatjax._backends.torch.private import is_a_traced_input
 from quatjax.distributions import fisher, igso3
+from quatjax.kinematics import _links
+from quatjax.kinematics._robot import description_of
 from quatjax.spline._keys import interpolated
 from quatjax.torch._calls import in_graphs, named_as, outside_graphs
 
@@ -47,6 +49,18 @@ def _with_parents(function: Callable[..., Any]) -> Callable[..., Any]:
         return (inside if isinstance(parents, list | tuple) else outside)(*args, **kwargs)
 
     return named_as(function, on_a_tree)
+
+
+_poses, _jacobian = in_graphs(_links.poses), in_graphs(_links.jacobian)
+
+
+# A graph cannot hold a robot, but it can hold the text that describes one.
+def _link_poses(robot: Any, angles: Any, link: Any = None) -> Any:
+    return _poses(angles, description_of("kinematics.link_poses", robot), link)
+
+
+def _link_jacobian(robot: Any, angles: Any, link: Any) -> Any:
+    return _jacobian(angles, description_of("kinematics.link_jacobian", robot), link)
 
 
 def _never_recorded(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -126,6 +140,8 @@ _MEANS = stats.mean, stats.covariance, stats.principal_geodesics
 ADAPTED: dict[Any, Callable[..., Any]] = {
     **{f: in_graphs(_with_device(f)) for f in _CREATORS},
     **{f: _with_parents(f) for f in (kinematics.forward, kinematics.relative)},
+    kinematics.link_poses: named_as(kinematics.link_poses, _link_poses),
+    kinematics.link_jacobian: named_as(kinematics.link_jacobian, _link_jacobian),
     random: outside_graphs(_with_device(random)),
     **{f: outside_graphs(f) for f in (stats.sample_normal, fisher.sample, igso3.sample)},
     **{f: outside_graphs(_never_recorded(f)) for f in (fit, pnp)},

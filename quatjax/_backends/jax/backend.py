@@ -15,6 +15,7 @@ from jax.lax import stop_gradient as stop_gradient
 from jax.lax import while_loop as while_loop
 
 from quatjax._backends import RESULTS, CustomJvp
+from quatjax._backends.containers import tell_jax
 from quatjax._backends.jax import solving as jax_solving
 from quatjax._backends.jax.barriers import barrier as barrier
 from quatjax._backends.jax.barriers import in_one_loop
@@ -28,6 +29,7 @@ from quatjax._backends.vector import Vector
 jax.tree_util.register_pytree_node_class(Vector)
 for result_type in RESULTS:
     serializable(result_type)
+tell_jax()
 
 COMPILES_LOOPS, SKIPS_RARE_SINES = True, False
 vector_type = Vector
