@@ -5,15 +5,13 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 
-from quatjax._api.arguments import Argument, as_array, checked_batch
+from quatjax._api.arguments import Argument, checked_batch
 from quatjax._api.host import Floats, require_poses, require_rows
 from quatjax._api.result_types import AnyArray
-from quatjax._backends import xp
-from quatjax._backends.jax.export import serializable
-from quatjax._backends.jax.host import in_float64
-from quatjax._geometry.so3.exponential import from_rotvec, to_rotvec
-from quatjax._markers import Pose
+from quatjax._backends.containers import known_to_jax
+from quatjax.io._arrays import host_array
 from quatjax.io._fields import as_one_number, trimmed
 from quatjax.io._other_formats import naming_the_right_reader
 from quatjax.io._table import Table, from_first_row, spelt
@@ -28,7 +26,7 @@ _FIELDS = {
 }
 
 
-@serializable
+@known_to_jax
 class Bundle(NamedTuple):
     """Cameras, points, and where each camera saw some of them, in the file's own axes.
 
@@ -129,7 +127,8 @@ def _bundle_in(path: FilePath) -> Bundle:
         )
     cameras, points = np.split(np.concatenate(numbers), [9 * counts[0]])
     turns, shifts, lenses = np.split(cameras.reshape(-1, 9), 3, 1)
-    poses = np.concatenate([in_float64(from_rotvec, turns), shifts], 1)
+    with np.errstate(over="ignore", invalid="ignore"):
+        poses = np.c_[Rotation.from_rotvec(turns).as_quat(scalar_first=True), shifts]
     if not np.isfinite(poses).all():
         raise format_error(
             path,
@@ -174,9 +173,9 @@ def write_bal(path: FilePath, bundle: Bundle) -> None:
     sizes: dict[str, Any] = {}
     arrays = []
     for (field, core), value in zip(_FIELDS.items(), bundle, strict=True):
-        array = as_array(name, field, value.wxyz_xyz if isinstance(value, Pose) else value)
+        array = host_array(name, field, getattr(value, "wxyz_xyz", value))  # a `Pose` too
         checked_batch(name, field, array, Argument(core, "single"), sizes)
-        if field == "observations" and array.size and xp.kind(array.dtype) != "integer":
+        if field == "observations" and array.size and array.dtype.kind not in "iub":
             raise TypeError(f"{name}: `observations` must hold integers, got {array.dtype}")
         arrays.append(np.asarray(array, np.float64))
         require_rows(name, field, np.isfinite(arrays[-1]).all(1))
@@ -185,9 +184,8 @@ def write_bal(path: FilePath, bundle: Bundle) -> None:
     inside = ((rows >= 0) & (rows < [sizes["C"], sizes["P"]])).all(1)
     require_rows(name, "observations", inside, "rows of the cameras and the points")
     q = cameras[:, :4] / np.abs(cameras[:, :4]).max(1, keepdims=True)
-    numbers = np.r_[
-        np.c_[in_float64(to_rotvec, q), cameras[:, 4:], lenses].ravel(), points.ravel()
-    ]
+    turns = Rotation.from_quat(q, scalar_first=True).as_rotvec()
+    numbers = np.r_[np.c_[turns, cameras[:, 4:], lenses].ravel(), points.ravel()]
     seen = (
         f"{i} {j} {text}"
         for (i, j), text in zip(rows.astype(int).tolist(), spelt(pixels), strict=True)

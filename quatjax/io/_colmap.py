@@ -7,10 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.spatial.transform import Rotation
 
-from quatjax import se3
 from quatjax._api.host import Floats
-from quatjax._backends.jax.host import in_float64
 from quatjax.io._colmap_lines import (
     NUMBERS,
     START,
@@ -115,7 +114,10 @@ def _images(path: FilePath) -> ColmapImages:
             raise table.error(
                 row, "this row of numbers is no image: fields 2 to 5 are no unit quaternion"
             )
-    poses = in_float64(se3.inverse, to_camera)
+    turns = to_camera[:, :4] * [1, -1, -1, -1]
+    with np.errstate(over="ignore", invalid="ignore"):
+        places = Rotation.from_quat(turns, scalar_first=True).apply(-to_camera[:, 4:])
+    poses = np.c_[turns, places]
     table.require(np.isfinite(poses).all(1), lambda _: "the translation is too large")
     return ColmapImages(ids, names, cameras, poses)
 

@@ -4,7 +4,7 @@ import collections
 import dataclasses
 import re
 from collections.abc import Iterator, Sequence
-from typing import Any, Literal, TypeAlias
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,7 +22,9 @@ from quatjax.io._text import (
     read_blocks,
     write_lines,
 )
-from quatjax.posegraph._graph import PoseGraph, checked_graph, require_finite
+
+if TYPE_CHECKING:  # a graph needs JAX, which the other formats must not load
+    from quatjax.posegraph._graph import PoseGraph
 
 RotationError: TypeAlias = Literal["rotvec", "quaternion"]
 
@@ -185,7 +187,9 @@ def _rows_of(
     return order[np.searchsorted(ids, wanted, sorter=order)].astype(np.int64)
 
 
-def _graph_of(records: dict[str, Table], gains: Floats) -> PoseGraph:
+def _graph_of(records: dict[str, Table], gains: Floats) -> "PoseGraph":
+    from quatjax.posegraph._graph import PoseGraph
+
     vertex_lines, (ids, poses) = _in_file_order(
         [
             (t, [t.integers(1), _poses(t, tag, 2)])
@@ -211,7 +215,7 @@ def _graph_of(records: dict[str, Table], gains: Floats) -> PoseGraph:
     return PoseGraph(ids, poses, edges, measurements, information, fixed)
 
 
-def _graph_in(path: FilePath, gains: Floats, skip_unknown: bool) -> PoseGraph:
+def _graph_in(path: FilePath, gains: Floats, skip_unknown: bool) -> "PoseGraph":
     skipped = _Skipped()
     try:
         records = _by_tag(
@@ -233,7 +237,7 @@ def _graph_in(path: FilePath, gains: Floats, skip_unknown: bool) -> PoseGraph:
 
 def read_g2o(
     path: FilePath, *, skip_unknown: bool = False, rotation_error: RotationError = "rotvec"
-) -> PoseGraph:
+) -> "PoseGraph":
     """Read `VERTEX_SE3:QUAT`, `EDGE_SE3:QUAT`, `VERTEX_SE2`, `EDGE_SE2` and `FIX` records.
 
     TORO's `VERTEX2` and `EDGE2` are read too. Quaternions are brought to unit length, and
@@ -277,7 +281,7 @@ def _in_the_plane(field: str, poses: Floats) -> Floats:
 
 def write_g2o(
     path: FilePath,
-    graph: PoseGraph,
+    graph: "PoseGraph",
     *,
     rotation_error: RotationError = "rotvec",
     planar: bool = False,
@@ -300,6 +304,8 @@ def write_g2o(
         >>> print(Path("pair.g2o").read_text())
         VERTEX_SE3:QUAT 7 1.0 2.0 0.0 0.0 0.0 0.0 1.0
     """
+    from quatjax.posegraph._graph import checked_graph, require_finite
+
     graph = checked_graph("io.write_g2o", graph)
     require_option("io.write_g2o", "planar", planar, FLAG)
     gains = _error_gains("io.write_g2o", rotation_error)

@@ -3,23 +3,27 @@
 from collections.abc import Iterable
 
 import numpy as np
-from jax import Array
+from scipy.spatial.transform import Rotation
 
-from quatjax import se3
 from quatjax._api.host import Floats
-from quatjax._backends.jax.host import in_float64
-from quatjax._geometry.so3.eigen import nearest_rotation
-from quatjax._geometry.so3.predicates import is_rotation_matrix
 from quatjax.io._fields import is_number, trimmed
-from quatjax.io._table import Table
+from quatjax.io._table import Table, at_unit_length
 from quatjax.io._text import Block, FilePath, format_error
 
 _HEADING = "a matrix's heading, as in the first row,"
 
 
-def _nearest_poses(m: Array) -> tuple[Array, Array]:
-    turn, shift = m[..., :3], m[..., 3]
-    return se3.from_parts(nearest_rotation(turn), shift), is_rotation_matrix(turn, 0.02)
+def _nearest_rotations(m: Floats) -> Floats:
+    """Of matrices near one. Each step of Newton and Schulz squares the distance."""
+    for _ in range(4):
+        m = m + (np.eye(3) - m @ m.mT) @ m / 2
+    return Rotation.from_matrix(m).as_quat(canonical=True, scalar_first=True)
+
+
+def matrices_of_poses(poses: Floats) -> Floats:
+    """Rows of 12 numbers."""
+    turns = Rotation.from_quat(at_unit_length(poses)[:, :4], scalar_first=True)
+    return np.concatenate([turns.as_matrix(), poses[:, 4:, None]], 2).reshape(-1, 12)
 
 
 def poses_of_matrices(numbers: Floats, starts: Table, ends: Table) -> Floats:
@@ -28,10 +32,12 @@ def poses_of_matrices(numbers: Floats, starts: Table, ends: Table) -> Floats:
         (np.abs(numbers[:, 12:] - [0, 0, 0, 1][: numbers.shape[1] - 12]) < 0.01).all(1),
         lambda _: "the matrix does not end in 0 0 0 1: is it transposed?",
     )
-    poses, proper = in_float64(_nearest_poses, numbers[:, :12].reshape(-1, 3, 4))
+    matrices = numbers[:, :12].reshape(-1, 3, 4)
+    m = matrices[..., :3]
+    with np.errstate(over="ignore", invalid="ignore"):
+        proper = (np.abs(m @ m.mT - np.eye(3)) <= 0.02).all((1, 2)) & (np.linalg.det(m) > 0)
     starts.require(proper, lambda _: "the 3×3 part of the matrix is not a rotation")
-    result: Floats = poses
-    return result
+    return np.concatenate([_nearest_rotations(m), matrices[..., 3]], 1)
 
 
 def starts_a_tall_matrix(path: FilePath, block: Block) -> bool:

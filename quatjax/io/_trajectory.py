@@ -6,21 +6,14 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from quatjax import se3
-from quatjax._api.arguments import (
-    Argument,
-    as_array,
-    checked_batch,
-    require_length,
-    require_option,
-)
+from quatjax._api.arguments import Argument, checked_batch, require_length, require_option
 from quatjax._api.host import Floats, require_poses, require_rows
 from quatjax._api.result_types import AnyArray
-from quatjax._backends.jax.export import serializable
-from quatjax._backends.jax.host import in_float64
+from quatjax._backends.containers import known_to_jax
+from quatjax.io._arrays import host_array
 from quatjax.io._header import UNITS
 from quatjax.io._layout import TUM_HEADER, of_columns, recognised
-from quatjax.io._matrices import read_tall_matrices, starts_a_tall_matrix
+from quatjax.io._matrices import matrices_of_poses, read_tall_matrices, starts_a_tall_matrix
 from quatjax.io._other_formats import naming_the_right_reader, refuse_colmap
 from quatjax.io._rows import RowReader
 from quatjax.io._sample import Sample
@@ -35,7 +28,7 @@ _EUROC_HEADER = (
 )
 
 
-@serializable
+@known_to_jax
 class Trajectory(NamedTuple):
     """Poses over time.
 
@@ -132,7 +125,7 @@ def write_trajectory(
     sizes: dict[str, Any] = {}
 
     def checked(field: str, *core: int) -> Floats:
-        array = np.asarray(as_array(name, field, getattr(trajectory, field)), np.float64)
+        array = host_array(name, field, getattr(trajectory, field)).astype(np.float64)
         checked_batch(name, field, array, Argument(("N", *core), "single"), sizes)
         return array
 
@@ -140,7 +133,7 @@ def write_trajectory(
     require_length(name, "poses", len(poses), 1)
     require_poses(name, "poses", poses)
     if format == "kitti":
-        write_lines(path, spelt(in_float64(se3.to_matrix, poses)[:, :3].reshape(-1, 12)))
+        write_lines(path, spelt(matrices_of_poses(poses)))
         return
     if trajectory.times is None:
         raise ValueError(

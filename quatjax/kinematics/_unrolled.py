@@ -91,9 +91,9 @@ def _inputs(angles: Array, linkage: Linkage) -> tuple[list[Array], Array]:
 
 def pose(angles: Array, chain: Linkage) -> Array:
     values, zero = _inputs(angles, chain)
-    if values:
+    if values and xp.fuses(angles):  # XLA's loops are quicker without the rule
         return join(_tip(Vector(values), chain))
-    return join(_as_pose(_of_end(_frames([], [], zero), *chain.ends)))
+    return join(_as_pose(_of_end(_frames(values, chain.moving, zero), *chain.ends)))
 
 
 def poses(angles: Array, linkage: Linkage) -> Array:
