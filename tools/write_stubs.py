@@ -13,17 +13,20 @@ import io
 import re
 import subprocess
 import sys
+import tempfile
 import textwrap
 from pathlib import Path
 
 import numpy as np
 import torch
 
+import quatjax as qj
 import quatjax.torch as qt
 
 TYPES = {"ArrayLike": "TensorLike", "Array": "Tensor", "DTypeLike": "torch.dtype"}
 SPELLINGS = {
     "qj.": "qt.",
+    "qt.io.": "qj.io.",
     "jax.random.key(0)": "torch.Generator()",
     "np.r_[np.eye(3), -np.eye(3)]": "torch.cat([torch.eye(3), -torch.eye(3)])",
     "np.eye": "torch.eye",
@@ -54,12 +57,13 @@ WRITTEN_BY_HAND = {
     "Alignment": "quatjax",
     "Fit": "quatjax",
     "Preintegration": "quatjax.kinematics",
+    "Robot": "quatjax.kinematics",
     "PrincipalGeodesics": "quatjax.stats",
 }
 
 
 def example_in_torch(text):
-    names, lines = {"qt": qt, "torch": torch, "np": np}, []
+    names, lines = {"qt": qt, "qj": qj, "torch": torch, "np": np, "Path": Path}, []
     for example in doctest.DocTestParser().get_examples(text):
         source = functools.reduce(
             lambda x, y: x.replace(*y), SPELLINGS.items(), example.source
@@ -124,12 +128,14 @@ def stubs():
     """The text of each stub, by its path, before ruff has tidied it."""
     torch.set_printoptions(sci_mode=False)
     try:
-        return {
-            Path(f"{module.__file__}i"): stub_of(module)
-            for name, module in list(sys.modules.items())
-            if name.startswith(qt.__name__)
-            and "_mirror(__name__)" in inspect.getsource(module)
-        }
+        # Some examples write a file.
+        with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+            return {
+                Path(f"{module.__file__}i"): stub_of(module)
+                for name, module in list(sys.modules.items())
+                if name.startswith(qt.__name__)
+                and "_mirror(__name__)" in inspect.getsource(module)
+            }
     finally:
         torch.set_printoptions(profile="default")
 

@@ -23,11 +23,13 @@ _G2O_STARTS = ("VERTEX_SE", "EDGE_SE", "VERTEX2", "EDGE2")
 _LINES = 1000  # a trajectory that starts at rest may look like images for a while
 _SENSORS = ("CAMERA", "IMU")
 _CAMERA_MODEL = re.compile(r"\w*(PINHOLE|RADIAL|OPENCV|FISHEYE|FOV)\w*")
+_ROBOT = re.compile(r"<robot\b")
 _RETURNS = {
     "read_trajectory": "trajectory",
     "read_colmap": "list of images",
     "read_g2o": "pose graph",
     "read_bal": "bundle",
+    "read_urdf": "robot",
 }
 
 
@@ -130,6 +132,8 @@ def refuse_colmap(path: FilePath, preamble: list[str], start: Block, reader: str
 
 
 def _kind_of(path: FilePath, preamble: list[str], start: Block) -> _Kind | None:
+    if any(map(_ROBOT.search, (*preamble, *start.lines[:_LINES]))):
+        return _Kind("a robot's URDF", "read_urdf")
     lines = [line[:START] for line in start.lines[:20]]
     first, *others = [x for line in lines if (x := list(trimmed(fields_of(line))))]
     if RECORD_TYPE.fullmatch(first[0]) and first[0].upper().startswith(_G2O_STARTS):

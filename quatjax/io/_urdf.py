@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from quatjax.io._other_formats import naming_the_right_reader
 from quatjax.io._text import FilePath, format_error
 from quatjax.io._urdf_joints import XACRO, Mimic, UrdfJoint, joint_of, name_in
 from quatjax.io._xml import Element, read_xml
@@ -36,7 +37,8 @@ def read_urdf(path: FilePath) -> Robot:
         >>> print(door.links, door.joints, door.lower, door.upper)
         ('frame', 'leaf') ('hinge',) [0.] [2.]
     """
-    robot = read_xml(path)
+    with naming_the_right_reader(path, "read_urdf"):
+        robot = read_xml(path)
     _require_urdf(path, robot)
     links = _by_name(path, robot, "link")
     joints = {k: joint_of(path, x) for k, x in _by_name(path, robot, "joint").items()}

@@ -14,6 +14,7 @@ _MOTIONS: dict[str, Motion] = {
     "prismatic": "slides",
     "fixed": "fixed",
 }
+_LARGEST = 3e38  # finite in float32
 XACRO = "this is an unexpanded xacro file: expand it first, with `xacro FILE > robot.urdf`"
 
 
@@ -75,7 +76,7 @@ class _Tags:
         fields = with_decimal_points(text.replace("−", "-").replace(", ", " ").split())
         if len(fields) == len(default) and all(map(is_number, fields)):
             numbers = tuple(map(float, fields))
-            if all(math.isfinite(x) or (tag == "limit" and math.isinf(x)) for x in numbers):
+            if all(abs(x) <= (math.inf if tag == "limit" else _LARGEST) for x in numbers):
                 return numbers
         wanted = "3 finite numbers" if default[1:] else "a finite number"
         cause = f"needs {wanted} in `{attribute}` of its <{tag}>, got {shown(text)}"

@@ -41,7 +41,7 @@ def _place_of(function: str, links: Sequence[Link], name: object) -> int:
 
 
 def _without_dust(numbers: Numbers, epsilon: float) -> Numbers:
-    """Zeros for the entries that are lost in the rounding of the largest, as cos(π/2) is."""
+    """With 0 and ±1 for the entries that are those but for rounding, as cos(π/2) is."""
     least = max(epsilon / 4, _ROUNDING_OF_HOME) * max(map(abs, numbers))
     kept = (x if abs(x) > least else 0.0 for x in numbers)
     return tuple(float(round(x)) if abs(abs(x) - 1) <= least else x for x in kept)

@@ -1,5 +1,7 @@
 """Where a robot's links are, and how fast they move."""
 
+from typing import Any
+
 from quatjax._api.arguments import Argument, ArrayLike
 from quatjax._api.array_function import array_function
 from quatjax._backends import Array, xp
@@ -9,7 +11,7 @@ from quatjax.kinematics._linkage import Linkage, chain, whole
 from quatjax.kinematics._robot import Robot, description_of
 
 _ANGLES = Argument(("n",))
-_MOST_UNROLLED = 12  # joints in a chain, for XLA and Inductor, which are slow to compile
+_MOST_FOR_XLA = 10  # joints in an unrolled chain; beyond, it repeats work without bound
 
 
 def _require_joints(function: str, angles: Array, linkage: Linkage) -> None:
@@ -20,9 +22,9 @@ def _require_joints(function: str, angles: Array, linkage: Linkage) -> None:
         )
 
 
-def _is_unrolled(angles: Array, linkage: Linkage) -> bool:
-    is_short = len(linkage.ends) == 1 and len(linkage.moving) <= _MOST_UNROLLED
-    return xp.COMPILES_LOOPS and (is_short or xp.fuses(angles))
+def _way(angles: Array, *, suits_xla: bool = False) -> Any:
+    """Our own compiler takes any linkage unrolled, and PyTorch's operators take none."""
+    return _unrolled if xp.COMPILES_LOOPS and (suits_xla or xp.fuses(angles)) else _rolled
 
 
 @array_function("kinematics.link_poses", angles=_ANGLES)
@@ -33,7 +35,7 @@ def poses(angles: ArrayLike, description: str, link: str | None) -> Array:
     else:
         linkage = chain(name, description, link, epsilon(x))
     _require_joints(name, x, linkage)
-    way = _unrolled if _is_unrolled(x, linkage) else _rolled
+    way = _way(x, suits_xla=link is not None and len(linkage.moving) <= _MOST_FOR_XLA)
     result: Array = (way.poses if link is None else way.pose)(x, linkage)
     return result
 
@@ -45,9 +47,7 @@ def jacobian(angles: ArrayLike, description: str, link: str) -> Array:
     _require_joints(name, x, linkage)
     if not linkage.joint_count:
         return xp.broadcast_to(x[..., None, :], (*x.shape[:-1], 6, 0))
-    result: Array = (_unrolled if _is_unrolled(x, linkage) else _rolled).jacobian(
-        x, linkage
-    )
+    result: Array = _way(x).jacobian(x, linkage)
     return result
 
 
@@ -60,9 +60,14 @@ def link_poses(robot: Robot, angles: ArrayLike, link: str | None = None) -> Arra
     in the angles. A NaN spoils the links that its joint moves.
 
     Examples:
-        >>> robot = qj.io.read_urdf("arm.urdf")
-        >>> print(qj.kinematics.link_poses(robot, [0.5], "hand")[4:])
-        [0.8776 0.4794 0.    ]
+        >>> _ = Path("wheel.urdf").write_text('''<robot>
+        ...   <link name="car"/> <link name="wheel"/>
+        ...   <joint name="axle" type="continuous">
+        ...     <parent link="car"/> <child link="wheel"/> <origin xyz="0 2 0"/>
+        ...   </joint></robot>''')
+        >>> robot = qj.io.read_urdf("wheel.urdf")
+        >>> print(qj.kinematics.link_poses(robot, [0.5], "wheel"))
+        [0.9689 0.2474 0.     0.     0.     2.     0.    ]
     """
     return poses(angles, description_of("kinematics.link_poses", robot), link)
 
@@ -75,8 +80,13 @@ def link_jacobian(robot: Robot, angles: ArrayLike, link: str) -> Array:
     A joint's column includes the joints that mimic it, and is zero if none moves the link.
 
     Examples:
-        >>> robot = qj.io.read_urdf("arm.urdf")
-        >>> print(qj.kinematics.link_jacobian(robot, [0.0], "hand")[:, 0])
-        [0. 1. 0. 0. 0. 1.]
+        >>> _ = Path("lift.urdf").write_text('''<robot>
+        ...   <link name="shaft"/> <link name="cabin"/>
+        ...   <joint name="rope" type="prismatic">
+        ...     <parent link="shaft"/> <child link="cabin"/> <axis xyz="0 0 1"/>
+        ...   </joint></robot>''')
+        >>> robot = qj.io.read_urdf("lift.urdf")
+        >>> print(qj.kinematics.link_jacobian(robot, [3.0], "cabin")[:, 0])
+        [0. 0. 1. 0. 0. 0.]
     """
     return jacobian(angles, description_of("kinematics.link_jacobian", robot), link)

@@ -77,11 +77,6 @@ class Robot:
         joints: The names of the n joints that move on their own, in the file's order:
             revolute, continuous and prismatic ones, and none that mimics another.
         parents: For each link, the place of its parent in `links`; −1 for the root.
-
-    Examples:
-        >>> robot = qj.io.read_urdf("arm.urdf")
-        >>> print(robot.links, robot.parents, robot.joints, robot.upper)
-        ('base', 'arm', 'hand') (-1, 0, 1) ('shoulder',) [2.]
     """
 
     name: str = dataclasses.field(compare=False)

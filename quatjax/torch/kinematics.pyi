@@ -1,5 +1,5 @@
 # Written by `make stubs`. Change the JAX twin, and not this file.
-"""Orientation over time, inertial sensors, and orientation along a tree of joints.
+"""Orientation over time, inertial sensors, trees of joints, and robots.
 
 Rates are in full radians per unit of time. In the `"body"` frame they are what a
 gyroscope measures; in the `"spatial"` frame they are along the fixed axes.
@@ -11,16 +11,19 @@ from typing import Any, Literal
 from torch import Tensor
 
 from quatjax._api.arguments import Frame
-from quatjax.kinematics import Preintegration
+from quatjax.kinematics import Preintegration, Robot
 from quatjax.torch._types import TensorLike
 
 __all__ = [
     "Preintegration",
+    "Robot",
     "angular_acceleration",
     "angular_velocity",
     "derivative",
     "forward",
     "integrate",
+    "link_jacobian",
+    "link_poses",
     "preintegrate",
     "propagate",
     "relative",
@@ -92,6 +95,43 @@ def integrate(
     Examples:
         >>> print(qt.kinematics.integrate(qt.identity(), [[0, 0, torch.pi]] * 4, 0.25)[-1])
         tensor([0.0000, 0.0000, 0.0000, 1.0000])
+    """
+
+def link_jacobian(robot: Robot, angles: TensorLike, link: str) -> Tensor:
+    """The `(..., 6, n)` map from the rates of `robot.joints` to the velocity of a link.
+
+    The first three rows are the velocity of the link's origin, and the others its angular
+    velocity in full radians, both in the root's frame. `angles` is as for `link_poses`.
+    A joint's column includes the joints that mimic it, and is zero if none moves the link.
+
+    Examples:
+        >>> _ = Path("lift.urdf").write_text('''<robot>
+        ...   <link name="shaft"/> <link name="cabin"/>
+        ...   <joint name="rope" type="prismatic">
+        ...     <parent link="shaft"/> <child link="cabin"/> <axis xyz="0 0 1"/>
+        ...   </joint></robot>''')
+        >>> robot = qj.io.read_urdf("lift.urdf")
+        >>> print(qt.kinematics.link_jacobian(robot, [3.0], "cabin")[:, 0])
+        tensor([0., 0., 1., 0., 0., 0.])
+    """
+
+def link_poses(robot: Robot, angles: TensorLike, link: str | None = None) -> Tensor:
+    """Forward kinematics: the `(..., L, 7)` poses of `robot.links` in the root's frame.
+
+    `angles` is `(..., n)`, a value for each of `robot.joints`: full radians, or a length
+    for a prismatic joint. They are not held to the limits. With a link's name the result
+    is its `(..., 7)` pose alone, from its own chain only. The quaternions are continuous
+    in the angles. A NaN spoils the links that its joint moves.
+
+    Examples:
+        >>> _ = Path("wheel.urdf").write_text('''<robot>
+        ...   <link name="car"/> <link name="wheel"/>
+        ...   <joint name="axle" type="continuous">
+        ...     <parent link="car"/> <child link="wheel"/> <origin xyz="0 2 0"/>
+        ...   </joint></robot>''')
+        >>> robot = qj.io.read_urdf("wheel.urdf")
+        >>> print(qt.kinematics.link_poses(robot, [0.5], "wheel"))
+        tensor([0.9689, 0.2474, 0.0000, 0.0000, 0.0000, 2.0000, 0.0000])
     """
 
 def preintegrate(

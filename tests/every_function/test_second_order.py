@@ -7,12 +7,15 @@ import numpy as np
 import pytest
 
 import quatjax as qj
+from quatjax._api.layout import split
 from quatjax._backends import CustomJvp, Need
 from quatjax._backends.jax import backend as on_jax
 from quatjax._numerics.spiral import spiral_family
+from quatjax.kinematics._linkage import chain
+from quatjax.kinematics._unrolled import _tip
 
 from assertions import close, difference_quotient
-from catalogue import CASES
+from catalogue import CASES, ROBOT
 from marks import sweep
 
 
@@ -23,6 +26,11 @@ def of_case(name, **options):
 
 def quantile_of(sigma):
     return qj.distributions.igso3.sample(jax.random.key(0), qj.identity(), sigma)
+
+
+def tip_of_the_crane(values):
+    """Only a fused call uses this rule."""
+    return list(_tip(split(values), chain("", ROBOT._description, "tip", 0)))
 
 
 # For each kernel with a rule, a call whose first derivative comes from that rule.
@@ -57,6 +65,10 @@ CALLS = {
     "distributions._quantiles.scaled_angle": (quantile_of, [np.array([0.9])]),
     "harmonics._functions._wigner_matrices": of_case("harmonics.wigner"),
     "kinematics._rates.running_product": of_case("kinematics.integrate"),
+    "kinematics._unrolled._tip": (
+        tip_of_the_crane,
+        [np.array([[0.1, 0.7, -0.4, 0.9, 1.3]])],
+    ),
     "kinematics._trees._path_products": of_case("kinematics.forward"),
     "spline._cubic._rates_without_jumps": of_case("spline.interpolate", method="cubic"),
     "_geometry.means.karcher_mean": of_case("stats.mean"),

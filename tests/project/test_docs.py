@@ -9,6 +9,7 @@ import re
 import shutil
 import subprocess
 import sys
+import types
 from pathlib import Path
 
 import jax
@@ -63,7 +64,8 @@ def is_mirrored(path):
 def test_docstrings(path):
     names = {"qj": qj, "jax": jax, "jnp": jnp, "np": np, "Path": Path}
     if "torch" in path.relative_to(ROOT).parts:
-        names = names if path.suffix == ".py" else {"np": np}  # a stub needs no JAX
+        if path.suffix == ".pyi":  # a stub needs no JAX
+            names = {"np": np, "Path": Path, "qj": types.SimpleNamespace(io=qj.io)}
         names |= {"torch": importlib.import_module("torch"), "qt": qj.torch}
     runner, parser = doctest.DocTestRunner(ToFourDigits()), doctest.DocTestParser()
     for node in ast.walk(ast.parse(path.read_text("utf-8"))):

@@ -13,7 +13,9 @@ from scipy.spatial.transform import Rotation
 
 import quatjax as qj
 
+from arm import robot_of
 from assertions import scipy_of, units
+from urdfs import CRANE
 
 N = 5  # the length of sequences and sets
 
@@ -101,6 +103,8 @@ READINGS = Kind(normal(N, 3), np.zeros((N, 3)), axis=1)
 STEPS = Kind(lambda rng: rng.uniform(0.1, 0.5, N), axis=1)
 NOISE = Kind(lambda rng: rng.uniform(0.1, 0.9, 3))
 PARENTS = (2, -1, 4, -1, 1)
+ROBOT = robot_of(CRANE)
+ANGLES = Kind(normal(len(ROBOT.joints)), np.zeros(len(ROBOT.joints)))
 SIGMA = Kind(lambda rng: rng.uniform(0.5, 2, ()), np.full((), 0.3))
 WIDE_SAMPLES = dataclasses.replace(
     SPREAD_KEYS, make=lambda rng: np.eye(N, 4) + 0.2 * rng.normal(size=(N, 4))
@@ -181,6 +185,10 @@ def with_the_motion_apart(propagate):
         qj.kinematics.Preintegration(rotation, gained, position, duration, None),
         gravity,
     )
+
+
+def with_a_robot(function):
+    return lambda angles, **options: function(ROBOT, angles, **options)
 
 
 def sequence_of(kind):
@@ -303,6 +311,9 @@ CASES = [
     *cases("sim3.interpolate", SIMILARITY, SIMILARITY, SCALAR, unit=True),
     *cases("sim3.from_matrix", SCALED_MATRIX, unit=True),
     *cases("kinematics.forward kinematics.relative", JOINTS, unit=True, parents=PARENTS),
+    *cases("kinematics.link_poses", ANGLES, unit=True, adapted=with_a_robot),
+    *cases("kinematics.link_poses", ANGLES, unit=True, adapted=with_a_robot, link="tip"),
+    *cases("kinematics.link_jacobian", ANGLES, adapted=with_a_robot, link="tip"),
     *cases("kinematics.derivative", ALGEBRA, VECTOR),
     *cases(
         "kinematics.integrate",
