@@ -15,6 +15,7 @@ if importlib.util.find_spec("torch") is None:
     )
 
 from quatjax._api.pickle_paths import publish as _publish
+from quatjax._backends.torch.routes import Route, routes
 from quatjax.torch import (
     check,
     distributions,
@@ -35,6 +36,7 @@ from quatjax.torch._fusion import fusion
 from quatjax.torch._mirror import mirror as _mirror
 
 __all__ = [
+    "Route",
     "check",
     "distributions",
     "fuse",
@@ -45,6 +47,7 @@ __all__ = [
     "matrices",
     "nn",
     "pytorch3d",
+    "routes",
     "se2",
     "se3",
     "sim3",

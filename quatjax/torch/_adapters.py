@@ -26,13 +26,16 @@ from quatjax import (
 from quatjax._api.arguments import as_array
 from quatjax._backends import call_on
 from quatjax._backends.torch import eager as on_torch
+from quatjax._backends.torch import scripts
 from quatjax._backends.torch.control_flow import refuse_graphs
 from quatjax._backends.torch.private import is_a_traced_input
+from quatjax._backends.torch.routes import note_route
 from quatjax.distributions import fisher, igso3
 from quatjax.kinematics import _links
 from quatjax.kinematics._robot import description_of
 from quatjax.spline._keys import interpolated
 from quatjax.torch._calls import in_graphs, named_as, outside_graphs
+from quatjax.torch._fitting import Residual
 
 
 def _with_parents(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -72,6 +75,19 @@ def _never_recorded(function: Callable[..., Any]) -> Callable[..., Any]:
         return function(*args, **kwargs)
 
     return solve
+
+
+@functools.wraps(fit)
+def _fit(residual: Any, *args: Any, **kwargs: Any) -> Any:
+    return fit(Residual(residual) if callable(residual) else residual, *args, **kwargs)
+
+
+@functools.wraps(pnp)
+def _pnp(*args: Any, **kwargs: Any) -> Any:
+    found = pnp(*args, **kwargs)
+    given = on_torch.tensors_in([found.cost, *args, *kwargs.values()])
+    note_route("pnp", scripts.obstacle(given))
+    return found
 
 
 def _with_device(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -144,7 +160,8 @@ ADAPTED: dict[Any, Callable[..., Any]] = {
     kinematics.link_jacobian: named_as(kinematics.link_jacobian, _link_jacobian),
     random: outside_graphs(_with_device(random)),
     **{f: outside_graphs(f) for f in (stats.sample_normal, fisher.sample, igso3.sample)},
-    **{f: outside_graphs(_never_recorded(f)) for f in (fit, pnp)},
+    fit: outside_graphs(_never_recorded(_fit)),
+    pnp: outside_graphs(_never_recorded(_pnp)),
     **{f: outside_graphs(f) for f in _MEANS},
     spline.interpolate: _unless_cubic(_interpolate),
     **{f: outside_graphs(_with_times_beside_the_curve(f)) for f in _RATES},

@@ -43,7 +43,9 @@ def products(a: Scripted, b: Scripted) -> Scripted:
 
 
 @functools.lru_cache(64)
-def _recorded(function: Callable[..., Any], size: int, count: int, itemsize: int) -> Recording:
+def _recorded(
+    function: Callable[..., Any], size: int, count: int, itemsize: int
+) -> Recording:
     return record(function, [Element((size, size))] * count, itemsize)
 
 

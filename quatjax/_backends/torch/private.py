@@ -135,12 +135,6 @@ def is_batched_at_any_level(x: Tensor) -> bool:
     return bool(_levels.is_batchedtensor(x))
 
 
-def untransformed() -> contextlib.AbstractContextManager[Any]:
-    """A block that `torch.func` does not see."""
-    clears = is_under_torch_func()
-    return temporarily_clear_interpreter_stack() if clears else contextlib.nullcontext()
-
-
 def is_traced_plain_tensor(x: Tensor) -> bool:
     """Whether it is a compiler's stand-in for a dense tensor that is of no subclass."""
     return type(x) in (FakeTensor, FunctionalTensor) and x.layout == torch.strided
@@ -297,7 +291,8 @@ def isolated() -> Iterator[None]:
             stack.callback(_torch._C._push_on_torch_function_stack, mode)
         stack.enter_context(_torch.utils._python_dispatch._disable_current_modes())
         stack.enter_context(_torch._C._DisablePythonDispatcher())
-        stack.enter_context(untransformed())
+        if is_under_torch_func():
+            stack.enter_context(temporarily_clear_interpreter_stack())
         stack.enter_context(torch.inference_mode(False))  # which turns both gradients on
         stack.enter_context(_torch._C._DisableAutocast())
         yield

@@ -52,7 +52,9 @@ def obstacle(tensors: list[Tensor]) -> str | None:
 
 
 @functools.lru_cache(64)
-def _compiled(function: Standalone, forms: Hashable, itemsize: int) -> tuple[Executable, Any]:
+def _compiled(
+    function: Standalone, forms: Hashable, itemsize: int
+) -> tuple[Executable, Any]:
     """With its results for one problem."""
 
     def stand_in(form: _Form) -> Any:

@@ -186,7 +186,9 @@ def _mover(move: Callable[[Builder, str, list[str]], None]) -> Callable[[Builder
 
     def write(code: Builder) -> None:
         home, count, offset = (_argument(code, k) for k in range(3))
-        address, stride = code.words(code.word_at("%homes", code.integer("mul", home, 2)), 2)
+        address, stride = code.words(
+            code.word_at("%homes", code.integer("mul", home, 2)), 2
+        )
         starts = [
             code.pointer(code.plus_product(address, problem, stride))
             for problem in code.words("%problems", code.lanes)

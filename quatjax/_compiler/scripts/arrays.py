@@ -256,4 +256,5 @@ def elementwise(operation: Op, *operands: Any) -> Scripted:
     # A Python number has no say in the type, as in NumPy.
     values = operands[1:] if operation is Op.SELECT else operands
     types = [x.dtype for x in values if isinstance(x, Scripted)]
-    return computed(operation, types[-1] if types else arrays[-1].dtype, arrays)
+    widest = max(types, key=lambda x: "bif".index(x.kind), default=arrays[-1].dtype)
+    return computed(operation, widest, arrays)

@@ -38,10 +38,14 @@ def loads_in(nests: Nests) -> Iterator[Buffer]:
             yield from (x.buffer for x in item.loads)
         else:
             yield item.flag.buffer
-            yield from loads_in(item[1] + item[2] if isinstance(item, Choice) else item.body)
+            yield from loads_in(
+                item[1] + item[2] if isinstance(item, Choice) else item.body
+            )
 
 
-def _axes(nest: Nest, walks: list[tuple[int, ...]], is_reduced: bool) -> list[tuple[int, ...]]:
+def _axes(
+    nest: Nest, walks: list[tuple[int, ...]], is_reduced: bool
+) -> list[tuple[int, ...]]:
     """For each loop from the shortest on, its extent and then the stride of each walk."""
     flags = [x == is_reduced for x in nest.reduced or [False] * len(nest.shape)]
     if not (shape := tuple(itertools.compress(nest.shape, flags))):
@@ -119,7 +123,9 @@ def words_of(
     (places, size), words = _placed(instructions), list[int]()
     names, vector = common(itemsize).addresses, itemsize * engine.lanes(itemsize)
     for routine, numbers, reads, writes in instructions:
-        words.append(names[routine] if isinstance(routine, str) else routines[routine].address)
+        words.append(
+            names[routine] if isinstance(routine, str) else routines[routine].address
+        )
         words += numbers
         words += [vector * (places[x.buffer] + x.offset) for x in (*reads, *writes)]
     return words, size * vector

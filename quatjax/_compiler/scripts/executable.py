@@ -96,7 +96,11 @@ class Executable:
             self._parts.append(_Part(flag and homes[flag], np.array(words, np.int64), size))
 
     def _run(
-        self, part: _Part, homes: NDArray[np.int64], problems: NDArray[Any], threads: Threads
+        self,
+        part: _Part,
+        homes: NDArray[np.int64],
+        problems: NDArray[Any],
+        threads: Threads,
     ) -> None:
         lanes = engine.lanes(self._dtype.itemsize)
         tiles = -(-len(problems) // lanes)
@@ -113,7 +117,10 @@ class Executable:
             workspaces=_address(memory) + _ALIGNMENT & -_ALIGNMENT,
             workspace_bytes=size,
         )
-        call, work = np.array(fields, np.int64), common(self._dtype.itemsize).addresses["work"]
+        call, work = (
+            np.array(fields, np.int64),
+            common(self._dtype.itemsize).addresses["work"],
+        )
         if min(threads.count, tiles) > 1:
             threads.run(work, _address(call))
         else:
@@ -125,7 +132,9 @@ class Executable:
         """Each input has `count` rows or one, which are contiguous and of the float type."""
         arrays = [*inputs, *self._tables]
         arrays += [np.empty((count, size), self._dtype) for size in self._sizes]
-        homes = np.array([(_address(x), x.strides[0] * (len(x) > 1)) for x in arrays], np.int64)
+        homes = np.array(
+            [(_address(x), x.strides[0] * (len(x) > 1)) for x in arrays], np.int64
+        )
         for part in self._parts:
             if part.flag is None:
                 self._run(part, homes, np.arange(count), threads)

@@ -98,5 +98,7 @@ def write_listing(
     ):
         shape = shape_of(axes)
         arrays |= {k: empty(shape) for k in writes if k not in arrays}
-        given = [arrays[k].like(shape, arrays[k].broadcast_to(whole).strides) for k in reads]
+        given = [
+            arrays[k].like(shape, arrays[k].broadcast_to(whole).strides) for k in reads
+        ]
         write(piece, given, [arrays[k] for k in writes])

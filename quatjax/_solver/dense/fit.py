@@ -1,5 +1,6 @@
 """`fit`: any residual."""
 
+import abc
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, overload
@@ -20,6 +21,16 @@ from quatjax._solver.dense.unknowns import Unknowns, packed
 from quatjax._solver.levenberg.state import Settings, settings_for
 
 _FIRST_DAMPING_IN_A_BOX = 1e-2  # a wild step would throw unknowns against their bounds
+
+
+class Recordable(abc.ABC):
+    """A residual that a framework can turn into loops."""
+
+    @abc.abstractmethod
+    def recorded(
+        self, residuals: Residuals, given: Inputs, starts: Sequence[Array]
+    ) -> tuple[Residuals, Inputs]:
+        """The same problems, perhaps in a wider float type; as they are, if it cannot."""
 
 
 def _fitted(
@@ -147,9 +158,13 @@ def fit(
         function, shared, result = solving.closed(residual, inputs)
         arguments.require_rows(result)
         given = Inputs(tuple(inputs[len(names) :]), floats["loss_scale"], shared=shared)
-        compiled = solving.compiled(
-            _fitted, (Residuals(unknowns, loss, function), settings)
+        residuals, starts = Residuals(unknowns, loss, function), inputs[: len(names)]
+        if isinstance(residual, Recordable):
+            residuals, given = residual.recorded(residuals, given, starts)
+        starts, sides = (
+            [xp.cast(x, given.scale.dtype) for x in xs]
+            for xs in (starts, [floats[k] for k in limits])
         )
-        found = compiled(inputs[: len(names)], [floats[k] for k in limits], given)
+        found = solving.compiled(_fitted, (residuals, settings))(starts, sides, given)
     values = tuple(xp.cast(x, dtype) for x in found.values)
     return Fit(values if count else values[0], xp.cast(found.cost, dtype), *found[2:])

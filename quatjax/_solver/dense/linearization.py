@@ -1,5 +1,6 @@
 """A batch's residuals about some values, with their first and second derivatives."""
 
+import functools
 import math
 
 from quatjax._backends import Array, xp
@@ -139,11 +140,8 @@ class Linearization:
         sizes = xp.where(scatter < math.inf, xp.maximum(sizes, scatter), sizes)
         sizes = float(xp.finfo(zero.dtype).eps) ** (1 / 3) * xp.where(sizes > 0, sizes, 1)
 
-        def work(step: Array) -> Array:
-            moved = unknowns.moved(self._values, step)
-            return (forces * self._residuals.rows(self._given, moved)).sum()
-
-        count, pull = zero.shape[1], xp.solving().grad(work)
+        count = zero.shape[1]
+        pull = functools.partial(self._residuals.pull, self._given, self._values, forces)
         steps = identity_matrix(count, zero)[:, None] * sizes[None]
         pulls = self.flow.map(pull, xp.concatenate([steps, -steps]))
         slopes: Array = xp.moveaxis(pulls[:count] - pulls[count:], 0, 1) / (

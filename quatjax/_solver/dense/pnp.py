@@ -1,6 +1,5 @@
 """`pnp`: a camera's pose from points and their pixels."""
 
-import functools
 import math
 
 from quatjax._api.arguments import (
@@ -56,7 +55,9 @@ def _posed(static: tuple[RowLoss, Settings], arrays: dict[str, Array]) -> Fit[Ar
     given = Inputs(
         (points, pixels), spread(arrays["loss_scale"], (count, 1)), None, weights
     )
-    start, centre, must_be_in_front = residuals.as_constants(start_of, settings, given, arrays.get("start"))
+    start, centre, must_be_in_front = residuals.as_constants(
+        start_of, settings, given, arrays.get("start")
+    )
     is_valid = ((weights > 0).sum(-1) >= 3) & (weights >= 0).all(-1)
     start = chosen_by_problem(is_valid & (given.scale[:, 0] > 0), start, math.nan)
     given = given._replace(data=(points - centre, pixels, must_be_in_front))

@@ -56,7 +56,9 @@ class Residuals:
         """`function(self, settings, *trees)`, through which no derivative goes."""
         if own := self.standalone:
             return xp.solving().as_constants(Standalone(function, (own, settings)), *trees)
-        return xp.solving().as_constants(functools.partial(function, self, settings), *trees)
+        return xp.solving().as_constants(
+            functools.partial(function, self, settings), *trees
+        )
 
     def rows(self, given: Inputs, values: Array) -> Array:
         found = self.function(given.shared, *self.unknowns.parts(values), *given.data)
@@ -68,6 +70,15 @@ class Residuals:
             lambda step: self.rows(given, self.unknowns.moved(values, step)),
             self.unknowns.zero_step(values),
         )
+
+    def pull(self, given: Inputs, values: Array, forces: Array, step: Array) -> Array:
+        """The gradient of the forces' work on the rows, at a step from the values."""
+
+        def work(step: Array) -> Array:
+            return (forces * self.rows(given, self.unknowns.moved(values, step))).sum()
+
+        gradient: Array = xp.solving().grad(work)(step)
+        return gradient
 
     def _squares(self, given: Inputs, rows: Array) -> Array:
         squares = (rows * rows).sum(-1)

@@ -1,6 +1,5 @@
 """Solves a batch, judges each minimum, and gives it its derivatives."""
 
-import functools
 import math
 from typing import Any, Generic, NamedTuple, TypeVar
 

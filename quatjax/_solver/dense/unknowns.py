@@ -75,14 +75,14 @@ class Unknown:
 
 
 def packed(parts: Iterable[Array]) -> Array:
-    flat = [x.reshape(len(x), math.prod(x.shape[1:])) for x in parts]
+    flat = [x.reshape(x.shape[0], math.prod(x.shape[1:])) for x in parts]
     return xp.concatenate(flat, 1) if len(flat) > 1 else flat[0]
 
 
 def _unpacked(x: Array, shapes: Sequence[tuple[int, ...]]) -> list[Array]:
     ends = itertools.pairwise(itertools.accumulate(map(math.prod, shapes), initial=0))
     return [
-        x[:, start:stop].reshape(len(x), *shape)
+        x[:, start:stop].reshape(x.shape[0], *shape)
         for shape, (start, stop) in zip(shapes, ends, strict=True)
     ]
 

@@ -9,10 +9,15 @@ from torch import Tensor
 from quatjax._backends import xp
 from quatjax._backends.recorder.recording import Recording, Variant, recording_of
 from quatjax._compiler.ir import Node, Tape
+from quatjax._compiler.layouts import Shape
 from quatjax.torch._fuse.graph import Nodes
 
 
 class Callee(Protocol):
+    @property
+    def elements(self) -> Sequence[Shape]:
+        """Of its real operands."""
+
     def recording(self, itemsize: int) -> Recording: ...
 
     def on_batches(self, tensors: Sequence[Tensor]) -> Sequence[Tensor]:
@@ -24,6 +29,9 @@ class Call(NamedTuple):
 
     callee: Callee
 
+    def ranks(self, _count: int) -> Sequence[int]:
+        return list(map(len, self.callee.elements))
+
     def on_nodes(self, tape: Tape, operands: Sequence[Nodes]) -> Iterable[Node]:
         return self.callee.recording(tape.itemsize).called(tape, operands)
 
@@ -33,6 +41,10 @@ class Call(NamedTuple):
 
 class LibraryFunction(NamedTuple):
     variant: Variant
+
+    @property
+    def elements(self) -> Sequence[Shape]:
+        return [x.real_shape for x in self.variant.arguments]
 
     def recording(self, itemsize: int) -> Recording:
         return recording_of(self.variant._replace(itemsize=itemsize))

@@ -19,6 +19,7 @@ from quatjax._backends.torch.fusion.launch import KEPT
 from quatjax._backends.torch.fusion.programs import Program
 from quatjax._backends.torch.fusion.targets import Target
 from quatjax._compiler.ir import UnfusableError
+from quatjax._compiler.layouts import Shape
 from quatjax._compiler.lowering import lowered
 from quatjax._compiler.tracing import Symbolic
 from quatjax.torch._calls import backend_now
@@ -34,6 +35,10 @@ class Formula(NamedTuple):
     """As float64."""
     varying: tuple[int, ...] = ()
     """The places of those that a loop takes as one more input. They are 0 in `numbers`."""
+
+    @property
+    def elements(self) -> Sequence[Shape]:
+        return [x.element.shape for x in self.graph.inputs]
 
     def recording(self, itemsize: int) -> Recording:
         return _recording(self, itemsize)

@@ -26,6 +26,9 @@ _MOST_UNREAD = 64  # numbers of an input; beyond that, picking the others first 
 class Operation(Protocol):
     """It is a named tuple, so that steps can be compared."""
 
+    def ranks(self, count: int, /) -> Sequence[int]:
+        """How many last axes of each operand make one element. The others broadcast."""
+
     def on_nodes(self, tape: Tape, operands: Sequence[Nodes], /) -> Iterable[Any]:
         """A node for each cell of each result, in order."""
 

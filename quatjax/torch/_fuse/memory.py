@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from quatjax._backends.recorder.structures import Element
+from quatjax._compiler.ir import UnfusableError
 from quatjax.torch._fuse.graph import Block, Cells, Graph, Operand, Operation, Step
 from quatjax.torch._fuse.pointwise import OPERAND, Pointwise
 
@@ -61,7 +62,8 @@ def _view(cells: Cells, x: Tensor) -> Cells:
 class Memory:
     """It collects a graph."""
 
-    def __init__(self) -> None:
+    def __init__(self, most_cells: float) -> None:
+        self._most_cells = most_cells
         self._storages: dict[Any, _Storage] = {}
         self._count = 1  # so that the zeros with which an operator pads are no cell
         self._inputs: list[Block] = []
@@ -110,6 +112,8 @@ class Memory:
     def _block(self, element: Element) -> Block:
         block = Block(self._count, element)
         self._count = block.span.stop
+        if self._count > self._most_cells:
+            raise UnfusableError(f"it works on over {self._most_cells:,} numbers")
         return block
 
     def input(self, shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:

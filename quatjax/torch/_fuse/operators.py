@@ -128,7 +128,8 @@ def _gather(
         )
     cells, indices = np.moveaxis(cells, dim, -1), np.moveaxis(indices, dim, -1)
     cells = cells[tuple(map(slice, indices.shape[:-1]))]
-    found = _along_rows(memory, "pick", x.new_ones(indices.shape), cells, indices)
+    rows = cells[..., None, :], indices[..., None]  # each index is an element of its own
+    found = _along_rows(memory, "pick", x.new_ones(indices.shape), *rows)
     return memory.holding(np.moveaxis(memory.read(found), -1, dim).reshape(shape), x.dtype)
 
 

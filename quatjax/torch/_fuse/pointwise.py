@@ -10,7 +10,7 @@ from torch import Tensor
 from quatjax._compiler.booleans import as_number, truth
 from quatjax._compiler.elementary import has_sign_bit
 from quatjax._compiler.ir import Node, Operand, Tape
-from quatjax._compiler.operations import GIVES, Kind, Op
+from quatjax._compiler.operations import Op
 from quatjax.torch._fuse import elementary as el
 from quatjax.torch._fuse.elementary import at_most, equal, exp, is_nan, log, sigmoid
 from quatjax.torch._fuse.graph import Nodes
@@ -226,6 +226,9 @@ class Pointwise(NamedTuple):
         arguments = [next(rest) if x is OPERAND else x for x in self.arguments]
         keywords = {k: next(rest) if x is OPERAND else x for k, x in self.keywords}
         return function(*arguments, **keywords)
+
+    def ranks(self, count: int) -> Sequence[int]:
+        return [0] * count
 
     def on_nodes(self, tape: Tape, operands: Sequence[Nodes]) -> Iterable[Node]:
         formula = FORMULAS[self.operator.overloadpacket.__name__]

@@ -116,6 +116,9 @@ class AlongRows(NamedTuple):
 
     name: str
 
+    def ranks(self, count: int) -> Sequence[int]:
+        return [1] * count
+
     def on_nodes(self, _tape: Tape, operands: Sequence[Nodes]) -> Iterable[Node]:
         shape = np.broadcast_shapes(*(x.shape[:-1] for x in operands))
         tables = [

@@ -140,10 +140,9 @@ class Trace:
         results = [
             Element(x.shape, "f" if kind == "c" else kind) for x, kind in graph.outputs
         ]
-        elements = [x.element.shape for x in graph.inputs]
         with outer.naming(self.label):
             tensors = [x.to(working) for x in tensors]
-            return self._finished(outer.call(callee, tensors, elements, results, working))
+            return self._finished(outer.call(callee, tensors, results, working))
 
 
 _kept_plan = functools.lru_cache(KEPT)(Trace._plan)

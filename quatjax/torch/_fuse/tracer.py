@@ -1,6 +1,7 @@
 """Runs a user's function on stand-ins for one element, and watches its operators."""
 
 import contextlib
+import math
 import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -53,8 +54,10 @@ def _mapped_axis_first(
 class Tracer:
     """One run of one function. A tensor that the function has not made is closed over."""
 
-    def __init__(self, label: str, dtype: torch.dtype) -> None:
-        self.label, self.dtype, self.memory = label, dtype, Memory()
+    def __init__(
+        self, label: str, dtype: torch.dtype, most_cells: float = math.inf
+    ) -> None:
+        self.label, self.dtype, self.memory = label, dtype, Memory(most_cells)
         self.closed_over: list[Tensor] = []
         """They follow the arguments as inputs."""
         self.pinned: list[Tensor] = []
@@ -140,20 +143,19 @@ class Tracer:
                 result = recording_of(variant).result
             except UnfusableError as reason:
                 raise UnfusableError(f"has no loop: {reason}") from None
-        shapes, results = [x.real_shape for x in elements], elements_in(result)
-        found = self.call(LibraryFunction(variant), arrays.values(), shapes, results, dtype)
+        callee = LibraryFunction(variant)
+        found = self.call(callee, arrays.values(), elements_in(result), dtype)
         return nested(result, iter(found))
 
     def call(
         self,
         callee: Callee,
         tensors: Iterable[Tensor],
-        elements: Sequence[Shape],
         results: Sequence[Element],
         dtype: torch.dtype,
     ) -> list[Tensor]:
         """A step that maps the callee over the batch that these tensors have."""
-        tensors = list(map(self.stand_in, tensors))
+        tensors, elements = list(map(self.stand_in, tensors)), callee.elements
         if private.is_in_an_autograd_function():
             raise UnfusableError(errors.HAS_ITS_OWN_BACKWARD)
         if private.is_under_torch_func():
@@ -162,7 +164,7 @@ class Tracer:
 
             def rule(size: int, axes: Any, bare: list[Tensor]) -> Any:
                 operands = _mapped_axis_first(size, axes, bare, elements)
-                found = self.call(callee, operands, elements, results, dtype)
+                found = self.call(callee, operands, results, dtype)
                 return found, [0] * len(found)
 
             return private.mapped_by(rule, tensors)

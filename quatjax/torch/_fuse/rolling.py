@@ -1,0 +1,257 @@
+"""Finds the rows of a graph's result that share a formula, so that a loop can run over them.
+
+The graph's first inputs are *unknown*, and all else that it reads is *known*. Two rows are
+alike if the same steps make them from the same unknown cells and from any known ones. A
+*column* holds the cell that plays one part in each such row.
+"""
+
+import functools
+import math
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from quatjax._backends.recorder.structures import Element
+from quatjax._compiler.ir import UnfusableError
+from quatjax.torch._fuse.graph import Block, Cells, Graph, Operand, Step
+
+MOST_CELLS = 2**24
+"""That a graph's steps may read in all. It takes some seconds to sort so many."""
+_MOST_STEPS = 4_000  # for one row of each formula
+_LONG = 16  # terms: a sum of more known ones is taken beforehand, and not in each row
+
+
+class Gather(NamedTuple):
+    """Known numbers for each row, or for all rows at once."""
+
+    source: int
+    """Among the known inputs, then what is `prepared`, and last the graph's constants."""
+    places: Cells
+    """`(rows or 1, count)`, in the flattened source."""
+
+
+class Rows(NamedTuple):
+    graph: Graph
+    """Of one row: from all unknown numbers, and from each gather's, to a flat result."""
+    count: int
+    gathers: list[Gather]
+    constants: list[int]
+    """The places of this graph's constants among those of the whole."""
+
+
+class Rolled(NamedTuple):
+    prepared: Graph | None
+    """From the known inputs, to long sums over them."""
+    rows: list[Rows]
+
+
+class _Table(NamedTuple):
+    """A step over a flat batch: each operand's and result's cells, for each element."""
+
+    step: Step
+    operands: list[Cells]
+    results: list[Cells]
+
+
+def _table(step: Step) -> _Table:
+    ranks = step.operation.ranks(len(step.operands))
+    cuts = [(x.cells, len(x.shape) - k) for x, k in zip(step.operands, ranks, strict=True)]
+    batch = np.broadcast_shapes(*(x.shape[:cut] for x, cut in cuts))
+
+    def flat(x: Cells, cut: int) -> Cells:
+        whole = np.broadcast_to(x, batch + x.shape[cut:])
+        return whole.reshape(math.prod(batch), *x.shape[cut:])
+
+    results = [flat(x.cells, len(batch)) for x in step.results]
+    return _Table(step, [flat(*x) for x in cuts], results)
+
+
+def _cells_read(step: Step) -> int:
+    """By all its elements together."""
+    pairs = list(zip(step.operands, step.operation.ranks(len(step.operands)), strict=True))
+    batch = np.broadcast_shapes(*(x.shape[: len(x.shape) - k] for x, k in pairs))
+    return math.prod(batch) * sum(math.prod(x.shape[len(x.shape) - k :]) for x, k in pairs)
+
+
+def _is_a_long_sum(step: Step) -> bool:
+    """Or a long sort, and so on; but no large product, for which a row's own part is less."""
+    first, rank = step.operands[0], step.operation.ranks(len(step.operands))[0]
+    is_long = math.prod(first.shape[len(first.shape) - rank :]) > _LONG
+    return is_long and _cells_read(step) <= _LONG * sum(x.cells.size for x in step.operands)
+
+
+def _side_by_side(parts: Iterable[Cells]) -> Cells:
+    return np.concatenate([x.reshape(len(x), math.prod(x.shape[1:])) for x in parts], 1)
+
+
+def _classes(rows: Cells) -> Cells:
+    """A number from 0 up for each row, which equal rows share."""
+    if len(varied := rows[:, (rows != rows[:1]).any(0)].T):
+        return np.unique(varied.T, axis=0, return_inverse=True)[1].ravel()
+    return np.zeros(len(rows), np.intp)
+
+
+def _column(cells: Cells) -> bytes:
+    """It has one cell if that is the same in all rows."""
+    return (cells[:1] if (cells == cells[0]).all() else cells).tobytes()
+
+
+def _cells(column: bytes) -> Cells:
+    return np.frombuffer(column, np.intp)
+
+
+class _Analysis:
+    def __init__(self, graph: Graph, unknown_count: int) -> None:
+        self.graph, self.tables, self.prepared = graph, list[_Table](), list[Block]()
+        self.unknown = range(1, graph.inputs[unknown_count - 1].span.stop)
+        self.formulas = np.zeros(graph.cell_count, np.intp)
+        """For each cell a number, which those that are made alike share."""
+        self.makers = np.full(graph.cell_count, -1)
+        """For each cell, the index of its table."""
+        self.origins = np.zeros((graph.cell_count, 2), np.intp)
+        """For each known cell that no table makes, its source and its place in that."""
+        self.kinds = np.full(graph.cell_count, "f")
+        self.formulas[self.unknown] = self.unknown
+        is_moving, self._fresh = self.formulas > 0, self.unknown.stop
+
+        for step in graph.steps:
+            moves = any(is_moving[x.cells].any() for x in step.operands)
+            if not moves and _is_a_long_sum(step):
+                self.prepared += step.results
+                for block in step.results:
+                    self._note_known(block)
+                continue
+            for block in step.results:
+                is_moving[block.span] = moves
+            self.tables.append(_table(step))
+        # Constants come last, as one source.
+        sources = [*graph.inputs[unknown_count:], *self.prepared]
+        for k, block in enumerate(sources):
+            self._note_known(block)
+            self._place(block, k, 0)
+        start = 0
+        for block in graph.constants:
+            self._note_known(block)
+            start = self._place(block, len(sources), start)
+        self.constant_source = len(sources)
+        for k, table in enumerate(self.tables):
+            self._note_made(k, table)
+
+    def _note_known(self, block: Block) -> None:
+        self.formulas[block.span], self.kinds[block.span] = self._fresh, block.element.kind
+        self._fresh += 1
+
+    def _place(self, block: Block, source: int, start: int) -> int:
+        end = start + block.span.stop - block.start
+        self.origins[block.span, 0], self.origins[block.span, 1] = source, range(start, end)
+        return end
+
+    def _note_made(self, index: int, table: _Table) -> None:
+        classes = _classes(self.formulas[_side_by_side(table.operands)])
+        made = _side_by_side(table.results)
+        count = made.shape[1]
+        self.formulas[made] = self._fresh + classes[:, None] * count + np.arange(count)
+        self.makers[made] = index
+        self._fresh += made.size
+
+
+class _Builder:
+    """The graph of one row, for some columns of the result."""
+
+    def __init__(self, whole: _Analysis, outputs: list[bytes]) -> None:
+        self._whole, self._count = whole, whole.unknown.stop
+        self._new = {_column(np.array([k], np.intp)): k for k in whole.unknown}
+        visits, known = self._needed(outputs)
+        self.inputs = [Block(1, Element((len(whole.unknown),)))]
+        self.gathers, self.constants, self.places = (
+            list[Gather](),
+            list[Block](),
+            list[int](),
+        )
+        self._add_known(known)
+        steps = [
+            self._step(table, _cells(elements))
+            for table, own in zip(whole.tables, visits, strict=True)
+            for elements in own
+        ]
+        result = Operand.of(np.array([self._new[x] for x in outputs], np.intp))
+        self.graph = Graph(self.inputs, self.constants, steps, [(result, "f")])
+
+    def _needed(self, outputs: list[bytes]) -> tuple[list[dict[bytes, None]], list[bytes]]:
+        """For each table, the columns of its elements; and the columns of known cells."""
+        whole, seen, pending, known, count = self._whole, set(self._new), [*outputs], [], 0
+        visits: list[dict[bytes, None]] = [{} for _ in whole.tables]
+        while pending:
+            if (column := pending.pop()) in seen:
+                continue
+            seen.add(column)
+            if (k := whole.makers[(cells := _cells(column))[0]]) < 0:
+                known.append(column)
+                continue
+            step, operands, results = whole.tables[k]
+            owner = sum(x.start <= cells[0] for x in step.results) - 1
+            elements = (cells - step.results[owner].start) // results[owner][0].size
+            if (key := _column(elements)) not in visits[k]:
+                visits[k][key], count = None, count + 1
+                pending += map(_column, _side_by_side(x[elements] for x in operands).T)
+            if count > _MOST_STEPS:
+                raise UnfusableError(f"a row of it takes over {_MOST_STEPS:,} steps")
+        return visits, known
+
+    def _block(self, element: Element, columns: Iterable[bytes]) -> Block:
+        block = Block(self._count, element)
+        self._new.update(zip(columns, range(block.start, block.span.stop), strict=True))
+        self._count = block.span.stop
+        return block
+
+    def _add_known(self, columns: list[bytes]) -> None:
+        whole, alike = self._whole, dict[tuple[int, int, str], list[bytes]]()
+        for column in sorted(columns, key=lambda x: _cells(x)[0]):
+            first = _cells(column)[0]
+            (source, place), kind = whole.origins[first].tolist(), str(whole.kinds[first])
+            if source == whole.constant_source and len(_cells(column)) == 1:
+                self.constants.append(self._block(Element((), kind), [column]))
+                self.places.append(place)
+            else:
+                alike.setdefault((source, len(column), kind), []).append(column)
+        for (source, _, kind), own in alike.items():
+            self.inputs.append(self._block(Element((len(own),), kind), own))
+            cells = np.stack(list(map(_cells, own)), 1)
+            self.gathers.append(Gather(source, whole.origins[cells, 1]))
+
+    def _step(self, table: _Table, elements: Cells) -> Step:
+        def columns(cells: Cells) -> list[bytes]:
+            return list(map(_column, _side_by_side([cells[elements]]).T))
+
+        operands, results = [], []
+        for old, cells in zip(table.step.operands, table.operands, strict=True):
+            new = np.array([self._new[x] for x in columns(cells)], np.intp)
+            operands.append(Operand.of(new.reshape(cells.shape[1:]), old.is_number))
+        for (_, (_, kind)), cells in zip(table.step.results, table.results, strict=True):
+            shape = cells.shape[1 : cells.ndim - (kind == "c")]
+            results.append(self._block(Element(shape, kind), columns(cells)))
+        return Step(table.step.operation, tuple(operands), tuple(results))
+
+
+@functools.lru_cache(32)
+def rolled(graph: Graph, unknown_count: int) -> Rolled:
+    """Of a graph with one `(rows, width)` result. The order of the rows is lost.
+
+    Formulas with as many rows as each other go side by side, and share their common steps.
+    """
+    if sum(map(_cells_read, graph.steps)) > MOST_CELLS:
+        raise UnfusableError(f"its operators read over {MOST_CELLS:,} numbers")
+    whole, result = _Analysis(graph, unknown_count), graph.outputs[0][0].cells
+    classes, by_count = _classes(whole.formulas[result]), dict[int, list[bytes]]()
+    ends = np.cumsum(np.bincount(classes))[:-1]
+    for own in np.split(result[np.argsort(classes, kind="stable")], ends):
+        by_count.setdefault(len(own), []).extend(map(_column, own.T))
+    builders = {count: _Builder(whole, columns) for count, columns in by_count.items()}
+    rows = [Rows(x.graph, count, x.gathers, x.places) for count, x in builders.items()]
+    if not whole.prepared:
+        return Rolled(None, rows)
+    outputs = [(Operand.of(x.cells), "f") for x in whole.prepared]
+    return Rolled(
+        Graph(graph.inputs[unknown_count:], graph.constants, graph.steps, outputs), rows
+    )
