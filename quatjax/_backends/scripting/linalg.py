@@ -98,7 +98,10 @@ def _jacobi_round(m: Array, vectors: Array) -> tuple[Array, Array]:
     tangent = xp.where(between == 0, 0, xp.where(cotangent < 0, -tangent, tangent))
     cos = xp.rsqrt(tangent * tangent + 1)[..., None]
     sin = cos * tangent[..., None]
-    return _turned(_turned(m, cos, sin).mT, cos, sin), _turned(vectors, cos, sin)
+    m = _turned(_turned(m, cos, sin).mT, cos, sin)
+    # One triangle stands for both, or the other's rounding would never be turned away.
+    rows = [xp.concatenate([m[..., :k, k], m[..., k, k:]], -1) for k in range(2 * half)]
+    return xp.stack(rows, -2), _turned(vectors, cos, sin)
 
 
 def eigh(m: Scripted) -> tuple[Scripted, Scripted]:
@@ -112,7 +115,7 @@ def eigh(m: Scripted) -> tuple[Scripted, Scripted]:
     def is_rough(m: Scripted) -> Scripted:
         others = backend.amax(where(identity > 0, 0, abs(m)), (-2, -1))
         largest = backend.amax(abs(m.diagonal(0, -2, -1)), -1)
-        return others > float(np.finfo(m.dtype).eps) / 16 * largest
+        return others > float(np.finfo(m.dtype).eps) / 4 * largest
 
     def swept(state: tuple[Scripted, Scripted, Any]) -> tuple[Scripted, Scripted, Any]:
         sweeps, goes_on, old = state

@@ -2,7 +2,7 @@
 
 An instruction is some 64-bit words: the address of its routine, and then its arguments. A
 routine works in its thread's *workspace*, which holds a vector for each number, and returns
-how many words lead to the next instruction. Offsets and strides are in bytes.
+the index of the next instruction among the words. Offsets and strides are in bytes.
 """
 
 from collections.abc import Callable, Sequence
@@ -13,7 +13,8 @@ from quatjax._compiler.llvm.builder import Builder, Value
 from quatjax._compiler.llvm.printer import Arithmetic
 from quatjax._compiler.operations import Op
 
-_PARAMETERS = "ptr %words, ptr %workspace, ptr %problems, ptr %homes"
+_PARAMETERS = "ptr %words, i64 %index, ptr %workspace, ptr %problems, ptr %homes"
+_FEW_OPERANDS = 4
 _RUN = 16  # terms that are summed in float32, before their sum goes on in float64
 
 
@@ -21,7 +22,8 @@ class Call(NamedTuple):
     """The argument of `work`, which the threads of a team share."""
 
     words: Value
-    length: Value
+    start: Value
+    end: Value
     homes: Value
     """For each array outside, its address and the stride from one problem to the next."""
     problems: Value
@@ -46,6 +48,8 @@ class Loops(NamedTuple):
     """For each operand. Those with the same strides share a walk."""
     is_long: bool
     """Whether a plain sum along the first reduced loop would lose digits."""
+    unrolled: int
+    """The extent of the innermost loop if that is written out, and else 0."""
 
 
 def _bytes_on(code: Builder, pointer: str, offset: Value) -> str:
@@ -65,8 +69,11 @@ class _Nest:
         self._first_offset = self._rank * (1 + self._walks)
         self._loads = len(loops.walks) - len(reducers)
         self._reducers = {k: x for k, x in enumerate(reducers) if x}
+        # More would not fit the registers, and are read where they are used.
+        few = range(len(loops.walks) * (len(loops.walks) <= _FEW_OPERANDS))
+        self._offsets = {k: self._offset(k) for k in few}
         self._outer(0, ["%workspace"] * self._walks)
-        code.do(f"ret i64 {1 + self._first_offset + len(loops.walks)}")
+        _go_on(code, self._first_offset + len(loops.walks))
 
     def _moved(self, places: list[str], level: int, index: str) -> list[str]:
         code, rank = self._code, self._rank
@@ -76,8 +83,16 @@ class _Nest:
             for place, stride in zip(places, strides, strict=True)
         ]
 
+    def _offset(self, operand: int) -> str:
+        return _argument(self._code, self._first_offset + operand)
+
+    def _written_out(self, level: int, places: list[str]) -> list[list[str]]:
+        """The places in each round of an unrolled loop. For another it is empty."""
+        count = self._loops.unrolled * (level == self._rank - 1)
+        return [self._moved(places, level, str(k)) for k in range(count)]
+
     def _address(self, places: list[str], operand: int) -> str:
-        offset = _argument(self._code, self._first_offset + operand)
+        offset = self._offsets.get(operand) or self._offset(operand)
         return _bytes_on(self._code, places[self._loops.walks[operand]], offset)
 
     def _store(self, places: list[str], output: int, value: str) -> None:
@@ -86,6 +101,10 @@ class _Nest:
 
     def _outer(self, level: int, places: list[str]) -> None:
         code = self._code
+        if level < self._loops.kept and (rounds := self._written_out(level, places)):
+            for moved in rounds:
+                self._body(moved, ())
+            return
         if level < self._loops.kept:
             with code.loop(0, _argument(code, level)) as loop:
                 self._outer(level + 1, self._moved(places, level, loop.index))
@@ -108,6 +127,10 @@ class _Nest:
         code = self._code
         if level == self._rank:
             return self._body(places, totals)
+        if rounds := self._written_out(level, places):
+            for moved in rounds:
+                totals = self._body(moved, totals)
+            return totals
         start, stop = span or (0, _argument(code, level))
         with code.loop(start, stop, 1, code.vector, *totals) as loop:
             moved = self._moved(places, level, loop.index)
@@ -166,19 +189,30 @@ def write_nest(
         _Nest(code, listing, reducers, loops)
 
 
+def _go_on(code: Builder, arguments: int) -> None:
+    code.do(f"ret i64 {code.integer('add', '%index', 1 + arguments)}")
+
+
 def _jump(code: Builder) -> None:
-    """By a number of words."""
+    """To the instruction whose index is the first argument."""
     code.do(f"ret i64 {_argument(code, 0)}")
 
 
-def _skip(code: Builder) -> None:
-    """By a number of words, if the flag at an offset is set in no lane."""
-    flag = code.load(code.vector, _bytes_on(code, "%workspace", _argument(code, 1)))
-    flags = code.let(f"fcmp une {code.vector} {flag}, zeroinitializer")
-    bits = code.let(f"bitcast {code.booleans} {flags} to i{code.lanes}")
-    with code.when(code.let(f"icmp eq i{code.lanes} {bits}, 0")):
-        _jump(code)
-    code.do("ret i64 3")
+def _jump_if(least: int, share: float) -> Callable[[Builder], None]:
+    """The flag at an offset is set in at `least` so many lanes, and in at most a share."""
+
+    def write(code: Builder) -> None:
+        flag = code.load(code.vector, _bytes_on(code, "%workspace", _argument(code, 1)))
+        flags = code.let(f"fcmp une {code.vector} {flag}, zeroinitializer")
+        bits = code.let(f"bitcast {code.booleans} {flags} to i{code.lanes}")
+        code.globals["count"] = "declare i64 @llvm.ctpop.i64(i64)"
+        bits = code.let(f"zext i{code.lanes} {bits} to i64")
+        more = code.integer("sub", code.let(f"call i64 @llvm.ctpop.i64(i64 {bits})"), least)
+        with code.when(code.integer("icmp ule", more, int(share * code.lanes) - least)):
+            _jump(code)
+        _go_on(code, 2)
+
+    return write
 
 
 def _mover(move: Callable[[Builder, str, list[str]], None]) -> Callable[[Builder], None]:
@@ -197,7 +231,7 @@ def _mover(move: Callable[[Builder, str, list[str]], None]) -> Callable[[Builder
         with code.loop(0, count) as each:
             inside = code.at(buffer, code.integer("mul", each.index, code.lanes))
             move(code, inside, [code.at(x, each.index) for x in starts])
-        code.do("ret i64 4")
+        _go_on(code, 3)
 
     return write
 
@@ -226,16 +260,22 @@ def _work(code: Builder) -> None:
     with code.loop(take("tiles_taken"), call.tiles) as tiles:
         problems = code.plus_product(call.problems, tiles.index, 8 * code.lanes)
         others = f"ptr {code.pointer(problems)}, ptr {code.pointer(call.homes)}"
-        with code.loop(0, call.length) as steps:
+        with code.loop(call.start, call.end) as steps:
             words = code.word_at(code.pointer(call.words), steps.index)
             routine = code.pointer(code.word(words, 0))
-            steps.step = code.let(
-                f"call i64 {routine}(ptr {words}, ptr {workspace}, {others})"
-            )
+            own = f"ptr {words}, i64 {steps.index}, ptr {workspace}"
+            following = code.let(f"call i64 {routine}({own}, {others})")
+            steps.step = code.integer("sub", following, steps.index)
         tiles.step = code.integer("sub", take("tiles_taken"), tiles.index)
 
 
-_ROUTINES = {"jump": _jump, "skip": _skip, "fetch": _mover(_fetch), "put": _mover(_put)}
+_ROUTINES = {
+    "jump": _jump,
+    "if_none": _jump_if(0, 0),
+    "if_few": _jump_if(1, 0.75),
+    "fetch": _mover(_fetch),
+    "put": _mover(_put),
+}
 
 
 def write(module: Builder) -> list[str]:

@@ -7,7 +7,8 @@ one vector, and a branch is taken if any lane asks for it.
 | --- | --- |
 | Arithmetic on `arrays` is noted as `statements` | `pieces` cuts a listing into some |
 | Statements of one shape are merged into loop nests | `nests` |
-| Buffers get places, and nests become instructions | `assembly` |
+| Nests become instructions, with compiled `routines` | `instructions` |
+| Buffers get places | `assembly` |
 | The instructions run on a batch | `executable`, with `llvm/interpreter` |
 
 Only a nest's arithmetic is compiled. Shapes are in the instructions, so new ones compile

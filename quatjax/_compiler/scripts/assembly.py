@@ -1,112 +1,53 @@
-"""Nests as instructions, with a place in the workspace for each buffer."""
+"""A script's words, with a place in the workspace for each buffer."""
 
 import collections
-import itertools
-from collections.abc import Iterator, Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Iterable, Sequence
 
-from quatjax._compiler.layouts import Layout, shared_axes
+import numpy as np
+
 from quatjax._compiler.llvm import engine
-from quatjax._compiler.llvm.interpreter import Loops
-from quatjax._compiler.scripts.nests import Choice, Nest, Nests
-from quatjax._compiler.scripts.routines import Key, Routine, common
+from quatjax._compiler.scripts.instructions import (
+    Instruction,
+    Instructions,
+    Label,
+    instructions_of,
+)
+from quatjax._compiler.scripts.nests import Nests
+from quatjax._compiler.scripts.routines import Key, common, routines_for
 from quatjax._compiler.scripts.statements import Buffer, View
 
-_MANY_TERMS = 32
+Lifetimes = dict[Buffer, list[int]]
+"""Each buffer's first and last instruction."""
 
 
-class Instruction(NamedTuple):
-    routine: Key | str
-    """A nest's, or the name of one of the interpreter's."""
-    numbers: Sequence[int]
-    """Its first arguments. The offsets of the views follow them."""
-    reads: Sequence[View] = ()
-    writes: Sequence[View] = ()
-
-    @property
-    def length(self) -> int:
-        return 1 + len(self.numbers) + len(self.reads) + len(self.writes)
-
-
-def _length(instructions: Sequence[Instruction]) -> int:
-    return sum(x.length for x in instructions)
-
-
-def loads_in(nests: Nests) -> Iterator[Buffer]:
-    for item in nests:
-        if isinstance(item, Nest):
-            yield from (x.buffer for x in item.loads)
-        else:
-            yield item.flag.buffer
-            yield from loads_in(
-                item[1] + item[2] if isinstance(item, Choice) else item.body
-            )
-
-
-def _axes(
-    nest: Nest, walks: list[tuple[int, ...]], is_reduced: bool
-) -> list[tuple[int, ...]]:
-    """For each loop from the shortest on, its extent and then the stride of each walk."""
-    flags = [x == is_reduced for x in nest.reduced or [False] * len(nest.shape)]
-    if not (shape := tuple(itertools.compress(nest.shape, flags))):
-        return []
-    layouts = [Layout(shape, tuple(itertools.compress(x, flags)), 0) for x in walks]
-    return sorted(shared_axes(layouts, shape), key=lambda x: x[0])
-
-
-def _of_nest(nest: Nest, loaded: set[Buffer], itemsize: int) -> list[Instruction]:
-    formula, stored = nest.finished(loaded)
-    if not stored:
-        return []
-    strides = [x.strides for x in (*nest.loads, *stored)]
-    walks = list(dict.fromkeys(strides))
-    kept, reduced = _axes(nest, walks, False), _axes(nest, walks, True)[::-1]
-    is_long = itemsize == 4 and bool(reduced) and reduced[0][0] > _MANY_TERMS
-    loops = Loops(len(kept), len(reduced), tuple(map(walks.index, strides)), is_long)
-    numbers = list(itertools.chain(*zip(*kept, *reduced, strict=True)))
-    rank, size = len(kept + reduced), itemsize * engine.lanes(itemsize)
-    numbers[rank:] = [x * size for x in numbers[rank:]]
-    return [Instruction(Key(itemsize, formula, loops), numbers, list(nest.loads), stored)]
-
-
-def instructions_of(nests: Nests, loaded: set[Buffer], itemsize: int) -> list[Instruction]:
-    found: list[Instruction] = []
-    for item in nests:
-        if isinstance(item, Nest):
-            found += _of_nest(item, loaded, itemsize)
+def _lifetimes(instructions: Instructions) -> Lifetimes:
+    found: Lifetimes = {}
+    passed: dict[Label | int, int] = {}
+    for k, item in enumerate(instructions):
+        if isinstance(item, Label):
+            passed[item] = k
             continue
-        body, after = instructions_of(item[1], loaded, itemsize), []
-        if isinstance(item, Choice):
-            after = instructions_of(item.otherwise, loaded, itemsize)
-        # A skip is 3 words long, and a jump 2.
-        leap = 2 + _length(after) if isinstance(item, Choice) else -3 - _length(body)
-        skip = Instruction("skip", [5 + _length(body)], [item.flag])
-        found += [skip, *body, Instruction("jump", [leap]), *after]
+        for x in item.views:
+            found.setdefault(x.buffer, [k, k])[1] = k
+        if item.routine == "jump" and item.numbers[0] in passed:
+            for x in _alive_at(passed[item.numbers[0]], found):  # for the loop's next round
+                found[x][1] = k
     return found
 
 
-def _lifetimes(instructions: Sequence[Instruction]) -> tuple[dict[Buffer, int], ...]:
-    """Each buffer's first and last instruction. One from before a loop outlives that."""
-    firsts: dict[Buffer, int] = {}
-    lasts: dict[Buffer, int] = {}
-    starts = [0, *itertools.accumulate(x.length for x in instructions)]
-    for k, (routine, numbers, reads, writes) in enumerate(instructions):
-        for x in itertools.chain(reads, writes):
-            firsts.setdefault(x.buffer, k)
-            lasts[x.buffer] = k
-        if routine == "jump" and numbers[0] < 0:
-            head = starts.index(starts[k] + numbers[0])
-            lasts |= {x: k for x, last in lasts.items() if firsts[x] < head <= last}
-    return firsts, lasts
+def _alive_at(index: int, lifetimes: Lifetimes) -> list[Buffer]:
+    return [x for x, (first, last) in lifetimes.items() if first < index <= last]
 
 
-def _placed(instructions: Sequence[Instruction]) -> tuple[dict[Buffer, int], int]:
-    """Each buffer's place, and the size of all. The last place to fall free is used first."""
-    firsts, lasts = _lifetimes(instructions)
-    events = [(k, False, x) for x, k in firsts.items()]
-    events += [(k, True, x) for x, k in lasts.items()]
-    free, places, size = collections.defaultdict[int, list[int]](list), {}, 0
-    for _, is_end, buffer in sorted(events, key=lambda x: x[:2]):
+def _placed(lifetimes: Lifetimes) -> tuple[dict[Buffer, int], int]:
+    """With the size of all. The last place to fall free, which is warm, is used first."""
+    events = [(*x, buffer) for buffer, ends in lifetimes.items() for x in enumerate(ends)]
+    free, places, size = (
+        collections.defaultdict[int, list[int]](list),
+        dict[Buffer, int](),
+        0,
+    )
+    for is_end, _, buffer in sorted(events, key=lambda x: (x[1], x[0])):
         if is_end:
             free[buffer.size].append(places[buffer])
         elif free[buffer.size]:
@@ -116,16 +57,65 @@ def _placed(instructions: Sequence[Instruction]) -> tuple[dict[Buffer, int], int
     return places, size
 
 
-def words_of(
-    instructions: Sequence[Instruction], routines: Mapping[Key, Routine], itemsize: int
-) -> tuple[list[int], int]:
-    """With the bytes of the workspace."""
-    (places, size), words = _placed(instructions), list[int]()
-    names, vector = common(itemsize).addresses, itemsize * engine.lanes(itemsize)
-    for routine, numbers, reads, writes in instructions:
-        words.append(
-            names[routine] if isinstance(routine, str) else routines[routine].address
-        )
-        words += numbers
-        words += [vector * (places[x.buffer] + x.offset) for x in (*reads, *writes)]
-    return words, size * vector
+class Assembly:
+    def __init__(
+        self,
+        nests: Nests,
+        inputs: Sequence[Buffer],
+        outputs: Sequence[Buffer],
+        itemsize: int,
+    ) -> None:
+        self.homes = {x: k for k, x in enumerate([*inputs, *outputs])}
+        """The buffers that have an array outside, each with its number."""
+        body, ragged = instructions_of(nests, outputs, itemsize)
+        used = _lifetimes(body)
+        main = self._moves("fetch", filter(used.__contains__, inputs))
+        main += body + self._moves("put", outputs)
+        lifetimes, end, resumptions = _lifetimes(main), Label(), []
+        instructions = [*main, leave := Instruction("jump", [end])]
+        for head, flag, parking in ragged:
+            alive, back = _alive_at(main.index(head), lifetimes), Label()
+            mark = self.homes.setdefault(Buffer(1), len(self.homes))
+            instructions += [parking, Instruction("put", [mark, 1], [flag])]
+            instructions += [
+                *self._moves("put", (x for x in alive if x not in inputs)),
+                leave,
+            ]
+            instructions += [
+                back,
+                *self._moves("fetch", alive),
+                Instruction("jump", [head]),
+            ]
+            resumptions.append((mark, back))
+
+        places, size = _placed(lifetimes)
+        vector = itemsize * engine.lanes(itemsize)
+        words = self._encoded([*instructions, end], places, itemsize)
+        self.words = np.array([self._starts.get(x, x) for x in words], np.int64)
+        self.workspace_bytes = size * vector
+        self.parkings = [(mark, self._starts[back]) for mark, back in resumptions]
+        """For each loop, the home of its flag in a parked problem, and where that goes on."""
+
+    def _moves(self, routine: str, buffers: Iterable[Buffer]) -> Instructions:
+        homes = {x: self.homes.setdefault(x, len(self.homes)) for x in buffers}
+        return [
+            Instruction(routine, [k, x.size], [View(x, 0, ())]) for x, k in homes.items()
+        ]
+
+    def _encoded(
+        self, instructions: Instructions, places: dict[Buffer, int], itemsize: int
+    ) -> list[int | Label]:
+        routines = (x.routine for x in instructions if isinstance(x, Instruction))
+        self._routines = routines_for((x for x in routines if isinstance(x, Key)), itemsize)
+        addresses = common(itemsize).addresses | {
+            key: x.address for key, x in self._routines.items()
+        }
+        self._starts: dict[Label | int, int] = {}
+        words, vector = list[int | Label](), itemsize * engine.lanes(itemsize)
+        for item in instructions:
+            if isinstance(item, Label):
+                self._starts[item] = len(words)
+                continue
+            words += [addresses[item.routine], *item.numbers]
+            words += [vector * (places[x.buffer] + x.offset) for x in item.views]
+        return words

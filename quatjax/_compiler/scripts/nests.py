@@ -72,6 +72,12 @@ class Nest:
         self.held: set[View] = set()
         """What its statements compute, which later ones can use without a load."""
 
+    @property
+    def size(self) -> int:
+        """About how many operations a round has."""
+        works = (x.work for x in self.statements)
+        return sum(len(x.nodes) if isinstance(x, Listing) else 1 for x in works)
+
     def takes(self, statement: Statement) -> bool:
         """Add the statement, if it fits."""
         work, _, reads, writes, _ = statement
