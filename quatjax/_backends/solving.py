@@ -101,6 +101,9 @@ class Solving(Protocol):
     def as_constants(self, function: Any, /, *trees: Any) -> Any:
         """The result of a call, through which no derivative goes."""
 
+    def on_demand(self, plain: Any, differentiable: Any, /, *trees: Any) -> Any:
+        """Either function of the trees. They agree, and the first costs less."""
+
     def root(self, equations: Any, solve: Any, given: Any, constants: Any, /) -> Any:
         """Zero steps, which move so that `equations(steps, given, constants)` stay zero.
 

@@ -9,6 +9,33 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 
+def _jvp_in_perturbed(function: Any, tree: Any, tangents: Any) -> Any:
+    """A leaf whose tangent is known to be zero stays a constant."""
+    leaves, structure = jax.tree.flatten(tree)
+    changes = {
+        k: x
+        for k, x in enumerate(jax.tree.leaves(tangents))
+        if not isinstance(x, SymbolicZero) and jnp.issubdtype(x.dtype, jnp.inexact)
+    }
+
+    def of_perturbed(changing: dict[int, Array]) -> Any:
+        changed = (changing.get(k, x) for k, x in enumerate(leaves))
+        return function(jax.tree.unflatten(structure, changed))
+
+    return jax.jvp(of_perturbed, ({k: leaves[k] for k in changes},), (changes,))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def on_demand(plain: Any, _differentiable: Any, *trees: Any) -> Any:
+    """As `Solving.on_demand` describes it."""
+    return plain(*trees)
+
+
+@functools.partial(on_demand.defjvp, symbolic_zeros=True)
+def _on_demand_jvp(_plain: Any, differentiable: Any, primals: Any, tangents: Any) -> Any:
+    return _jvp_in_perturbed(lambda trees: differentiable(*trees), primals, tangents)
+
+
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def root(_equations: Any, _solve: Any, _given: Any, constants: Any) -> Array:
     """As `Solving.root` describes it."""
@@ -19,16 +46,6 @@ def root(_equations: Any, _solve: Any, _given: Any, constants: Any) -> Array:
 @functools.partial(root.defjvp, symbolic_zeros=True)
 def _root_jvp(equations: Any, solve: Any, primals: Any, tangents: Any) -> tuple[Any, Any]:
     (given, constants), steps = primals, root(equations, solve, *primals)
-    leaves, structure = jax.tree.flatten(given)
-    changes = {
-        k: x
-        for k, x in enumerate(jax.tree.leaves(tangents[0]))
-        if not isinstance(x, SymbolicZero) and jnp.issubdtype(x.dtype, jnp.inexact)
-    }
-
-    def of_given(changing: dict[int, Array]) -> Any:
-        changed = (changing.get(k, x) for k, x in enumerate(leaves))
-        return equations(steps, jax.tree.unflatten(structure, changed), constants)
 
     def times_jacobian(x: Array) -> Any:
         return jax.jvp(lambda steps: equations(steps, given, constants), (steps,), (x,))[1]
@@ -36,5 +53,7 @@ def _root_jvp(equations: Any, solve: Any, primals: Any, tangents: Any) -> tuple[
     def solved(times_jacobian: Any, rhs: Array) -> Any:
         return solve(times_jacobian, rhs, lax.stop_gradient(given), constants)
 
-    pull = jax.jvp(of_given, ({k: leaves[k] for k in changes},), (changes,))[1]
+    pull = _jvp_in_perturbed(lambda x: equations(steps, x, constants), given, tangents[0])[
+        1
+    ]
     return steps, -lax.custom_linear_solve(times_jacobian, pull, solved, symmetric=True)

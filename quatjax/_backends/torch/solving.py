@@ -99,6 +99,10 @@ def as_constants(function: Any, *trees: Any) -> Any:
         return detached(function(*detached(trees)))
 
 
+def on_demand(_plain: Any, differentiable: Any, *trees: Any) -> Any:
+    return differentiable(*trees)
+
+
 def _refuse(ctx: Any, *_: Any) -> Any:
     raise RuntimeError(
         "quatjax.torch: `fit` and `pnp` have first derivatives only. In JAX they have all"
