@@ -89,19 +89,20 @@ def examined(
     scales = xp.where(scales > 0, scales, xp.where(usual > 0, usual, 1))
     values, axes, slopes = _spectrum(hessian, gradient, xp.sqrt(scales), xp, eigh)
     sizes = abs(values) + floor
-    steps = [-((slopes / (sizes + x))[..., None] * axes).sum(-2) for x in _DAMPINGS]
+    lengths = slopes[..., None, :] / xp.stack([sizes + x for x in _DAMPINGS], -2)
+    damped = -(lengths[..., None] * axes[..., None, :, :]).sum(-2)
     is_convex = values[..., 0] > -(eps**0.4)  # an unfinished solve bends a gauge so much
 
     # A saddle of a higher order, as x³ has at 0, shows in no derivative that we have.
     is_unmeasured = (own == 0) & (bends == 0) & is_convex[..., None]
     downhill = _downhill(cost, values, axes, slopes, xp)
     downhill = xp.where(is_unmeasured.any(-1)[..., None], 0, downhill)
-    for share, size in zip(_SHARES, _SIZES, strict=True):
-        step = xp.where(is_unmeasured, size, share**0.5 * downhill)
-        steps += [step, -step]
+    pairs = zip(_SHARES, _SIZES, strict=True)
+    ways = xp.stack([xp.where(is_unmeasured, x, k**0.5 * downhill) for k, x in pairs], -2)
+    both = xp.stack([ways, -ways], -2).reshape(*own.shape[:-1], -1, own.shape[-1])
     is_steep = is_on_a_cusp(gradient, own, bends)
     outward = xp.where(is_steep, -gradient / xp.where(is_steep, own, 1), 0)
-    steps += [x * outward for x in _STRETCHES]
+    stretched = xp.stack([x * outward for x in _STRETCHES], -2)
     return Curvature(
         gauss_newton,
         0.5 * (slopes**2 / sizes).sum(-1),
@@ -109,7 +110,7 @@ def examined(
         (vanished(own, max_diagonal, eps) & ~(bends > 0)).any(-1),
         (is_unmeasured | is_steep).any(-1),
         xp.zeros_like(is_convex),
-        xp.stack(steps, -2),
+        xp.concatenate([damped, both, stretched], -2),
     )
 
 
