@@ -4,12 +4,17 @@ A function is traced anew for each use, for what it reads may have changed. If i
 same again, the two programs share their compiled code.
 """
 
+import functools
 from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
 import numpy as np
 from jax.extend.core import Literal
+
+from quatjax._backends.jax.barriers import barrier
+from quatjax._backends.jax.copies import apart
+from quatjax._backends.jax.roots import on_demand
 
 
 def fingerprint(jaxpr: Any, parameters: Callable[[dict[str, Any]], Hashable]) -> Hashable:
@@ -49,6 +54,16 @@ class Program:
         return isinstance(other, Program) and self._key == other._key
 
     def __call__(self, constants: Any, *batches: Any) -> Any:
-        return jax.vmap(lambda *xs: jax.core.eval_jaxpr(self._jaxpr, constants, *xs)[0])(
-            *batches
-        )
+        # A derivative shares its work with the value, which a branch would prevent.
+        call = functools.partial(_on_batches, self)
+        return on_demand(lambda *xs: apart(lambda: call(*xs)), call, constants, *batches)
+
+    def of_one(self, constants: Any, *xs: Any) -> Any:
+        return jax.core.eval_jaxpr(self._jaxpr, constants, *xs)[0]
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _on_batches(program: Program, constants: Any, *batches: Any) -> Any:
+    """Under `jit`, it and each of its derivatives are traced and lowered only once."""
+    of_one = functools.partial(program.of_one, constants)
+    return barrier(jax.vmap(of_one)(*map(barrier, batches)))

@@ -10,17 +10,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from quatjax._backends.jax.barriers import barrier
+from quatjax._backends.jax.copies import is_for_a_cpu
+from quatjax._backends.jax.expansion import PairedExpansion
 from quatjax._backends.jax.jaxprs import Program
+from quatjax._backends.jax.roots import on_demand as on_demand
 from quatjax._backends.jax.roots import root as root
-from quatjax._backends.solving import ForwardExpansion
-
-_UNROLLED = 8  # unknowns; it is several times as quick to run, and slower to compile
+from quatjax._backends.solving import Expansion, ForwardExpansion
 
 numpy, grad, cond, map = jnp, jax.grad, lax.cond, lax.map
 
 
-def expanded(function: Any, zero: Array) -> ForwardExpansion:
-    return ForwardExpansion(function, zero)
+def expanded(function: Any, zero: Array) -> Expansion:
+    return (PairedExpansion if is_for_a_cpu() else ForwardExpansion)(function, zero)
 
 
 def products(a: Array, b: Array) -> Array:
@@ -35,21 +37,17 @@ def products(a: Array, b: Array) -> Array:
 def inverse_factor(m: Array, *, is_rare: bool = False) -> Array:
     """Elimination takes `[m, I]` to `[Lᵀ, L⁻¹]`. The batch goes last, to be vectorised."""
     size = m.shape[-1]
+    places = jnp.arange(size)[:, None, None]
 
-    def eliminated(halves: tuple[Array, Array], _: None) -> tuple[Any, Array]:
-        """The first row and column leave, and zeros keep the shapes."""
-        left, right = halves
-        gain = lax.rsqrt(jnp.where(left[:1, 0] > 0, left[:1, 0], jnp.nan))
-        column, row = left[0, 1:] * gain, right[0] * gain
-        left = left[1:, 1:] - column[:, None] * column[None]
-        right = right[1:] - column[:, None] * row[None]
-        one, none = (0, 1), (0, 0)
-        return (jnp.pad(left, (one, one, none)), jnp.pad(right, (one, none, none))), row
+    def eliminated(k: Array, rows: Array) -> Array:
+        top = barrier(rows[k])  # a loop that held the slice would not be vectorised
+        row = top * lax.rsqrt(jnp.where(top[k] > 0, top[k], jnp.nan))
+        below = rows - row[:size, None] * row
+        return jnp.where(places < k, rows, jnp.where(places == k, row, below))
 
     identity = jnp.broadcast_to(jnp.eye(size, dtype=m.dtype)[..., None], m.shape[::-1])
-    unrolls = size <= _UNROLLED and not is_rare
-    rows = lax.scan(eliminated, (m.T, identity), length=size, unroll=unrolls)[1]
-    return jnp.moveaxis(rows, -1, 0)
+    rows = lax.fori_loop(0, size, eliminated, jnp.concatenate([m.T, identity], 1))
+    return jnp.moveaxis(rows[:, size:], -1, 0)
 
 
 def eigh(m: Array) -> Any:

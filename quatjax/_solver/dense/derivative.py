@@ -61,14 +61,20 @@ def _with_stand_ins(is_good: Array, tree: Any) -> Any:
     return chosen_by_problem(is_good, tree, copies)
 
 
-def with_derivatives(
+def _plain(
     residuals: Residuals, given: Inputs, minimum: Minimum, cost: Array, converged: Array
 ) -> tuple[Array, Array]:
-    """The values and the cost. A problem that has not `converged` keeps constant ones."""
+    values = _values_at(residuals.unknowns, minimum.zeros, given, minimum)
+    return chosen_by_problem(converged, values, minimum.values), cost
+
+
+def _differentiable(
+    residuals: Residuals, given: Inputs, minimum: Minimum, cost: Array, converged: Array
+) -> tuple[Array, Array]:
     solving, constant = xp.solving(), (minimum.values, cost)
     own, minimum = _with_stand_ins(converged, (given._replace(shared=()), minimum))
 
-    def differentiable(shared: Any) -> tuple[Array, Array]:
+    def of_shared(shared: Any) -> tuple[Array, Array]:
         now = own._replace(shared=shared)
         equations = functools.partial(_gradient, residuals)
         steps = solving.root(equations, _newton_step, now, minimum)
@@ -79,6 +85,17 @@ def with_derivatives(
         return chosen
 
     found: tuple[Array, Array] = solving.unless_void(
-        ~converged.any(), differentiable, given.shared
+        ~converged.any(), of_shared, given.shared
+    )
+    return found
+
+
+def with_derivatives(
+    residuals: Residuals, given: Inputs, minimum: Minimum, cost: Array, converged: Array
+) -> tuple[Array, Array]:
+    """The values and the cost. A problem that has not `converged` keeps constant ones."""
+    ways = (functools.partial(x, residuals) for x in (_plain, _differentiable))
+    found: tuple[Array, Array] = xp.solving().on_demand(
+        *ways, given, minimum, cost, converged
     )
     return found

@@ -139,11 +139,13 @@ class Linearization:
         sizes = xp.where(scatter < math.inf, xp.maximum(sizes, scatter), sizes)
         sizes = float(xp.finfo(zero.dtype).eps) ** (1 / 3) * xp.where(sizes > 0, sizes, 1)
 
-        def work(step: Array) -> Array:
-            moved = unknowns.moved(self._values, step)
-            return (forces * self._residuals.rows(self._given, moved)).sum()
+        def pull(step: Array) -> Array:
+            moved = self._residuals.expanded(
+                self._given, unknowns.moved(self._values, step)
+            )
+            return times(_flat(moved.linearized()[1]), _flat(forces))
 
-        count, pull = zero.shape[1], xp.solving().grad(work)
+        count = zero.shape[1]
         steps = identity_matrix(count, zero)[:, None] * sizes[None]
         pulls = self.flow.map(pull, xp.concatenate([steps, -steps]))
         slopes: Array = xp.moveaxis(pulls[:count] - pulls[count:], 0, 1) / (
