@@ -40,9 +40,10 @@ def inverse_factor(m: Array, *, is_rare: bool = False) -> Array:
     places = jnp.arange(size)[:, None, None]
 
     def eliminated(k: Array, rows: Array) -> Array:
-        top = barrier(rows[k])  # a loop that held the slice would not be vectorised
-        row = top * lax.rsqrt(jnp.where(top[k] > 0, top[k], jnp.nan))
-        below = rows - row[:size, None] * row
+        top = barrier(rows[k, None])  # a loop that held the slice would not be vectorised
+        pivot = top[:, k, None]
+        row = top * lax.rsqrt(jnp.where(pivot > 0, pivot, jnp.nan))
+        below = rows - row[0, :size, None] * row
         return jnp.where(places < k, rows, jnp.where(places == k, row, below))
 
     identity = jnp.broadcast_to(jnp.eye(size, dtype=m.dtype)[..., None], m.shape[::-1])
