@@ -129,6 +129,12 @@ def innermost(x: Tensor) -> Tensor:
     return x
 
 
+def is_batched_at_any_level(x: Tensor) -> bool:
+    while is_functorch_wrapped_tensor(x) and not _levels.is_batchedtensor(x):
+        x = get_unwrapped(x)
+    return bool(_levels.is_batchedtensor(x))
+
+
 def is_traced_plain_tensor(x: Tensor) -> bool:
     """Whether it is a compiler's stand-in for a dense tensor that is of no subclass."""
     return type(x) in (FakeTensor, FunctionalTensor) and x.layout == torch.strided

@@ -140,10 +140,9 @@ class Linearization:
         sizes = float(xp.finfo(zero.dtype).eps) ** (1 / 3) * xp.where(sizes > 0, sizes, 1)
 
         def pull(step: Array) -> Array:
-            moved = self._residuals.expanded(
-                self._given, unknowns.moved(self._values, step)
-            )
-            return times(_flat(moved.linearized()[1]), _flat(forces))
+            values = unknowns.moved(self._values, step)
+            jacobian = self._residuals.expanded(self._given, values).linearized()[1]
+            return times(_flat(jacobian), _flat(forces))
 
         count = zero.shape[1]
         steps = identity_matrix(count, zero)[:, None] * sizes[None]

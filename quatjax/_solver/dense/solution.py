@@ -1,6 +1,5 @@
 """Solves a batch, judges each minimum, and gives it its derivatives."""
 
-import functools
 import math
 from typing import Any, Generic, NamedTuple, TypeVar
 
@@ -87,8 +86,6 @@ def solution(
     residuals: Residuals, settings: Settings, given: Inputs, start: Run
 ) -> Fit[Array, Array]:
     """With the unknowns packed. A problem that starts as NaN has not converged."""
-    found, minimum = xp.solving().as_constants(
-        functools.partial(_minimum, residuals, settings), given, start
-    )
+    found, minimum = residuals.as_constants(_minimum, settings, given, start)
     live = with_derivatives(residuals, given, minimum, found.cost, found.converged)
     return Fit(*live, *found[2:])
