@@ -119,6 +119,12 @@ class Solving(Protocol):
     def on_demand(self, plain: Any, differentiable: Any, /, *trees: Any) -> Any:
         """Either function of the trees. They agree, and the first costs less."""
 
+    def summed(self, function: Any, arrays: Sequence[Any], is_gradient: bool, /) -> Any:
+        """From a loop of our own over `(B or 1, rows or 1, size)` arrays; None if it has none.
+
+        That is the sum over the rows of a scalar function, or its gradient in the first.
+        """
+
     def root(self, equations: Any, solve: Any, given: Any, constants: Any, /) -> Any:
         """Zero steps, which move so that `equations(steps, given, constants)` stay zero.
 

@@ -9,13 +9,14 @@ import torch
 from torch import Tensor
 
 from quatjax._backends import call_on
+from quatjax._backends.recorder.structures import numbers_in
 from quatjax._backends.torch import private, scripts
 from quatjax._backends.torch.fusion import cpu
-from quatjax._backends.torch.fusion.autograd import applied
 from quatjax._backends.torch.fusion.programs import Program
 from quatjax._backends.torch.routes import note_route
 from quatjax._compiler.ir import UnfusableError
 from quatjax._compiler.lowering import lowered
+from quatjax._compiler.tracing import Symbolic
 from quatjax._compiler.verifier import CompilerError
 from quatjax._solver.dense.fit import Recordable
 from quatjax._solver.dense.recorded import Recorded, Term, Terms, derivatives_of
@@ -30,12 +31,17 @@ _MOST_NODES = 6_000  # of all terms: with their derivatives they compile for hal
 
 
 @dataclasses.dataclass(frozen=True)
-class _OnBatches:
-    program: Program
-    count: int
+class _Round:
+    """One round of a term, on symbols or on PyTorch's operators."""
 
-    def __call__(self, values: Tensor, *operands: Tensor) -> Tensor:
-        return applied(self.program, ((len(values), self.count),), (values, *operands))[0]
+    program: Program
+    width: int
+
+    def __call__(self, *arrays: Any) -> Any:
+        if isinstance(arrays[0], Tensor):
+            return self.program.on_operators(*arrays)[0].reshape(-1, self.width)
+        tape, listing = arrays[0].tape, self.program.listing
+        return Symbolic.of(tape, tape.call(listing, numbers_in(arrays)), (-1, self.width))
 
 
 def _traced(
@@ -140,25 +146,24 @@ class Residual(Recordable):
         terms = _terms(
             residuals,
             dtype,
+            result.shape[1],
             *(
                 (formula, rows.count, tuple(places[id(x)] for x in its))
                 for formula, rows, its in zip(formulas, all_rows, operands, strict=True)
             ),
         )
-        recorded = Recorded(
-            residuals.unknowns, residuals.loss, Terms(terms, result.shape[1])
-        )
+        recorded = Recorded(residuals.unknowns, residuals.loss, terms)
         scale: Any = given.scale
         return recorded, Inputs(tuple(own), scale.to(dtype), shared=tuple(shared))
 
 
-def _terms(residuals: Residuals, dtype: torch.dtype, *rows: Any) -> tuple[Term, ...]:
+def _terms(residuals: Residuals, dtype: torch.dtype, width: int, *rows: Any) -> Terms:
     listings = [formula.recording(dtype.itemsize).listing for formula, _, _ in rows]
     if sum(len(lowered(x).nodes) for x in listings) > _MOST_NODES:
         raise UnfusableError(f"a row of it has over {_MOST_NODES:,} operations")
     terms = []
     for listing, (formula, count, operands) in zip(listings, rows, strict=True):
         derivatives_of(listing, residuals.unknowns)  # now, while operators can take over
-        on_batches = _OnBatches(program_of("fit", cpu, formula, dtype), count)
-        terms.append(Term(listing, count, operands, on_batches))
-    return tuple(terms)
+        function = _Round(program_of("fit", cpu, formula, dtype), width)
+        terms.append(Term(listing, count, operands, function))
+    return Terms(tuple(terms), width)

@@ -83,6 +83,10 @@ def exactly(_like: Array) -> contextlib.AbstractContextManager[Any]:
     return contextlib.nullcontext()
 
 
+def summed(_function: Any, _arrays: Sequence[Any], _is_gradient: bool) -> None:
+    """XLA makes the loops here."""
+
+
 def as_constants(function: Any, *trees: Any) -> Any:
     return function(*lax.stop_gradient(trees))
 

@@ -33,6 +33,7 @@ from quatjax._compiler.scripts.arrays import (
 from quatjax._compiler.scripts.pieces import write_listing
 from quatjax._compiler.scripts.statements import current
 
+COMPILES_LOOPS = True
 vector_type, finfo = Vector, np.finfo
 bool, int32 = np.dtype(np.bool_), np.dtype(np.int32)
 

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -36,7 +36,7 @@ class _Form:
         return isinstance(other, _Form) and self.key == other.key
 
 
-def obstacle(tensors: list[Tensor]) -> str | None:
+def obstacle(tensors: Sequence[Tensor]) -> str | None:
     """Why no script can run on these at present, if none can."""
     if enabled_here.get() is False:
         return "fusion is turned off"

@@ -14,6 +14,7 @@ from quatjax._backends.solving import Expansion, ForwardExpansion, Standalone
 from quatjax._backends.torch import scripts
 from quatjax._backends.torch.expansion import ReverseExpansion
 from quatjax._backends.torch.private import forward_mode_enabled, is_transformed, primal_of
+from quatjax._backends.torch.row_sums import summed as summed
 from quatjax._backends.trees import leaves_of, tree_map
 
 numpy, grad = torch, torch.func.grad
@@ -67,7 +68,9 @@ def closed(
 
     with torch.no_grad():
         one = [x[0] if len(x) else x.new_ones(x.shape[1:]) for x in example]
-        return on_batches, (), call_on(None, function, *one)
+        result = call_on(None, function, *one)
+    # It stands for whatever the function closes over, which may need a gradient.
+    return on_batches, (torch.empty(0, requires_grad=True),), result
 
 
 def compiled(function: Any, static: Hashable) -> Callable[..., Any]:
@@ -103,8 +106,9 @@ def as_constants(function: Any, *trees: Any) -> Any:
         return detached(function(*detached(trees)))
 
 
-def on_demand(_plain: Any, differentiable: Any, *trees: Any) -> Any:
-    return differentiable(*trees)
+def on_demand(plain: Any, differentiable: Any, *trees: Any) -> Any:
+    is_tracked = torch.is_grad_enabled() and any(x.requires_grad for x in leaves_of(trees))
+    return (differentiable if is_tracked or is_transformed() else plain)(*trees)
 
 
 def _refuse(ctx: Any, *_: Any) -> Any:

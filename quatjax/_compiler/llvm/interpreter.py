@@ -14,7 +14,7 @@ from quatjax._compiler.llvm.printer import Arithmetic
 from quatjax._compiler.operations import Op
 
 _PARAMETERS = "ptr %words, i64 %index, ptr %workspace, ptr %problems, ptr %homes"
-_FEW_OPERANDS = 4
+_FEW_OPERANDS = 8
 _RUN = 16  # terms that are summed in float32, before their sum goes on in float64
 
 
@@ -70,8 +70,10 @@ class _Nest:
         self._loads = len(loops.walks) - len(reducers)
         self._reducers = {k: x for k, x in enumerate(reducers) if x}
         # More would not fit the registers, and are read where they are used.
-        few = range(len(loops.walks) * (len(loops.walks) <= _FEW_OPERANDS))
-        self._offsets = {k: self._offset(k) for k in few}
+        inner = [
+            k for k in range(len(loops.walks)) if k - self._loads not in self._reducers
+        ]
+        self._offsets = {k: self._offset(k) for k in inner if len(inner) <= _FEW_OPERANDS}
         self._outer(0, ["%workspace"] * self._walks)
         _go_on(code, self._first_offset + len(loops.walks))
 

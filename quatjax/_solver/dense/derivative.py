@@ -1,15 +1,18 @@
 """The derivatives of a batch's minima, by the implicit function theorem."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from quatjax._backends import Array, xp
+from quatjax._backends.solving import Standalone
 from quatjax._backends.trees import tree_map
 from quatjax._solver.dense.batch_flow import chosen_by_problem
 from quatjax._solver.dense.box import just_inside
 from quatjax._solver.dense.normal_equations import solved
 from quatjax._solver.dense.residuals import Inputs, Residuals
 from quatjax._solver.dense.unknowns import Unknowns, packed
+from quatjax._solver.robust_losses import Loss
 
 
 class Minimum(NamedTuple):
@@ -34,17 +37,54 @@ def _values_at(unknowns: Unknowns, steps: Array, given: Inputs, at: Minimum) -> 
     )
 
 
+def _row_cost(
+    unknowns: Unknowns,
+    loss: Loss,
+    function: Callable[..., Array],
+    step: Array,
+    values: Array,
+    scale: Array,
+    weight: Array,
+    *operands: Array,
+) -> Array:
+    rows = function(unknowns.moved(values[None], step[None])[0], *operands)
+    given = Inputs((), scale, weights=weight)
+    return Residuals(unknowns, loss).cost_of(given, rows)
+
+
+def _by_loops(
+    residuals: Residuals, given: Inputs, values: Array, *, is_gradient: bool
+) -> Array | None:
+    """The cost, or its gradient in a step, if the back end has loops for the rows."""
+    unknowns, parts = residuals.unknowns, []
+    own = [x[:, None] for x in (unknowns.zero_step(values), values, given.scale)]
+    weights = xp.ones_like(given.scale[:1]) if given.weights is None else given.weights
+    for function, operands in residuals.row_functions(given):
+        cost = Standalone(_row_cost, (unknowns, residuals.loss, function))
+        arrays = [*own, weights[..., None], *operands]
+        parts.append(xp.solving().summed(cost, arrays, is_gradient))
+    return sum(parts[1:], parts[0]) if parts and parts[0] is not None else None
+
+
 def _cost(residuals: Residuals, given: Inputs, values: Array) -> Array:
     """To be differentiated."""
-    return residuals.cost(given, just_inside(values, given.bounds))
+    values = just_inside(values, given.bounds)
+    found = _by_loops(residuals, given, values, is_gradient=False)
+    return residuals.cost(given, values) if found is None else found
 
 
 def _gradient(residuals: Residuals, steps: Array, given: Inputs, at: Minimum) -> Array:
-    def cost(steps: Array) -> Array:
-        values = _values_at(residuals.unknowns, steps, given, at)
-        return _cost(residuals, given, values).sum()
+    def values_at(steps: Array) -> Array:
+        return just_inside(_values_at(residuals.unknowns, steps, given, at), given.bounds)
 
-    return xp.where(at.active_bounds == 0, xp.solving().grad(cost)(steps), steps)
+    # A loop steps from `values_at(steps)`, which is the same chart while the steps are 0.
+    # They are in PyTorch, which has first derivatives only.
+    found = _by_loops(residuals, given, values_at(steps), is_gradient=True)
+    if found is None:
+        found = xp.solving().grad(lambda x: residuals.cost(given, values_at(x)).sum())(
+            steps
+        )
+    return xp.where(at.active_bounds == 0, found, steps)
 
 
 def _newton_step(_times_hessian: Any, rhs: Array, _given: Any, at: Any) -> Array:

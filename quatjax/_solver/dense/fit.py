@@ -16,7 +16,7 @@ from quatjax._solver.dense.arguments import RowLoss, spread
 from quatjax._solver.dense.batch_flow import chosen_by_problem
 from quatjax._solver.dense.box import clipped
 from quatjax._solver.dense.residuals import Inputs, Residuals
-from quatjax._solver.dense.solution import Fit, first_run, no_problems, solution
+from quatjax._solver.dense.solution import Fit, finished, minima, no_problems
 from quatjax._solver.dense.unknowns import Unknowns, packed
 from quatjax._solver.levenberg.state import Settings, settings_for
 
@@ -54,8 +54,9 @@ def _fitted(
         settings = settings._replace(damping=_FIRST_DAMPING_IN_A_BOX)
         is_valid = is_valid & (lower <= upper).all(-1)
         start = clipped(start, (lower, upper))
-    run = first_run(residuals, chosen_by_problem(is_valid, start, math.nan), settings)
-    values, *others = solution(residuals, settings, given, run)
+    start = chosen_by_problem(is_valid, start, math.nan)
+    found, minimum = residuals.as_constants(minima, settings, given, start)
+    values, *others = finished(residuals, given, found, minimum)
     return Fit(residuals.unknowns.parts(values), *others)
 
 

@@ -18,10 +18,11 @@ from quatjax._geometry.so3.algebra import canonical, conjugate
 from quatjax._solver.dense import arguments
 from quatjax._solver.dense.arguments import RowLoss, spread
 from quatjax._solver.dense.batch_flow import chosen_by_problem
+from quatjax._solver.dense.derivative import Minimum
 from quatjax._solver.dense.pnp_search import start_of
 from quatjax._solver.dense.reprojection import UNKNOWNS, Reprojection
 from quatjax._solver.dense.residuals import Inputs
-from quatjax._solver.dense.solution import Fit, first_run, no_problems, solution
+from quatjax._solver.dense.solution import Fit, finished, minima, no_problems
 from quatjax._solver.levenberg.state import Settings, settings_for
 
 _ARGUMENTS = {
@@ -36,11 +37,31 @@ def _without_absent(points: Array, pixels: Array, weights: Array) -> tuple[Array
     """A point of weight 0 stays if it can, for the derivative in its weight."""
     if not points.shape[1]:  # as one absent point
         return tuple(x.sum(1, keepdims=True) for x in (points, pixels, weights))
-    most = float(xp.finfo(points.dtype).max) ** 0.125  # products of several stay finite
-    is_usable = (abs(points) < most).all(-1) & (abs(pixels) < most).all(-1)
-    is_absent = (weights == 0) & ~is_usable
-    points, pixels = (xp.where(is_absent[..., None], 0, x) for x in (points, pixels))
-    return points, pixels, xp.where(is_absent, 0, weights)
+
+    def cleared() -> tuple[Array, ...]:
+        most = float(xp.finfo(points.dtype).max) ** 0.125  # products of several stay finite
+        is_usable = (abs(points) < most).all(-1) & (abs(pixels) < most).all(-1)
+        is_absent = (weights == 0) & ~is_usable
+        places = (xp.where(is_absent[..., None], 0, x) for x in (points, pixels))
+        return *places, xp.where(is_absent, 0, weights)
+
+    found: tuple[Array, ...] = xp.solving().cond(
+        (weights == 0).any(), cleared, lambda: (points, pixels, weights)
+    )
+    return found
+
+
+def _minima(
+    residuals: Reprojection, settings: Settings, given: Inputs, pose: Array | None
+) -> tuple[Array, Array, Fit[Array, Array], Minimum]:
+    """After the centre that the values are about, and which points stay in front."""
+    (points, pixels), weights = given.data, given.weights
+    assert weights is not None
+    start, centre, must_be_in_front = start_of(residuals, settings, given, pose)
+    is_valid = ((weights > 0).sum(-1) >= 3) & (weights >= 0).all(-1)
+    start = chosen_by_problem(is_valid & (given.scale[:, 0] > 0), start, math.nan)
+    given = given._replace(data=(points - centre, pixels, must_be_in_front))
+    return centre, must_be_in_front, *minima(residuals, settings, given, start)
 
 
 def _posed(static: tuple[RowLoss, Settings], arrays: dict[str, Array]) -> Fit[Array, Array]:
@@ -55,13 +76,11 @@ def _posed(static: tuple[RowLoss, Settings], arrays: dict[str, Array]) -> Fit[Ar
     given = Inputs(
         (points, pixels), spread(arrays["loss_scale"], (count, 1)), None, weights
     )
-    start, centre, must_be_in_front = residuals.as_constants(
-        start_of, settings, given, arrays.get("start")
+    centre, must_be_in_front, found, minimum = residuals.as_constants(
+        _minima, settings, given, arrays.get("start")
     )
-    is_valid = ((weights > 0).sum(-1) >= 3) & (weights >= 0).all(-1)
-    start = chosen_by_problem(is_valid & (given.scale[:, 0] > 0), start, math.nan)
     given = given._replace(data=(points - centre, pixels, must_be_in_front))
-    found = solution(residuals, settings, given, first_run(residuals, start, settings))
+    found = finished(residuals, given, found, minimum)
     turn = canonical(conjugate(found.values[:, 3:]))
     pose = xp.concatenate([turn, found.values[:, :3] - rotate(turn, centre[:, 0])], -1)
     return found._replace(values=chosen_by_problem(found.cost < math.inf, pose, identity))

@@ -3,18 +3,21 @@
 Values are about a centre of the points, in the form of `Reprojection`.
 """
 
+import functools
 import math
+from collections.abc import Callable
 
+from quatjax._api.layout import split
 from quatjax._backends import Array, xp
 from quatjax._backends.trees import tree_map
-from quatjax._geometry.so3.action import rotate
+from quatjax._geometry.so3.action import rotate, to_matrix
 from quatjax._geometry.so3.algebra import conjugate, normalize
-from quatjax._solver.dense.arguments import spread
-from quatjax._solver.dense.batch_flow import chosen_by_problem
+from quatjax._numerics.components import dot
+from quatjax._solver.dense.batch_flow import BatchFlow, chosen_by_problem
 from quatjax._solver.dense.dense_model import DenseModel
 from quatjax._solver.dense.pnp_consensus import consensus
 from quatjax._solver.dense.pnp_starts import candidates
-from quatjax._solver.dense.reprojection import Reprojection, arms_of
+from quatjax._solver.dense.reprojection import Reprojection
 from quatjax._solver.dense.residuals import Inputs
 from quatjax._solver.dense.solution import first_run
 from quatjax._solver.levenberg.loop import minimized
@@ -25,6 +28,7 @@ _TRIAL_STEPS = 12  # for each candidate, before one is chosen
 _LIGHT = 1e-3  # of the mean weight: a lighter point may be on either side of the camera
 _FEW = 0.04  # of the weight: real data can have so much behind the camera
 _BEHIND = 100  # a pose with so few behind is as good as one that costs so many times more
+Try = Callable[[Array, Inputs], tuple[Array, Array]]
 
 
 def _nearness(points: Array, weights: Array) -> tuple[Array, Array, Array]:
@@ -40,7 +44,10 @@ def _nearness(points: Array, weights: Array) -> tuple[Array, Array, Array]:
 
 
 def _depths(values: Array, given: Inputs) -> Array:
-    return arms_of(values, given.data[0])[..., 2] + values[:, 2:3]
+    """`(B, N)`, or `(B, K, N)` for `(B, K, 7)` values."""
+    axis = to_matrix(values[..., 3:])[..., None, :, 2]  # the camera's, in the model
+    points = given.data[0] if values.ndim == 2 else given.data[0][:, None]
+    return dot(split(axis), split(points)) + values[..., 2:3]
 
 
 def _are_heavy(weights: Array) -> Array:
@@ -49,11 +56,11 @@ def _are_heavy(weights: Array) -> Array:
 
 
 def _in_front(values: Array, given: Inputs, weights: Array, radius: Array) -> Array:
-    """Moved back along z, if a heavy point is behind the camera."""
-    depths = xp.where(_are_heavy(weights), _depths(values, given), math.inf)
+    """`(B, K, 7)` values, each moved back along z if a heavy point is behind the camera."""
+    depths = xp.where(_are_heavy(weights)[:, None], _depths(values, given), math.inf)
     least = -xp.amax(-depths, -1, keepdims=True)
-    depth = values[:, 2:3] + xp.where(least > 0, 0, radius - least)
-    return xp.concatenate([values[:, :2], depth, values[:, 3:]], -1)
+    depth = values[..., 2:3] + xp.where(least > 0, 0, radius[:, None] - least)
+    return xp.concatenate([values[..., :2], depth, values[..., 3:]], -1)
 
 
 def _keeping_sides(residuals: Reprojection, values: Array, given: Inputs) -> Inputs:
@@ -79,36 +86,46 @@ def _score(residuals: Reprojection, values: Array, given: Inputs) -> Array:
     return xp.where(score >= 0, score, math.inf)
 
 
-def _best_of(
-    residuals: Reprojection,
-    settings: Settings,
-    starts: Array,
-    given: Inputs,
-    trusted: Array,
-    radius: Array,
-) -> Array:
-    """After some steps from each of `(B, K, 7)` starts, moved in front of the camera.
+def _tried(
+    residuals: Reprojection, settings: Settings, values: Array, given: Inputs
+) -> tuple[Array, Array]:
+    """The values after some steps, and their score."""
+    model = DenseModel(residuals, _keeping_sides(residuals, values, given), values)
+    trial = settings._replace(max_iterations=_TRIAL_STEPS, tolerance=1e-4, polish=1e-4)
+    run = minimized(model, first_run(residuals, values, trial), trial, proves=False)
+    return run.values, _score(residuals, run.values, given)
 
-    The first is also tried where it is.
-    """
-    count = starts.shape[1] + 1
+
+def _best_at_once(tried: Try, starts: Array, given: Inputs) -> Array:
+    count = starts.shape[1]
 
     def repeated(x: Array) -> Array:
         copies = xp.broadcast_to(x[:, None], (len(x), count, *x.shape[1:]))
         return copies.reshape(len(x) * count, *x.shape[1:])
 
-    many, trusted, radius = tree_map(repeated, (given, trusted, radius))
-    raw = xp.concatenate([starts, starts[:, :1]], 1).reshape(-1, 7)
-    is_last = xp.constant((0,) * (count - 1) + (1,), raw) > 0
-    stays = spread(is_last, (len(starts), count)).reshape(-1)
-    values = chosen_by_problem(stays, raw, _in_front(raw, many, trusted, radius))
-    model = DenseModel(residuals, _keeping_sides(residuals, values, many), values)
-    trial = settings._replace(max_iterations=_TRIAL_STEPS, tolerance=1e-4, polish=1e-4)
-    values = minimized(
-        model, first_run(residuals, values, trial), trial, proves=False
-    ).values
-    is_best = xp.is_first_largest(-_score(residuals, values, many).reshape(-1, count))
+    values, scores = tried(starts.reshape(-1, 7), tree_map(repeated, given))
+    is_best = xp.is_first_largest(-scores.reshape(-1, count))
     return xp.where(is_best[..., None], values.reshape(-1, count, 7), 0).sum(1)
+
+
+def _best_in_turn(tried: Try, starts: Array, given: Inputs) -> Array:
+    """It leaves out the copies of the first, which most of the starts usually are."""
+
+    def next_one(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        is_left, best, least = state
+        is_now = xp.is_first_largest(xp.astype(is_left, starts.dtype))
+        values, score = tried(xp.where(is_now[..., None], starts, 0).sum(1), given)
+        is_better = is_now[:, 0] | (score < least)
+        return is_left & ~is_now, *chosen_by_problem(
+            is_better, (values, score), (best, least)
+        )
+
+    is_first = xp.constant((1,) + (0,) * (starts.shape[1] - 1), starts)[None] > 0
+    is_new = is_first | (starts != starts[:, :1]).any(-1)
+    first = is_new, starts[:, 0], starts[:, 0, 0]
+    flow = BatchFlow(starts[:, 0, 0])
+    best: Array = flow.while_loop(lambda x: x[0].any(-1), next_one, first)[1]
+    return best
 
 
 def _searched(
@@ -130,7 +147,11 @@ def _searched(
         of_inliers = candidates(points, pixels, near, _CANDIDATES)
         found = xp.concatenate([of_inliers, pose, found[:, :2]], 1)
     found = xp.concatenate([found[..., :3] * radius[..., None], found[..., 3:]], -1)
-    return _best_of(residuals, settings, found, given, trusted, radius)
+    # The first is also tried where it is.
+    moved = _in_front(found, given, trusted, radius)
+    starts = xp.concatenate([moved, found[:, :1]], 1)
+    best_of = _best_in_turn if xp.COMPILES_LOOPS else _best_at_once
+    return best_of(functools.partial(_tried, residuals, settings), starts, given)
 
 
 def start_of(
@@ -147,7 +168,7 @@ def start_of(
         turn = normalize(pose[:, :4])
         place = pose[:, 4:] + rotate(turn, centre[:, 0])
         values = xp.concatenate([place, conjugate(turn)], -1)
-        moved = _in_front(values, given, weights, radius)
+        moved = _in_front(values[:, None], given, weights, radius)[:, 0]
         stays = _score(residuals, values, given) < _score(residuals, moved, given)
         values = chosen_by_problem(stays, values, moved)
     return values, centre, _keeping_sides(residuals, values, given).data[2]

@@ -25,19 +25,31 @@ _APART = math.cos(math.radians(10) / 2)  # nearer rotations lead to one minimum
 _HOPELESS = 30  # times the least error
 
 
+def _thirds(x: Vector) -> tuple[Vector, ...]:
+    first, rest = x.cut(3)
+    return first, *rest.cut(3)
+
+
 @array_function("pnp", form=Argument((9, 9)), q=QUATERNION)
 def _improved(form: ArrayLike, q: ArrayLike) -> Array:
     """After a Gauss-Newton step on `rᵀ Ω r`."""
     omega, turn = split_matrix(form), split(q)
-    x, y, z = matrix = sandwich(turn)
-    zero = x * 0
-    tangents = [flattened(m) for m in ((zero, -z, y), (z, zero, -x), (-y, x, zero))]
-    images = [times(omega, tangent) for tangent in tangents]
-    gram = [Vector(dot(tangent, image) for tangent in tangents) for image in images]
+    rows, blocks = sandwich(turn), tuple(zip(*map(_thirds, omega), strict=True))
+    # A turn about one axis changes the other two rows, each by the other.
+    images = [
+        times(blocks[k - 1], rows[k - 2]) - times(blocks[k - 2], rows[k - 1])
+        for k in range(3)
+    ]
+    upper = {
+        (i, k): dot(rows[i - 2], image[i - 1]) - dot(rows[i - 1], image[i - 2])
+        for k, image in enumerate(map(_thirds, images))
+        for i in range(k + 1)
+    }
+    gram = [Vector(upper[min(i, k), max(i, k)] for i in range(3)) for k in range(3)]
     size = total(row[k] for k, row in enumerate(gram))
     gain, floor = 1 / xp.where(size > 0, size, 1), epsilon(size) ** 0.5 / 10
-    damped = [row * gain + e * floor for row, e in zip(gram, basis(x), strict=True)]
-    slope = Vector(dot(flattened(matrix), image) for image in images)
+    damped = [row * gain + e * floor for row, e in zip(gram, basis(rows[0]), strict=True)]
+    slope = Vector(dot(flattened(rows), image) for image in images)
     step = times(inverted(tuple(damped)), slope * gain)
     return join(conjugated(nudged(conjugated(turn), step * 0.5)))
 

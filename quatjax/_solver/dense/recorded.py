@@ -16,7 +16,7 @@ from quatjax._compiler.ir import Listing, Node, Tape, UnfusableError
 from quatjax._compiler.lowering import lowered
 from quatjax._compiler.scripts.arrays import empty
 from quatjax._compiler.scripts.pieces import write_listing
-from quatjax._solver.dense.residuals import Inputs, Residuals
+from quatjax._solver.dense.residuals import Inputs, Residuals, RowFunction
 from quatjax._solver.dense.unknowns import Unknowns
 
 _MOST_UNROLLED = 16_000  # nodes: a longer Jacobian is a loop over the axes of the step
@@ -30,8 +30,8 @@ class Term(NamedTuple):
     count: int  # type: ignore[assignment]
     operands: tuple[int, ...]
     """Their places in the data and then the shared arrays: `(B or 1, count or 1, size)`."""
-    on_batches: Callable[..., Array]
-    """The same in the framework, with derivatives. The values have an axis for the rows."""
+    function: Callable[..., Array]
+    """The same, as a `RowFunction` has it."""
 
 
 class Derivatives(NamedTuple):
@@ -43,10 +43,8 @@ class Derivatives(NamedTuple):
     """A direction, to the slopes along it."""
     second_derivative: Listing
     """A direction."""
-    pull: Listing
-    """A step and forces, to the gradient of the forces' work there."""
     remainder: Listing
-    """Forces and a direction, to the slope of that gradient."""
+    """Forces and a direction, to the slope of the gradient of their work."""
 
 
 @functools.lru_cache(64)
@@ -86,9 +84,9 @@ def derivatives_of(listing: Listing, unknowns: Unknowns) -> Derivatives:
     second = at_zero(jvp(first, moving + (False,) * steps), steps, copies=2)
     remainder = at_zero(jvp(pull, moving + (False,) * rows), rows, steps)
     try:
-        return Derivatives(jacobian(), slope, second, pull, remainder)
+        return Derivatives(jacobian(), slope, second, remainder)
     except UnfusableError:
-        return Derivatives(None, slope, second, pull, remainder)
+        return Derivatives(None, slope, second, remainder)
 
 
 class _Terms:
@@ -149,26 +147,13 @@ class _Terms:
             self._write(of.second_derivative, term, [step[:, None, None]], [own])
         return found[:, 0]
 
-    def _summed(self, forces: Array, directions: int, write: Callable[..., None]) -> Array:
-        """`write(term, derivatives, forces, result)` fills each term's sum over its rows."""
+    def remainder(self, forces: Array) -> Array:
         parts: list[Any] = []
-        for row in self._each(forces[:, None]):
-            parts.append(empty((1, directions, 1, self._steps)))
-            write(*row, parts[-1])
+        for term, of, own in self._each(forces[:, None]):
+            parts.append(empty((1, self._steps, 1, self._steps)))  # which sums the rounds
+            self._write(of.remainder, term, [own, self._axes()], parts[-1:])
         total: Array = sum(parts[1:], parts[0])[:, :, 0]
         return total
-
-    def pull(self, forces: Array, step: Array) -> Array:
-        def write(term: Term, of: Derivatives, own: Array, result: Array) -> None:
-            self._write(of.pull, term, [step[:, None, None], own], [result])
-
-        return self._summed(forces, 1, write)[:, 0]
-
-    def remainder(self, forces: Array) -> Array:
-        def write(term: Term, of: Derivatives, own: Array, result: Array) -> None:
-            self._write(of.remainder, term, [own, self._axes()], [result])
-
-        return self._summed(forces, self._steps, write)
 
 
 class Terms(NamedTuple):
@@ -179,28 +164,21 @@ class Terms(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Recorded(Residuals):
-    """Its `function` is `Terms`."""
+    """Its `function` is `Terms`. It has rows and an expansion in a script only."""
 
     @property
     def standalone(self) -> Residuals:
-        return _InAScript(self.unknowns, self.loss, self.function)
+        return self
 
-    def rows(self, given: Inputs, values: Array) -> Array:
-        (terms, width), operands = self.function, (*given.data, *given.shared)
-        parts = (
-            x.on_batches(values[:, None], *(operands[k] for k in x.operands)) for x in terms
-        )
-        rows = [x.reshape(len(values), -1, width) for x in parts]
-        return xp.concatenate(rows, 1) if len(rows) > 1 else rows[0]
-
-
-@dataclasses.dataclass(frozen=True)
-class _InAScript(Recorded):
     def rows(self, given: Inputs, values: Array) -> Array:
         return _Terms(self, given, values).rows()
 
     def expanded(self, given: Inputs, values: Array) -> Expansion:
         return _Terms(self, given, values)
 
-    def pull(self, given: Inputs, values: Array, forces: Array, step: Array) -> Array:
-        return _Terms(self, given, values).pull(forces, step)
+    def row_functions(self, given: Inputs) -> Sequence[RowFunction]:
+        operands = *given.data, *given.shared
+        return [
+            RowFunction(x.function, [operands[k] for k in x.operands])
+            for x in self.function.terms
+        ]

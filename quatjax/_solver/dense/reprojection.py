@@ -7,6 +7,7 @@ from the camera to the model. A point p is at `t + a`, with the arm `a = Q⁻¹ 
 
 import dataclasses
 import math
+from collections.abc import Sequence
 
 from quatjax._api.layout import join, split
 from quatjax._backends import Array, xp
@@ -16,7 +17,7 @@ from quatjax._geometry.so3 import SO3
 from quatjax._geometry.so3.action import rotate
 from quatjax._geometry.so3.algebra import conjugate
 from quatjax._numerics.components import cross, dot
-from quatjax._solver.dense.residuals import Inputs, Residuals
+from quatjax._solver.dense.residuals import Inputs, Residuals, RowFunction
 from quatjax._solver.dense.unknowns import Unknown, Unknowns
 
 UNKNOWNS = Unknowns((Unknown(None, (3,)), Unknown(SO3, (4,))))
@@ -34,8 +35,8 @@ def _per_step(force: Vector, arms: Vector) -> Array:
 class _View:
     """The points as the camera sees them. It is an `Expansion` of their errors."""
 
-    def __init__(self, given: Inputs, values: Array) -> None:
-        points, pixels, must_be_in_front = given.data
+    def __init__(self, data: tuple[Array, ...], values: Array) -> None:
+        points, pixels, must_be_in_front = data
         self._arms = split(arms_of(values, points))
         x, y, z = self._arms + split(values[:, None, :3])
         # A point of weight 0 may lie anywhere, and must stay finite there.
@@ -48,7 +49,9 @@ class _View:
     def linearized(self) -> tuple[Array, Array]:
         gain, zero = self._gain, xp.zeros_like(self._gain)
         slopes = (gain, zero, -self._x * gain), (zero, gain, -self._y * gain)
-        return self.rows, xp.stack([_per_step(Vector(x), self._arms) for x in slopes], -1)
+        u, v = ([*x, *cross(x, self._arms)] for x in map(Vector, slopes))
+        entries = xp.stack([x for pair in zip(u, v, strict=True) for x in pair], 1)
+        return self.rows, entries.reshape(len(gain), 6, 2, -1).mT
 
     def second_derivative(self, step: Array) -> Array:
         shift, turn = split(step[:, None]).cut(3)
@@ -75,6 +78,11 @@ class _View:
         return whole
 
 
+def _error_of_a_point(values: Array, point: Array, pixel: Array, flag: Array) -> Array:
+    data = point[None, None], pixel[None, None], flag[None] > 0
+    return _View(data, values[None]).rows[0]
+
+
 @dataclasses.dataclass(frozen=True)
 class Reprojection(Residuals):
     """The data are the points, their pixels, and which points must stay in front."""
@@ -86,8 +94,13 @@ class Reprojection(Residuals):
     def standalone(self) -> Residuals:
         return self
 
+    def row_functions(self, given: Inputs) -> Sequence[RowFunction]:
+        points, pixels, must_be_in_front = given.data
+        flags = xp.astype(must_be_in_front, points.dtype)[..., None]
+        return [RowFunction(_error_of_a_point, (points, pixels, flags))]
+
     def rows(self, given: Inputs, values: Array) -> Array:
-        return _View(given, values).rows
+        return _View(given.data, values).rows
 
     def expanded(self, given: Inputs, values: Array) -> Expansion:
-        return _View(given, values)
+        return _View(given.data, values)

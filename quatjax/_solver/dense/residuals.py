@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 from quatjax._backends import Array, xp
@@ -24,6 +24,13 @@ class Inputs(NamedTuple):
     """`(B, M)` factors of the rows' squared lengths."""
     shared: Any = ()
     """What the function closes over. It alone has no batch axis."""
+
+
+class RowFunction(NamedTuple):
+    function: Callable[..., Array]
+    """From one problem's values, and one entry of each operand, to `(rows, k)`."""
+    operands: Sequence[Array]
+    """Each is `(B or 1, entries or 1, size)`."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -71,14 +78,9 @@ class Residuals:
             self.unknowns.zero_step(values),
         )
 
-    def pull(self, given: Inputs, values: Array, forces: Array, step: Array) -> Array:
-        """The gradient of the forces' work on the rows, at a step from the values."""
-
-        def work(step: Array) -> Array:
-            return (forces * self.rows(given, self.unknowns.moved(values, step))).sum()
-
-        gradient: Array = xp.solving().grad(work)(step)
-        return gradient
+    def row_functions(self, given: Inputs) -> Sequence[RowFunction]:
+        """The residual as functions of single rows, if it is known in that form."""
+        return ()
 
     def _squares(self, given: Inputs, rows: Array) -> Array:
         squares = (rows * rows).sum(-1)

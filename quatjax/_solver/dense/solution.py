@@ -65,13 +65,17 @@ def first_run(residuals: Residuals, start: Array, settings: Settings) -> Run:
     return Run(start, count, count, zero + settings.damping, count, max_diagonal, zero)
 
 
-def _minimum(
-    residuals: Residuals, settings: Settings, given: Inputs, start: Run
+def minima(
+    residuals: Residuals, settings: Settings, given: Inputs, start: Array
 ) -> tuple[Fit[Array, Array], Minimum]:
-    model = DenseModel(residuals, given, start.values)
-    zeros = residuals.unknowns.zero_step(start.values)
+    """With the unknowns packed. A problem that starts as NaN has not converged."""
+    model, first = (
+        DenseModel(residuals, given, start),
+        first_run(residuals, start, settings),
+    )
+    zeros = residuals.unknowns.zero_step(start)
     run, cost, newton = ending = minimized_to_second_order(
-        model, start, settings, model.examined, Newton.placeholder(zeros)
+        model, first, settings, model.examined, Newton.placeholder(zeros)
     )
     converged, inverse = run.stop == Stop.CONVERGED, newton.inverse
     unique = converged & inverse.is_regular
@@ -82,10 +86,9 @@ def _minimum(
     return Fit(run.values, cost, run.iterations, converged, unique), minimum
 
 
-def solution(
-    residuals: Residuals, settings: Settings, given: Inputs, start: Run
+def finished(
+    residuals: Residuals, given: Inputs, found: Fit[Array, Array], minimum: Minimum
 ) -> Fit[Array, Array]:
-    """With the unknowns packed. A problem that starts as NaN has not converged."""
-    found, minimum = residuals.as_constants(_minimum, settings, given, start)
+    """What `minima` has found, with its derivatives."""
     live = with_derivatives(residuals, given, minimum, found.cost, found.converged)
     return Fit(*live, *found[2:])
