@@ -31,7 +31,7 @@ class Run(NamedTuple):
     least: float | None = None
 
 
-def nist_runs(path):
+def nist_runs(path, library=jnp):
     """The two runs of one file. Its model is read from its own statement of it."""
     text = Path(path).read_text("utf-8")
     left, right = re.search(
@@ -40,7 +40,7 @@ def nist_runs(path):
     formula = f"({' '.join(right.split())}) - {left}".replace("[", "(").replace("]", ")")
     if not re.fullmatch(r"(exp|log|sin|cos|arctan|pi|[bxy\d.*/+\-() ])+", formula):
         raise ValueError(f"{path}: cannot read the model {formula!r}")
-    names = {k: getattr(jnp, k) for k in ("exp", "log", "sin", "cos", "arctan", "pi")}
+    names = {k: getattr(library, k) for k in ("exp", "log", "sin", "cos", "arctan", "pi")}
     table = np.array(re.findall(r"^\s*b\d+\s*=\s*(\S+)\s+(\S+)", text, re.M), float)
     heading, *rows = text.rpartition("Data:")[2].strip().splitlines()
 
@@ -82,7 +82,20 @@ def all_residuals(run, b):
 
 
 def by_fit(run):
-    found = fit(functools.partial(all_residuals, run), run.start[None])
+    return outcome(fit(functools.partial(all_residuals, run), run.start[None]))
+
+
+def by_pytorch(run, on_loops):
+    """For one of `nist_runs(path, torch)`."""
+    import quatjax.torch as qt
+
+    with qt.fusion(on_loops), qt.routes() as taken:
+        found = qt.fit(run.residual, run.start[None], [x[None] for x in run.data])
+    assert taken[0].on_loops == on_loops, taken
+    return outcome(found)
+
+
+def outcome(found):
     cost = float(found.cost[0])
     return cost if cost >= 0 else np.inf, bool(found.converged[0]), int(found.iterations[0])
 
@@ -138,7 +151,17 @@ def main():
         "files", nargs="*", help="NIST's .dat files; without any, the classics"
     )
     parser.add_argument("--cg", action="store_true", help='also with linear_solver="cg"')
+    parser.add_argument("--torch", action="store_true", help="NIST's, by PyTorch's `fit`")
     options = parser.parse_args()
+    if options.torch:
+        import torch
+
+        ways = {"loops": True, "operators": False}
+        compare(
+            [x for path in options.files for x in nist_runs(path, torch)],
+            {k: functools.partial(by_pytorch, on_loops=x) for k, x in ways.items()},
+        )
+        return
     jax.config.update("jax_enable_x64", True)
     solvers = {
         "quatjax": by_quatjax,

@@ -1,15 +1,18 @@
 """The way from a user's residual to the terms that `fit` runs as loops."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
-from quatjax._backends import call_on
-from quatjax._backends.recorder.structures import numbers_in
+from quatjax._backends import call_on, xp
+from quatjax._backends.recorder.recording import record
+from quatjax._backends.recorder.structures import Element, numbers_in
 from quatjax._backends.torch import private, scripts
 from quatjax._backends.torch.fusion import cpu
 from quatjax._backends.torch.fusion.programs import Program
@@ -20,28 +23,72 @@ from quatjax._compiler.tracing import Symbolic
 from quatjax._compiler.verifier import CompilerError
 from quatjax._solver.dense.fit import Recordable
 from quatjax._solver.dense.recorded import Recorded, Term, Terms, derivatives_of
-from quatjax._solver.dense.residuals import Inputs, Residuals
+from quatjax._solver.dense.residuals import Inputs, Residuals, rounded_up
+from quatjax._solver.dense.unknowns import Unknowns
 from quatjax.torch._fuse.formulas import Formula, program_of
 from quatjax.torch._fuse.graph import Cells, Graph
 from quatjax.torch._fuse.on_operators import evaluated
 from quatjax.torch._fuse.rolling import MOST_CELLS, Rows, rolled
 from quatjax.torch._fuse.tracer import Tracer
 
-_MOST_NODES = 6_000  # of all terms: with their derivatives they compile for half a minute
+Result = TypeVar("Result")
+_MOST_NODES = 6_000  # of all terms: with their derivatives they compile for some 20 seconds
+
+
+def _kept(count: int, function: Callable[..., Result]) -> Callable[..., Result]:
+    """A cache that keeps refusals too, or each call on operators would pay for one."""
+
+    @functools.lru_cache(count)
+    def attempt(*arguments: Any) -> Result | str:
+        try:
+            return function(*arguments)
+        except UnfusableError as reason:
+            return str(reason)
+
+    def call(*arguments: Any) -> Result:
+        if isinstance(found := attempt(*arguments), str):
+            raise UnfusableError(found)
+        return found
+
+    return call
 
 
 @dataclasses.dataclass(frozen=True)
 class _Round:
-    """One round of a term, on symbols or on PyTorch's operators."""
+    """Of a term, on symbols or on tensors. The last operand is 0 in a round that pads."""
 
     program: Program
     width: int
 
     def __call__(self, *arrays: Any) -> Any:
-        if isinstance(arrays[0], Tensor):
-            return self.program.on_operators(*arrays)[0].reshape(-1, self.width)
-        tape, listing = arrays[0].tape, self.program.listing
-        return Symbolic.of(tape, tape.call(listing, numbers_in(arrays)), (-1, self.width))
+        *given, is_real = arrays
+        rows: Any
+        if isinstance(is_real, Tensor):
+            (rows,) = self.program.on_operators(*given)
+        else:
+            cells = is_real.tape.call(self.program.listing, numbers_in(given))
+            rows = Symbolic.of(is_real.tape, cells, -1)
+        return xp.where(is_real > 0, rows, 0).reshape(-1, self.width)
+
+
+def _terms(
+    unknowns: Unknowns, dtype: torch.dtype, width: int, *formulas: Formula
+) -> list[Callable[..., Term]]:
+    """Each lacks its count and its operands."""
+    listings = [x.recording(dtype.itemsize).listing for x in formulas]
+    if sum(len(lowered(x).nodes) for x in listings) > _MOST_NODES:
+        raise UnfusableError(f"a row of it has over {_MOST_NODES:,} operations")
+    terms = list[Callable[..., Term]]()
+    for formula in formulas:
+        function = _Round(program_of("fit", cpu, formula, dtype), width)
+        elements = list(map(Element, [*function.program.signature.inputs, (1,)]))
+        listing = record(function, elements, dtype.itemsize).listing
+        derivatives_of(listing, unknowns)  # now, while operators can still take over
+        terms.append(functools.partial(Term, function, listing))
+    return terms
+
+
+_kept_rolled, _kept_terms = _kept(8, rolled), _kept(64, _terms)
 
 
 def _traced(
@@ -65,29 +112,77 @@ def _traced(
         raise UnfusableError(str(error).removeprefix("fit: ")) from None
 
 
-def _require_whole_numbers_fit(arrays: Sequence[Tensor], dtype: torch.dtype) -> None:
+def _require_loops(tensors: Sequence[Tensor], dtype: torch.dtype) -> None:
+    if reason := scripts.obstacle(tensors):
+        raise UnfusableError(reason)
     most = int(2 / torch.finfo(dtype).eps)
-    for x in arrays:
-        is_whole = not x.is_floating_point() and x.dtype != torch.bool
-        if is_whole and (abs(x.double()) > most).any():
+    for x in tensors:
+        if x.is_complex():
+            raise UnfusableError("it has complex data")
+        if not x.is_floating_point() and x.itemsize > 2 and (x.double().abs() > most).any():
             raise UnfusableError(f"a loop would round its integers, which exceed {most:,}")
 
 
-def _gathered(source: Tensor, places: Cells) -> Tensor:
+def _gathered(source: Tensor, places: Cells, count: int) -> Tensor:
+    """Copies of the last row pad it to the count, unless all rows share one."""
     flat = source.reshape(len(source), -1)
+    if 1 < len(places) < count:
+        places = places[np.minimum(np.arange(count), len(places) - 1)]
     if not np.array_equal(places.ravel(), np.arange(flat.shape[1])):
         flat = flat.index_select(1, torch.from_numpy(places.ravel()))
     return flat.reshape(len(flat), *places.shape)
 
 
-def _formula(rows: Rows, numbers: Any) -> tuple[Formula, Any]:
-    """With its varying numbers: all but 0 and 1, so that no new value compiles a loop."""
-    own = numbers[rows.constants]
+def _prepared(
+    rows: Rows, sources: Sequence[Tensor], numbers: NDArray[np.float64]
+) -> tuple[Formula, int, list[Tensor]]:
+    """A term's formula, its count and its operands.
+
+    All numbers but 0 and 1 are an operand, so that a new value compiles nothing.
+    """
+    own, count = numbers[rows.constants], rounded_up(rows.count)
     is_fixed = (own == 0) | (own == 1)
     varying = tuple(np.flatnonzero(~is_fixed).tolist())
-    return Formula(rows.graph, np.where(is_fixed, own, 0).tobytes(), varying), own[
-        ~is_fixed
+    formula = Formula(rows.graph, np.where(is_fixed, own, 0).tobytes(), varying)
+    tables = [own[None, ~is_fixed]] * bool(varying) + [
+        np.arange(count)[:, None] < rows.count
     ]
+    operands = [_gathered(sources[k], places, count) for k, places in rows.gathers]
+    operands += [torch.from_numpy(x[None]).to(sources[0].dtype) for x in tables]
+    return formula, count, operands
+
+
+def _recorded(
+    function: Callable[..., Any], residuals: Residuals, given: Any, starts: Sequence[Any]
+) -> tuple[Residuals, Inputs]:
+    if reason := scripts.obstacle([*starts, *given.data]):
+        raise UnfusableError(reason)
+    tracer, graph = _traced(function, [*starts, *given.data])
+    batch, (row_count, width) = len(starts[0]), graph.outputs[0][0].shape
+    if not batch * row_count * width:
+        raise UnfusableError("there is nothing to fit")
+    dtype = torch.float64 if tracer.memory.has_float64 else starts[0].dtype
+    _require_loops([*given.data, *tracer.closed_over, *tracer.pinned], dtype)
+    sums, all_rows = _kept_rolled(graph, len(starts))
+
+    numbers = np.array(tracer.memory.numbers, float)
+    sources = [x.to(dtype) for x in (*given.data, *(x[None] for x in tracer.closed_over))]
+    if sums:
+        sources += evaluated(sums, tracer.memory.numbers, *sources)
+    sources.append(torch.from_numpy(numbers[None]).to(dtype))
+    prepared = (_prepared(rows, sources, numbers) for rows in all_rows)
+    formulas, counts, operands = zip(*prepared, strict=True)
+
+    data = [x for own in operands for x in own if len(x) > 1]
+    shared = [x for own in operands for x in own if len(x) == 1]
+    places = {id(x): k for k, x in enumerate(data + shared)}
+    kinds = _kept_terms(residuals.unknowns, dtype, width, *formulas)
+    terms = tuple(
+        term(count, tuple(places[id(x)] for x in own))
+        for term, count, own in zip(kinds, counts, operands, strict=True)
+    )
+    recorded = Recorded(residuals.unknowns, residuals.loss, Terms(terms, width))
+    return recorded, Inputs(tuple(data), given.scale.to(dtype), shared=tuple(shared))
 
 
 class Residual(Recordable):
@@ -103,67 +198,9 @@ class Residual(Recordable):
         self, residuals: Residuals, given: Inputs, starts: Sequence[Any]
     ) -> tuple[Residuals, Inputs]:
         try:
-            found = self._recorded(residuals, given, starts)
+            found = _recorded(self._function, residuals, given, starts)
         except UnfusableError as reason:
             note_route("fit", str(reason))
             return residuals, given
         note_route("fit", None)
         return found
-
-    def _recorded(
-        self, residuals: Residuals, given: Inputs, starts: Sequence[Any]
-    ) -> tuple[Residuals, Inputs]:
-        data: Sequence[Any] = given.data
-        if reason := scripts.obstacle([*starts, *data]):
-            raise UnfusableError(reason)
-        tracer, graph = _traced(self._function, [*starts, *data])
-        if reason := scripts.obstacle(tracer.closed_over + tracer.pinned):
-            raise UnfusableError(reason)
-        if not (result := graph.outputs[0][0].cells).size or not len(starts[0]):
-            raise UnfusableError("there is nothing to fit")
-        dtype = torch.float64 if tracer.memory.has_float64 else starts[0].dtype
-        _require_whole_numbers_fit([*data, *tracer.closed_over, *tracer.pinned], dtype)
-        prepared, all_rows = rolled(graph, len(starts))
-
-        numbers = np.array(tracer.memory.numbers, float)
-        sources = [x.to(dtype) for x in (*data, *(x[None] for x in tracer.closed_over))]
-        if prepared:
-            sources += evaluated(prepared, tracer.memory.numbers, *sources)
-        sources.append(torch.from_numpy(numbers).to(dtype)[None])
-
-        formulas, operands = [], list[list[Tensor]]()
-        for rows in all_rows:
-            formula, varying = _formula(rows, numbers)
-            formulas.append(formula)
-            operands.append([_gathered(sources[k], places) for k, places in rows.gathers])
-            operands[-1] += [torch.from_numpy(varying).to(dtype)[None, None]] * bool(
-                len(varying)
-            )
-        flat = [x for own in operands for x in own]
-        own = [x for x in flat if len(x) == len(starts[0])]
-        shared = [x for x in flat if len(x) != len(starts[0])]
-        places = {id(x): k for k, x in enumerate(own + shared)}
-        terms = _terms(
-            residuals,
-            dtype,
-            result.shape[1],
-            *(
-                (formula, rows.count, tuple(places[id(x)] for x in its))
-                for formula, rows, its in zip(formulas, all_rows, operands, strict=True)
-            ),
-        )
-        recorded = Recorded(residuals.unknowns, residuals.loss, terms)
-        scale: Any = given.scale
-        return recorded, Inputs(tuple(own), scale.to(dtype), shared=tuple(shared))
-
-
-def _terms(residuals: Residuals, dtype: torch.dtype, width: int, *rows: Any) -> Terms:
-    listings = [formula.recording(dtype.itemsize).listing for formula, _, _ in rows]
-    if sum(len(lowered(x).nodes) for x in listings) > _MOST_NODES:
-        raise UnfusableError(f"a row of it has over {_MOST_NODES:,} operations")
-    terms = []
-    for listing, (formula, count, operands) in zip(listings, rows, strict=True):
-        derivatives_of(listing, residuals.unknowns)  # now, while operators can take over
-        function = _Round(program_of("fit", cpu, formula, dtype), width)
-        terms.append(Term(listing, count, operands, function))
-    return Terms(tuple(terms), width)

@@ -51,7 +51,7 @@ def obstacle(tensors: Sequence[Tensor]) -> str | None:
     return cpu.obstacle()
 
 
-@functools.lru_cache(64)
+@functools.lru_cache(128)
 def _compiled(
     function: Standalone, forms: Hashable, itemsize: int
 ) -> tuple[Executable, Any]:

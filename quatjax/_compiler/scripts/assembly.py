@@ -1,11 +1,11 @@
 """A script's words, with a place in the workspace for each buffer."""
 
-import collections
+import bisect
+import sys
 from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from quatjax._compiler.llvm import engine
 from quatjax._compiler.scripts.instructions import (
     Instruction,
     Instructions,
@@ -13,7 +13,7 @@ from quatjax._compiler.scripts.instructions import (
     instructions_of,
 )
 from quatjax._compiler.scripts.nests import Nests
-from quatjax._compiler.scripts.routines import Key, common, routines_for
+from quatjax._compiler.scripts.routines import Key, Vectors, common, routines_for
 from quatjax._compiler.scripts.statements import Buffer, View
 
 Lifetimes = dict[Buffer, list[int]]
@@ -40,21 +40,20 @@ def _alive_at(index: int, lifetimes: Lifetimes) -> list[Buffer]:
 
 
 def _placed(lifetimes: Lifetimes) -> tuple[dict[Buffer, int], int]:
-    """With the size of all. The last place to fall free, which is warm, is used first."""
-    events = [(*x, buffer) for buffer, ends in lifetimes.items() for x in enumerate(ends)]
-    free, places, size = (
-        collections.defaultdict[int, list[int]](list),
-        dict[Buffer, int](),
-        0,
-    )
-    for is_end, _, buffer in sorted(events, key=lambda x: (x[1], x[0])):
-        if is_end:
-            free[buffer.size].append(places[buffer])
-        elif free[buffer.size]:
-            places[buffer] = free[buffer.size].pop()
-        else:
-            places[buffer], size = size, size + buffer.size
-    return places, size
+    """With the size of all. A buffer takes the first gap that it fits."""
+    events = [
+        (k, is_end, x) for x, ends in lifetimes.items() for is_end, k in enumerate(ends)
+    ]
+    places: dict[Buffer, int] = {}
+    edges = [0, sys.maxsize]  # where the gaps start and end, in turn
+    for _, is_end, x in sorted(events, key=lambda x: x[:2]):
+        if not is_end:
+            gaps = zip(edges[::2], edges[1::2], strict=True)
+            places[x] = next(start for start, end in gaps if end - start >= x.size)
+        for edge in (places[x], places[x] + x.size):
+            k = bisect.bisect_left(edges, edge)
+            edges[k : k + 1] = [] if edges[k] == edge else [edge, edges[k]]
+    return places, max(k + x.size for x, k in places.items())
 
 
 class Assembly:
@@ -63,11 +62,12 @@ class Assembly:
         nests: Nests,
         inputs: Sequence[Buffer],
         outputs: Sequence[Buffer],
-        itemsize: int,
+        vectors: Vectors,
     ) -> None:
+        self.vectors = vectors
         self.homes = {x: k for k, x in enumerate([*inputs, *outputs])}
         """The buffers that have an array outside, each with its number."""
-        body, ragged = instructions_of(nests, outputs, itemsize)
+        body, ragged = instructions_of(nests, outputs, vectors)
         used = _lifetimes(body)
         main = self._moves("fetch", filter(used.__contains__, inputs))
         main += body + self._moves("put", outputs)
@@ -89,10 +89,9 @@ class Assembly:
             resumptions.append((mark, back))
 
         places, size = _placed(lifetimes)
-        vector = itemsize * engine.lanes(itemsize)
-        words = self._encoded([*instructions, end], places, itemsize)
+        words = self._encoded([*instructions, end], places, vectors)
         self.words = np.array([self._starts.get(x, x) for x in words], np.int64)
-        self.workspace_bytes = size * vector
+        self.workspace_bytes = size * vectors.bytes
         self.parkings = [(mark, self._starts[back]) for mark, back in resumptions]
         """For each loop, the home of its flag in a parked problem, and where that goes on."""
 
@@ -103,19 +102,19 @@ class Assembly:
         ]
 
     def _encoded(
-        self, instructions: Instructions, places: dict[Buffer, int], itemsize: int
+        self, instructions: Instructions, places: dict[Buffer, int], vectors: Vectors
     ) -> list[int | Label]:
         routines = (x.routine for x in instructions if isinstance(x, Instruction))
-        self._routines = routines_for((x for x in routines if isinstance(x, Key)), itemsize)
-        addresses = common(itemsize).addresses | {
+        self._routines = routines_for((x for x in routines if isinstance(x, Key)), vectors)
+        addresses = common(vectors).addresses | {
             key: x.address for key, x in self._routines.items()
         }
         self._starts: dict[Label | int, int] = {}
-        words, vector = list[int | Label](), itemsize * engine.lanes(itemsize)
+        words = list[int | Label]()
         for item in instructions:
             if isinstance(item, Label):
                 self._starts[item] = len(words)
                 continue
             words += [addresses[item.routine], *item.numbers]
-            words += [vector * (places[x.buffer] + x.offset) for x in item.views]
+            words += [vectors.bytes * (places[x.buffer] + x.offset) for x in item.views]
         return words

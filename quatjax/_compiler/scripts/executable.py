@@ -16,11 +16,13 @@ from quatjax._compiler.llvm import engine
 from quatjax._compiler.llvm.interpreter import Call
 from quatjax._compiler.scripts.assembly import Assembly
 from quatjax._compiler.scripts.nests import nests_of
-from quatjax._compiler.scripts.routines import common
+from quatjax._compiler.scripts.routines import Vectors, common
 from quatjax._compiler.scripts.statements import Buffer, Script
 
 _ALIGNMENT = 64  # bytes: a cache line, and the widest vector
 _NOT_PARKED = -1
+_CHUNK = 4096  # problems for each thread, after which Python can be interrupted
+_LARGE = 2**26  # bytes of a workspace, in which a few problems must not fill idle lanes
 _WORK = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 
 
@@ -38,57 +40,73 @@ def _aligned(size: int) -> int:
     return (size + _ALIGNMENT - 1) & -_ALIGNMENT
 
 
+def _launch(
+    assembly: Assembly,
+    start: int,
+    homes: NDArray[np.int64],
+    problems: NDArray[Any],
+    threads: Threads,
+) -> None:
+    lanes, size = assembly.vectors.lanes, _aligned(assembly.workspace_bytes)
+    tiles = -(-len(problems) // lanes)
+    padded = np.full(tiles * lanes, problems[-1], np.int64)
+    padded[: len(problems)] = problems
+    memory = np.empty(size * min(threads.number, tiles) + _ALIGNMENT, np.uint8)
+    fields = Call(
+        words=_address(assembly.words),
+        start=start,
+        end=len(assembly.words),
+        homes=_address(homes),
+        problems=_address(padded),
+        tiles=tiles,
+        workspaces=_aligned(_address(memory)),
+        workspace_bytes=size,
+    )
+    call, work = np.array(fields, np.int64), common(assembly.vectors).addresses["work"]
+    if min(threads.number, tiles) > 1:
+        threads.run(work, _address(call))
+    else:
+        _WORK(work)(_address(call))
+
+
+def _run(
+    assembly: Assembly, arrays: list[NDArray[Any]], count: int, threads: Threads
+) -> None:
+    """`arrays` are the homes."""
+    homes = np.array([(_address(x), x.strides[0] * (len(x) > 1)) for x in arrays], np.int64)
+    for home, _ in assembly.parkings:
+        arrays[home].fill(_NOT_PARKED)
+    _launch(assembly, 0, homes, np.arange(count), threads)
+    for home, start in assembly.parkings:
+        flags = arrays[home][:count, 0]
+        while len(parked := np.flatnonzero(flags != _NOT_PARKED)):
+            problems = parked[np.argsort(-flags[parked], kind="stable")]
+            flags.fill(_NOT_PARKED)
+            _launch(assembly, start, homes, problems, threads)
+
+
 class Executable:
     def __init__(
         self, script: Script, inputs: Sequence[Buffer], outputs: Sequence[Buffer]
     ) -> None:
         self._dtype, given = script.dtype, [*inputs, *script.tables.values()]
         self._tables = [np.frombuffer(x, script.dtype)[None] for x in script.tables]
-        nests = nests_of(script.block, outputs)
-        self._assembly = Assembly(nests, given, outputs, script.itemsize)
-        self._sizes = [x.size for x in self._assembly.homes][len(given) :]
-        self._outputs = slice(len(given), len(given) + len(outputs))
-
-    def _run(
-        self, start: int, homes: NDArray[Any], problems: NDArray[Any], threads: Threads
-    ) -> None:
-        itemsize, words = self._dtype.itemsize, self._assembly.words
-        tiles = -(-len(problems) // engine.lanes(itemsize))
-        padded = np.full(tiles * engine.lanes(itemsize), problems[-1], np.int64)
-        padded[: len(problems)] = problems
-        size, used = _aligned(self._assembly.workspace_bytes), min(threads.number, tiles)
-        memory = np.empty(size * used + _ALIGNMENT, np.uint8)
-        fields = Call(
-            words=_address(words),
-            start=start,
-            end=len(words),
-            homes=_address(homes),
-            problems=_address(padded),
-            tiles=tiles,
-            workspaces=_aligned(_address(memory)),
-            workspace_bytes=size,
-        )
-        call, work = np.array(fields, np.int64), common(itemsize).addresses["work"]
-        if used > 1:
-            threads.run(work, _address(call))
-        else:
-            _WORK(work)(_address(call))
+        self._outputs, nests = outputs, nests_of(script.block, outputs)
+        wide = Vectors(script.itemsize, engine.lanes(script.itemsize))
+        self._wide = self._narrow = Assembly(nests, given, outputs, wide)
+        if self._wide.workspace_bytes > _LARGE:
+            self._narrow = Assembly(nests, given, outputs, wide._replace(lanes=1))
 
     def __call__(
         self, count: int, inputs: Sequence[NDArray[Any]], threads: Threads
     ) -> list[NDArray[Any]]:
         """Each input has `count` rows or one, which are contiguous and of the float type."""
-        arrays = [*inputs, *self._tables]
-        arrays += [np.empty((count, size), self._dtype) for size in self._sizes]
-        places = [(_address(x), x.strides[0] * (len(x) > 1)) for x in arrays]
-        homes, parkings = np.array(places, np.int64), self._assembly.parkings
-        for home, _ in parkings:
-            arrays[home].fill(_NOT_PARKED)
-        self._run(0, homes, np.arange(count), threads)
-        for home, start in parkings:
-            flags = arrays[home][:, 0]
-            while len(parked := np.flatnonzero(flags != _NOT_PARKED)):
-                problems = parked[np.argsort(-flags[parked], kind="stable")]
-                flags.fill(_NOT_PARKED)
-                self._run(start, homes, problems, threads)
-        return arrays[self._outputs]
+        assembly = self._narrow if 2 * count <= self._wide.vectors.lanes else self._wide
+        outputs = [np.empty((count, x.size), self._dtype) for x in self._outputs]
+        whole, chunk = [*inputs, *self._tables, *outputs], _CHUNK * threads.number
+        sizes = [x.size for x in assembly.homes][len(whole) :]
+        parked = [np.empty((min(count, chunk), size), self._dtype) for size in sizes]
+        for k in range(0, count, chunk):
+            own = [x[k : k + chunk] if len(x) > 1 else x for x in whole]
+            _run(assembly, own + parked, min(chunk, count - k), threads)
+        return outputs

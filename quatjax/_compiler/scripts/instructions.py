@@ -5,10 +5,9 @@ import itertools
 from collections.abc import Iterable, Iterator, Sequence
 
 from quatjax._compiler.layouts import Layout, Shape, shared_axes
-from quatjax._compiler.llvm import engine
 from quatjax._compiler.llvm.interpreter import Loops
 from quatjax._compiler.scripts.nests import Choice, Nest, Nests
-from quatjax._compiler.scripts.routines import Key
+from quatjax._compiler.scripts.routines import Key, Vectors
 from quatjax._compiler.scripts.statements import Buffer, View
 
 _MANY_TERMS = 32  # of a sum, beyond which float32 needs more care
@@ -50,7 +49,7 @@ def _axes(nest: Nest, walks: list[Shape], is_reduced: bool) -> list[Shape]:
     return sorted(shared_axes(layouts, shape), key=lambda x: x[0])
 
 
-def _of_nest(nest: Nest, loaded: set[Buffer], itemsize: int) -> Instructions:
+def _of_nest(nest: Nest, loaded: set[Buffer], vectors: Vectors) -> Instructions:
     formula, stored = nest.finished(loaded)
     if not stored:
         return []
@@ -66,17 +65,16 @@ def _of_nest(nest: Nest, loaded: set[Buffer], itemsize: int) -> Instructions:
         kept=len(kept),
         reduced=len(reduced),
         walks=tuple(walks.index(x.strides) for x in views),
-        is_long=itemsize == 4 and bool(reduced) and reduced[0][0] > _MANY_TERMS,
+        is_long=vectors.itemsize == 4 and bool(reduced) and reduced[0][0] > _MANY_TERMS,
         unrolled=rounds * is_short,
     )
     numbers = list(itertools.chain(*zip(*axes, strict=True)))
-    vector = itemsize * engine.lanes(itemsize)
-    numbers[len(axes) :] = [x * vector for x in numbers[len(axes) :]]
-    return [Instruction(Key(itemsize, formula, loops), numbers, views)]
+    numbers[len(axes) :] = [x * vectors.bytes for x in numbers[len(axes) :]]
+    return [Instruction(Key(vectors, formula, loops), numbers, views)]
 
 
 def instructions_of(
-    nests: Nests, outputs: Iterable[Buffer], itemsize: int
+    nests: Nests, outputs: Iterable[Buffer], vectors: Vectors
 ) -> tuple[Instructions, list[tuple[Label, View, Label]]]:
     """With the head, the flag and the way out of each loop in which a tile may be parked."""
     loaded, ragged = {*_loads_in(nests), *outputs}, []
@@ -85,7 +83,7 @@ def instructions_of(
         found: Instructions = []
         for item in block:
             if isinstance(item, Nest):
-                found += _of_nest(item, loaded, itemsize)
+                found += _of_nest(item, loaded, vectors)
                 continue
             head, skipped, end = Label(), Label(), Label()
             found += [head, Instruction("if_none", [skipped], [item.flag])]

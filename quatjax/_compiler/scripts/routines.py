@@ -12,8 +12,17 @@ from quatjax._compiler.llvm.interpreter import Loops
 from quatjax._compiler.scripts.nests import Formula
 
 
-class Key(NamedTuple):
+class Vectors(NamedTuple):
     itemsize: int
+    lanes: int
+
+    @property
+    def bytes(self) -> int:
+        return self.itemsize * self.lanes
+
+
+class Key(NamedTuple):
+    vectors: Vectors
     formula: Formula
     loops: Loops
 
@@ -27,27 +36,25 @@ class Routine:
 _routines = weakref.WeakValueDictionary[Key, Routine]()
 
 
-def _module(itemsize: int) -> Builder:
-    return Builder(itemsize, engine.lanes(itemsize))
-
-
 @functools.cache
-def common(itemsize: int) -> engine.Code:
+def common(vectors: Vectors) -> engine.Code:
     """The interpreter's own."""
-    names = interpreter.write(module := _module(itemsize))
+    names = interpreter.write(module := Builder(*vectors))
     return engine.compiled(module.text(), names)
 
 
-def routines_for(keys: Iterable[Key], itemsize: int) -> dict[Key, Routine]:
+def routines_for(keys: Iterable[Key], vectors: Vectors) -> dict[Key, Routine]:
     """Those that are missing are compiled together."""
     known = {key: _routines.get(key) for key in keys}
     found = {key: x for key, x in known.items() if x}
     missing = {f"nest{k}": key for k, key in enumerate(known) if key not in found}
     if missing:
-        module = _module(itemsize)
+        module = Builder(*vectors)
         for name, (_, formula, loops) in missing.items():
             reducers = [reducer for _, reducer in formula.stores]
-            interpreter.write_nest(module, name, formula.listing(itemsize), reducers, loops)
+            interpreter.write_nest(
+                module, name, formula.listing(vectors.itemsize), reducers, loops
+            )
         code = engine.compiled(module.text(), missing)
         for name, key in missing.items():
             found[key] = _routines[key] = Routine(code.addresses[name], code)

@@ -21,7 +21,7 @@ from quatjax._solver.dense.batch_flow import chosen_by_problem
 from quatjax._solver.dense.derivative import Minimum
 from quatjax._solver.dense.pnp_search import start_of
 from quatjax._solver.dense.reprojection import UNKNOWNS, Reprojection
-from quatjax._solver.dense.residuals import Inputs
+from quatjax._solver.dense.residuals import Inputs, rounded_up
 from quatjax._solver.dense.solution import Fit, finished, minima, no_problems
 from quatjax._solver.levenberg.state import Settings, settings_for
 
@@ -51,6 +51,12 @@ def _without_absent(points: Array, pixels: Array, weights: Array) -> tuple[Array
     return found
 
 
+def _padded(x: Array) -> Array:
+    """With absent points."""
+    more = rounded_up(x.shape[1]) - x.shape[1]
+    return xp.concatenate([x, xp.zeros_like(x[:, :more])], 1) if more else x
+
+
 def _minima(
     residuals: Reprojection, settings: Settings, given: Inputs, pose: Array | None
 ) -> tuple[Array, Array, Fit[Array, Array], Minimum]:
@@ -70,6 +76,8 @@ def _posed(static: tuple[RowLoss, Settings], arrays: dict[str, Array]) -> Fit[Ar
     points, pixels, weights = _without_absent(
         arrays["points"], arrays["pixels"], arrays["weights"]
     )
+    if xp.fuses(points):
+        points, pixels, weights = map(_padded, (points, pixels, weights))
     identity = spread(xp.constant((1, 0, 0, 0, 0, 0, 0), points), (count, 7))
     if not count:
         return no_problems(identity, identity)

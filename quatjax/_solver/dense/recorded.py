@@ -23,15 +23,15 @@ _MOST_UNROLLED = 16_000  # nodes: a longer Jacobian is a loop over the axes of t
 
 
 class Term(NamedTuple):
-    """Rows of the residual that a loop can run over, `count` times."""
+    """Rows of the residual that a loop can run over."""
 
-    listing: Listing
-    """From the values, and then one round's part of each operand, to its rows."""
-    count: int  # type: ignore[assignment]
-    operands: tuple[int, ...]
-    """Their places in the data and then the shared arrays: `(B or 1, count or 1, size)`."""
     function: Callable[..., Array]
-    """The same, as a `RowFunction` has it."""
+    """From the values, and then one round's part of each operand, to its rows."""
+    listing: Listing
+    """Of that function."""
+    rounds: int
+    operands: tuple[int, ...]
+    """Their places in the data and then the shared arrays: `(B or 1, rounds or 1, size)`."""
 
 
 class Derivatives(NamedTuple):
@@ -97,7 +97,7 @@ class _Terms:
         self._operands = [x[:, None] for x in (*given.data, *given.shared)]
         self._steps, width = residuals.unknowns.steps, residuals.function.width
         sizes = [
-            x.count * len(x.listing.outputs) // width for x in residuals.function.terms
+            x.rounds * len(x.listing.outputs) // width for x in residuals.function.terms
         ]
         self._ends, self._width = [0, *itertools.accumulate(sizes)], width
 
@@ -109,7 +109,7 @@ class _Terms:
         spans, unknowns = itertools.pairwise(self._ends), self._residuals.unknowns
         for term, span in zip(self._residuals.function.terms, spans, strict=True):
             own = (
-                x[:, :, slice(*span)].reshape(*x.shape[:2], term.count, -1) for x in rows
+                x[:, :, slice(*span)].reshape(*x.shape[:2], term.rounds, -1) for x in rows
             )
             yield term, derivatives_of(term.listing, unknowns), *own
 

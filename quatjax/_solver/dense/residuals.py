@@ -26,6 +26,12 @@ class Inputs(NamedTuple):
     """What the function closes over. It alone has no batch axis."""
 
 
+def rounded_up(rows: int) -> int:
+    """By an eighth at most, so that one script serves for many counts of rows."""
+    unit = 1 << max(rows.bit_length() - 4, 0)
+    return -(-rows // unit) * unit
+
+
 class RowFunction(NamedTuple):
     function: Callable[..., Array]
     """From one problem's values, and one entry of each operand, to `(rows, k)`."""

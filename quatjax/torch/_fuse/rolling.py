@@ -5,7 +5,6 @@ alike if the same steps make them from the same unknown cells and from any known
 *column* holds the cell that plays one part in each such row.
 """
 
-import functools
 import math
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -15,10 +14,12 @@ import numpy as np
 from quatjax._backends.recorder.structures import Element
 from quatjax._compiler.ir import UnfusableError
 from quatjax.torch._fuse.graph import Block, Cells, Graph, Operand, Step
+from quatjax.torch._fuse.rows import AlongRows
 
 MOST_CELLS = 2**24
 """That a graph's steps may read in all. It takes some seconds to sort so many."""
 _MOST_STEPS = 4_000  # for one row of each formula
+_MOST_TERMS = 100  # of a sum in a row, each of which is written out
 _LONG = 16  # terms: a sum of more known ones is taken beforehand, and not in each row
 
 
@@ -74,11 +75,16 @@ def _cells_read(step: Step) -> int:
     return math.prod(batch) * sum(math.prod(x.shape[len(x.shape) - k :]) for x, k in pairs)
 
 
+def _width(step: Step) -> int:
+    """Of one element of its first operand."""
+    shape, rank = step.operands[0].shape, step.operation.ranks(len(step.operands))[0]
+    return math.prod(shape[len(shape) - rank :])
+
+
 def _is_a_long_sum(step: Step) -> bool:
-    """Or a long sort, and so on; but no large product, for which a row's own part is less."""
-    first, rank = step.operands[0], step.operation.ranks(len(step.operands))[0]
-    is_long = math.prod(first.shape[len(first.shape) - rank :]) > _LONG
-    return is_long and _cells_read(step) <= _LONG * sum(x.cells.size for x in step.operands)
+    """Or a long sort, and so on. A product of large matrices is left to the rows."""
+    most = _LONG * sum(x.cells.size for x in step.operands)
+    return _width(step) > _LONG and _cells_read(step) <= most
 
 
 def _side_by_side(parts: Iterable[Cells]) -> Cells:
@@ -122,6 +128,15 @@ class _Analysis:
                 for block in step.results:
                     self._note_known(block)
                 continue
+            if (
+                moves
+                and _width(step) > _MOST_TERMS
+                and isinstance(step.operation, AlongRows)
+            ):
+                raise UnfusableError(
+                    f"it combines {_width(step):,} numbers that depend on the unknowns, as a "
+                    f"wide layer or a mean of the rows does; the most is {_MOST_TERMS}"
+                )
             for block in step.results:
                 is_moving[block.span] = moves
             self.tables.append(_table(step))
@@ -234,7 +249,6 @@ class _Builder:
         return Step(table.step.operation, tuple(operands), tuple(results))
 
 
-@functools.lru_cache(32)
 def rolled(graph: Graph, unknown_count: int) -> Rolled:
     """Of a graph with one `(rows, width)` result. The order of the rows is lost.
 
