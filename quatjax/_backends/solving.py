@@ -120,9 +120,9 @@ class Solving(Protocol):
         """Either function of the trees. They agree, and the first costs less."""
 
     def summed(self, function: Any, arrays: Sequence[Any], is_gradient: bool, /) -> Any:
-        """From a loop of our own over `(B or 1, rows or 1, size)` arrays; None if it has none.
+        """A scalar function's sum over the rows of `(B or 1, rows or 1, size)` arrays.
 
-        That is the sum over the rows of a scalar function, or its gradient in the first.
+        Or its gradient in the first of them. It is None unless a loop of ours can serve.
         """
 
     def root(self, equations: Any, solve: Any, given: Any, constants: Any, /) -> Any:

@@ -140,12 +140,12 @@ def _prepared(
 
     All numbers but 0 and 1 are an operand, so that a new value compiles nothing.
     """
-    own, count = numbers[rows.constants], rounded_up(rows.count)
+    own, count = numbers[rows.constants], rounded_up(rows.rounds)
     is_fixed = (own == 0) | (own == 1)
     varying = tuple(np.flatnonzero(~is_fixed).tolist())
     formula = Formula(rows.graph, np.where(is_fixed, own, 0).tobytes(), varying)
     tables = [own[None, ~is_fixed]] * bool(varying) + [
-        np.arange(count)[:, None] < rows.count
+        np.arange(count)[:, None] < rows.rounds
     ]
     operands = [_gathered(sources[k], places, count) for k, places in rows.gathers]
     operands += [torch.from_numpy(x[None]).to(sources[0].dtype) for x in tables]

@@ -12,7 +12,7 @@ from quatjax._compiler.scripts.arrays import (
     empty,
     write,
 )
-from quatjax._compiler.scripts.statements import Branch, Loop, View, current
+from quatjax._compiler.scripts.statements import Branch, View, WhileLoop, current
 
 
 def _in_new_buffers(tree: Any) -> Any:
@@ -56,7 +56,7 @@ def while_loop(goes_on: Any, step: Any, state: Any, *, is_ragged: bool = True) -
         )
     with script.inner_block() as update:
         _assign(carries, nexts)
-    script.block.append(Loop(_view(flag), body, update, is_ragged))
+    script.block.append(WhileLoop(_view(flag), body, update, is_ragged))
     return carried
 
 

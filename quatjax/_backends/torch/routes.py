@@ -35,7 +35,8 @@ def routes() -> Iterator[list[Route]]:
         >>> taken
         [Route(function='fit', on_loops=False, reason='fusion is turned off')]
     """
-    token = _askers.set((*_askers.get(), found := []))
+    found: list[Route] = []
+    token = _askers.set((*_askers.get(), found))
     try:
         yield found
     finally:

@@ -18,7 +18,7 @@ _FEW_OPERANDS = 8
 _RUN = 16  # terms that are summed in float32, before their sum goes on in float64
 
 
-class Call(NamedTuple):
+class Launch(NamedTuple):
     """The argument of `work`, which the threads of a team share."""
 
     words: Value
@@ -35,7 +35,7 @@ class Call(NamedTuple):
     workspaces_taken: Value = 0
 
 
-class Loops(NamedTuple):
+class Iteration(NamedTuple):
     """How a nest walks over its operands: those that it loads, and then those it stores.
 
     Its arguments are each loop's extent, each walk's strides, and each operand's offset.
@@ -62,7 +62,11 @@ def _argument(code: Builder, index: int) -> str:
 
 class _Nest:
     def __init__(
-        self, code: Builder, listing: Listing, reducers: Sequence[Op | None], loops: Loops
+        self,
+        code: Builder,
+        listing: Listing,
+        reducers: Sequence[Op | None],
+        loops: Iteration,
     ) -> None:
         self._code, self._listing, self._loops = code, listing, loops
         self._rank, self._walks = loops.kept + loops.reduced, max(loops.walks) + 1
@@ -184,7 +188,7 @@ def write_nest(
     name: str,
     listing: Listing,
     reducers: Sequence[Op | None],
-    loops: Loops,
+    loops: Iteration,
 ) -> None:
     """The listing's last inputs are the totals so far, of the outputs that are reduced."""
     with module.function(name, _PARAMETERS, "i64") as code:
@@ -252,10 +256,13 @@ def _work(code: Builder) -> None:
     """A thread takes tiles until none is left, for some take far longer than others."""
 
     def take(field: str) -> str:
-        counter = code.word_at("%call", Call._fields.index(field))
+        counter = code.word_at("%call", Launch._fields.index(field))
         return code.let(f"atomicrmw add ptr {counter}, i64 1 monotonic")
 
-    call, own = Call(*code.words("%call", len(Call._fields) - 2)), take("workspaces_taken")
+    call, own = (
+        Launch(*code.words("%call", len(Launch._fields) - 2)),
+        take("workspaces_taken"),
+    )
     with code.when(code.integer("icmp sge", own, call.tiles)):
         code.do("ret void")
     workspace = code.pointer(code.plus_product(call.workspaces, own, call.workspace_bytes))

@@ -98,7 +98,7 @@ class Scripted:
     def moveaxis(self, source: int, destination: int) -> "Scripted":
         axes = list(zip(self.shape, self.strides, strict=True))
         axes.insert(destination % self.ndim, axes.pop(source))
-        return self.like(*zip(*axes, strict=True))
+        return self.like([size for size, _ in axes], [stride for _, stride in axes])
 
     @property
     def mT(self) -> "Scripted":

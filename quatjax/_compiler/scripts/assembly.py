@@ -30,8 +30,8 @@ def _lifetimes(instructions: Instructions) -> Lifetimes:
         for x in item.views:
             found.setdefault(x.buffer, [k, k])[1] = k
         if item.routine == "jump" and item.numbers[0] in passed:
-            for x in _alive_at(passed[item.numbers[0]], found):  # for the loop's next round
-                found[x][1] = k
+            for buffer in _alive_at(passed[item.numbers[0]], found):  # for the next round
+                found[buffer][1] = k
     return found
 
 
@@ -93,7 +93,7 @@ class Assembly:
         self.words = np.array([self._starts.get(x, x) for x in words], np.int64)
         self.workspace_bytes = size * vectors.bytes
         self.parkings = [(mark, self._starts[back]) for mark, back in resumptions]
-        """For each loop, the home of its flag in a parked problem, and where that goes on."""
+        """For each loop, the home of a parked problem's flag, and where it goes on."""
 
     def _moves(self, routine: str, buffers: Iterable[Buffer]) -> Instructions:
         homes = {x: self.homes.setdefault(x, len(self.homes)) for x in buffers}

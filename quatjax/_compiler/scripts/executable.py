@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from quatjax._compiler.llvm import engine
-from quatjax._compiler.llvm.interpreter import Call
+from quatjax._compiler.llvm.interpreter import Launch
 from quatjax._compiler.scripts.assembly import Assembly
 from quatjax._compiler.scripts.nests import nests_of
 from quatjax._compiler.scripts.routines import Vectors, common
@@ -52,7 +52,7 @@ def _launch(
     padded = np.full(tiles * lanes, problems[-1], np.int64)
     padded[: len(problems)] = problems
     memory = np.empty(size * min(threads.number, tiles) + _ALIGNMENT, np.uint8)
-    fields = Call(
+    fields = Launch(
         words=_address(assembly.words),
         start=start,
         end=len(assembly.words),
@@ -100,7 +100,7 @@ class Executable:
     def __call__(
         self, count: int, inputs: Sequence[NDArray[Any]], threads: Threads
     ) -> list[NDArray[Any]]:
-        """Each input has `count` rows or one, which are contiguous and of the float type."""
+        """Each input has `count` rows or one, contiguous and of the float type."""
         assembly = self._narrow if 2 * count <= self._wide.vectors.lanes else self._wide
         outputs = [np.empty((count, x.size), self._dtype) for x in self._outputs]
         whole, chunk = [*inputs, *self._tables, *outputs], _CHUNK * threads.number

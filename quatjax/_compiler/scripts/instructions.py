@@ -1,12 +1,12 @@
-"""Nests, branches and loops as one list of instructions, whose buffers have no place yet."""
+"""Nests, branches and loops as a list of instructions. Buffers have no place yet."""
 
 import dataclasses
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
 
 from quatjax._compiler.layouts import Layout, Shape, shared_axes
-from quatjax._compiler.llvm.interpreter import Loops
-from quatjax._compiler.scripts.nests import Choice, Nest, Nests
+from quatjax._compiler.llvm.interpreter import Iteration
+from quatjax._compiler.scripts.nests import Choice, LoopNest, Nests
 from quatjax._compiler.scripts.routines import Key, Vectors
 from quatjax._compiler.scripts.statements import Buffer, View
 
@@ -32,7 +32,7 @@ Instructions = list[Instruction | Label]
 
 def _loads_in(nests: Nests) -> Iterator[Buffer]:
     for item in nests:
-        if isinstance(item, Nest):
+        if isinstance(item, LoopNest):
             yield from (x.buffer for x in item.loads)
         else:
             yield item.flag.buffer
@@ -40,7 +40,7 @@ def _loads_in(nests: Nests) -> Iterator[Buffer]:
             yield from _loads_in(inner)
 
 
-def _axes(nest: Nest, walks: list[Shape], is_reduced: bool) -> list[Shape]:
+def _axes(nest: LoopNest, walks: list[Shape], is_reduced: bool) -> list[Shape]:
     """For each loop from the shortest on, its extent and then the stride of each walk."""
     flags = [x == is_reduced for x in nest.reduced or [False] * len(nest.shape)]
     if not (shape := tuple(itertools.compress(nest.shape, flags))):
@@ -49,8 +49,8 @@ def _axes(nest: Nest, walks: list[Shape], is_reduced: bool) -> list[Shape]:
     return sorted(shared_axes(layouts, shape), key=lambda x: x[0])
 
 
-def _of_nest(nest: Nest, loaded: set[Buffer], vectors: Vectors) -> Instructions:
-    formula, stored = nest.finished(loaded)
+def _of_nest(nest: LoopNest, loaded: set[Buffer], vectors: Vectors) -> Instructions:
+    body, stored = nest.finished(loaded)
     if not stored:
         return []
     views = [*nest.loads, *stored]
@@ -61,7 +61,7 @@ def _of_nest(nest: Nest, loaded: set[Buffer], vectors: Vectors) -> Instructions:
     axes = kept + reduced
     rounds = axes[-1][0] if axes else 0
     is_short = rounds <= _FEW_ROUNDS and rounds * nest.size <= _MOST_UNROLLED
-    loops = Loops(
+    loops = Iteration(
         kept=len(kept),
         reduced=len(reduced),
         walks=tuple(walks.index(x.strides) for x in views),
@@ -70,19 +70,19 @@ def _of_nest(nest: Nest, loaded: set[Buffer], vectors: Vectors) -> Instructions:
     )
     numbers = list(itertools.chain(*zip(*axes, strict=True)))
     numbers[len(axes) :] = [x * vectors.bytes for x in numbers[len(axes) :]]
-    return [Instruction(Key(vectors, formula, loops), numbers, views)]
+    return [Instruction(Key(vectors, body, loops), numbers, views)]
 
 
 def instructions_of(
     nests: Nests, outputs: Iterable[Buffer], vectors: Vectors
 ) -> tuple[Instructions, list[tuple[Label, View, Label]]]:
-    """With the head, the flag and the way out of each loop in which a tile may be parked."""
+    """With the head, the flag and the way out of each loop that may park a tile."""
     loaded, ragged = {*_loads_in(nests), *outputs}, []
 
     def of_block(block: Nests) -> Instructions:
         found: Instructions = []
         for item in block:
-            if isinstance(item, Nest):
+            if isinstance(item, LoopNest):
                 found += _of_nest(item, loaded, vectors)
                 continue
             head, skipped, end = Label(), Label(), Label()

@@ -1,7 +1,7 @@
 """Statements of one shape as one loop nest, which stores only what others will read."""
 
 import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from typing import NamedTuple, TypeAlias
 
 from quatjax._compiler.booleans import as_number, truth
@@ -15,7 +15,7 @@ _SMALL = 40  # nodes: a longer listing gets a nest of its own, so that it is com
 _MOST_STATEMENTS = 400
 
 
-class Formula(NamedTuple):
+class Body(NamedTuple):
     """A nest's arithmetic, in a form that is quick to compare.
 
     The nest's values are numbered: what it loads, and then each statement's results.
@@ -62,7 +62,7 @@ def _is_reduced(view: View) -> bool:
     return 0 in view.strides
 
 
-class Nest:
+class LoopNest:
     def __init__(self, shape: Shape) -> None:
         self.shape, self.room = shape, _MOST_STATEMENTS
         self.statements: list[Statement] = []
@@ -96,7 +96,7 @@ class Nest:
         self.held.update(itertools.filterfalse(_is_reduced, writes))
         return True
 
-    def finished(self, loaded: set[Buffer]) -> tuple[Formula, list[View]]:
+    def finished(self, loaded: set[Buffer]) -> tuple[Body, list[View]]:
         """With the views that it stores, given the buffers that anything loads."""
         numbers, fresh = dict(self.loads), itertools.count(len(self.loads))
         statements, stores, views = [], [], []
@@ -108,12 +108,12 @@ class Nest:
                 if x.buffer in loaded:
                     stores.append((numbers[x], reducer if _is_reduced(x) else None))
                     views.append(x)
-        return Formula(len(self.loads), tuple(statements), tuple(stores)), views
+        return Body(len(self.loads), tuple(statements), tuple(stores)), views
 
 
-def _merged(statements: Iterable[Statement]) -> list[Nest]:
+def _merged(statements: Iterable[Statement]) -> list[LoopNest]:
     """Each statement joins the first nest of its shape that has all it needs."""
-    nests: list[Nest] = []
+    nests: list[LoopNest] = []
     by_shape: dict[Shape, list[int]] = {}
     last_writer: dict[Buffer, int] = {}
     for statement in statements:
@@ -125,7 +125,7 @@ def _merged(statements: Iterable[Statement]) -> list[Nest]:
         place = next((k for k in alike if k >= first and nests[k].takes(statement)), None)
         if place is None:
             alike.append(place := len(nests))
-            nests.append(Nest(shape))
+            nests.append(LoopNest(shape))
             nests[place].takes(statement)
         for x in statement.writes:
             last_writer[x.buffer] = max(place, last_writer.get(x.buffer, 0))
@@ -144,44 +144,52 @@ class Repetition(NamedTuple):
     is_ragged: bool
 
 
-Nests: TypeAlias = list[Nest | Choice | Repetition]
+Nests: TypeAlias = list[LoopNest | Choice | Repetition]
 
 
-def _with_flags(block: Block, flags: tuple[View, ...]) -> Iterator[tuple[Statement, list]]:
-    """Each statement, with all that it reads: the flags of the blocks around it too."""
+def _note_sources(
+    block: Block, flags: list[View], sources: dict[Buffer, list[Buffer]]
+) -> None:
+    """For each buffer, those that it is computed from, with the flags around it."""
     for item in block:
-        if isinstance(item, Statement):
-            yield item, [x.buffer for x in (*item.reads, *flags) if not isinstance(x, str)]
-        else:
-            yield from _with_flags(item[1] + item[2], (*flags, item.flag))
+        if not isinstance(item, Statement):
+            _note_sources(item[1] + item[2], [*flags, item.flag], sources)
+            continue
+        first, *others = (x.buffer for x in item.writes)
+        reads = (x.buffer for x in (*item.reads, *flags) if not isinstance(x, str))
+        sources.setdefault(first, []).extend(reads)
+        for x in others:
+            sources.setdefault(x, []).append(first)
+
+
+def _needed(block: Block, outputs: Iterable[Buffer]) -> set[Buffer]:
+    sources: dict[Buffer, list[Buffer]] = {}
+    _note_sources(block, [], sources)
+    found, pending = set(), list(outputs)
+    while pending:
+        if (buffer := pending.pop()) not in found:
+            found.add(buffer)
+            pending += sources.get(buffer, ())
+    return found
 
 
 def nests_of(block: Block, outputs: Iterable[Buffer]) -> Nests:
     """Of the statements that the outputs need."""
-    sources: dict[Buffer, list[Buffer]] = {}
-    for statement, reads in _with_flags(block, ()):
-        first, *others = (x.buffer for x in statement.writes)
-        sources.setdefault(first, []).extend(reads)
-        for x in others:
-            sources.setdefault(x, []).append(first)
-    needed, pending = set(), list(outputs)
-    while pending:
-        if (buffer := pending.pop()) not in needed:
-            needed.add(buffer)
-            pending += sources.get(buffer, ())
+    needed = _needed(block, outputs)
 
     def of_block(block: Block) -> Nests:
         found: Nests = []
-        for kind, items in itertools.groupby(block, type):
-            if kind is Statement:
-                found += _merged(x for x in items if x.writes[0].buffer in needed)
-                continue
-            for item in items:
-                first, second = of_block(item[1]), of_block(item[2])
-                if isinstance(item, Branch) and first + second:
+        run: list[Statement] = []
+        for item in block:
+            if isinstance(item, Statement):
+                run += [item] * (item.writes[0].buffer in needed)
+            elif inner := (first := of_block(item[1])) + (second := of_block(item[2])):
+                found += _merged(run)
+                run.clear()
+                if isinstance(item, Branch):
                     found.append(Choice(item.flag, first, second))
-                elif second:
-                    found.append(Repetition(item.flag, first + second, item.is_ragged))
-        return found
+                else:
+                    found.append(Repetition(item.flag, inner, item.is_ragged))
+        return [*found, *_merged(run)]
 
     return of_block(block)

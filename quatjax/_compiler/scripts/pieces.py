@@ -30,7 +30,7 @@ def _sorted_into_pieces(
     """In order. The last has the `whole` shape, though it may have no node."""
     by_axes: dict[int, list[Node]] = {whole: []}
     for node in listing.nodes:
-        axes[node] = functools.reduce(operator.or_, map(axes.get, node.arguments), 0)  # type: ignore[arg-type]
+        axes[node] = functools.reduce(operator.or_, map(axes.get, node.arguments), 0)
         if node.arguments:
             by_axes.setdefault(axes[node], []).append(node)
     found: list[tuple[int, list[Node]]] = []

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 from quatjax._compiler.llvm import engine, interpreter
 from quatjax._compiler.llvm.builder import Builder
-from quatjax._compiler.llvm.interpreter import Loops
-from quatjax._compiler.scripts.nests import Formula
+from quatjax._compiler.llvm.interpreter import Iteration
+from quatjax._compiler.scripts.nests import Body
 
 
 class Vectors(NamedTuple):
@@ -23,8 +23,8 @@ class Vectors(NamedTuple):
 
 class Key(NamedTuple):
     vectors: Vectors
-    formula: Formula
-    loops: Loops
+    body: Body
+    loops: Iteration
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -50,10 +50,10 @@ def routines_for(keys: Iterable[Key], vectors: Vectors) -> dict[Key, Routine]:
     missing = {f"nest{k}": key for k, key in enumerate(known) if key not in found}
     if missing:
         module = Builder(*vectors)
-        for name, (_, formula, loops) in missing.items():
-            reducers = [reducer for _, reducer in formula.stores]
+        for name, (_, body, loops) in missing.items():
+            reducers = [reducer for _, reducer in body.stores]
             interpreter.write_nest(
-                module, name, formula.listing(vectors.itemsize), reducers, loops
+                module, name, body.listing(vectors.itemsize), reducers, loops
             )
         code = engine.compiled(module.text(), missing)
         for name, key in missing.items():

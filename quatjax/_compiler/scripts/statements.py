@@ -51,7 +51,7 @@ class Branch(NamedTuple):
     otherwise: "Block"
 
 
-class Loop(NamedTuple):
+class WhileLoop(NamedTuple):
     """It runs the body and then the update, for as long as the flag is set in any lane.
 
     Only the update writes to buffers that have been written before.
@@ -64,7 +64,7 @@ class Loop(NamedTuple):
     """Whether some problems may need many more rounds than others."""
 
 
-Block: TypeAlias = list[Statement | Branch | Loop]
+Block: TypeAlias = list[Statement | Branch | WhileLoop]
 
 _current: contextvars.ContextVar["Script"] = contextvars.ContextVar("quatjax_script")
 current = _current.get

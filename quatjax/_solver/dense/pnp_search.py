@@ -116,9 +116,8 @@ def _best_in_turn(tried: Try, starts: Array, given: Inputs) -> Array:
         is_now = xp.is_first_largest(xp.astype(is_left, starts.dtype))
         values, score = tried(xp.where(is_now[..., None], starts, 0).sum(1), given)
         is_better = is_now[:, 0] | (score < least)
-        return is_left & ~is_now, *chosen_by_problem(
-            is_better, (values, score), (best, least)
-        )
+        best, least = chosen_by_problem(is_better, (values, score), (best, least))
+        return is_left & ~is_now, best, least
 
     is_first = xp.constant((1,) + (0,) * (starts.shape[1] - 1), starts)[None] > 0
     is_new = is_first | (starts != starts[:, :1]).any(-1)

@@ -31,7 +31,7 @@ class Term(NamedTuple):
     """Of that function."""
     rounds: int
     operands: tuple[int, ...]
-    """Their places in the data and then the shared arrays: `(B or 1, rounds or 1, size)`."""
+    """Their places in the data and the shared arrays: `(B or 1, rounds or 1, size)`."""
 
 
 class Derivatives(NamedTuple):

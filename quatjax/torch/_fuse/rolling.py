@@ -1,4 +1,4 @@
-"""Finds the rows of a graph's result that share a formula, so that a loop can run over them.
+"""Finds the rows of a graph's result that share a formula, for a loop to run over.
 
 The graph's first inputs are *unknown*, and all else that it reads is *known*. Two rows are
 alike if the same steps make them from the same unknown cells and from any known ones. A
@@ -35,7 +35,7 @@ class Gather(NamedTuple):
 class Rows(NamedTuple):
     graph: Graph
     """Of one row: from all unknown numbers, and from each gather's, to a flat result."""
-    count: int
+    rounds: int
     gathers: list[Gather]
     constants: list[int]
     """The places of this graph's constants among those of the whole."""
@@ -134,8 +134,8 @@ class _Analysis:
                 and isinstance(step.operation, AlongRows)
             ):
                 raise UnfusableError(
-                    f"it combines {_width(step):,} numbers that depend on the unknowns, as a "
-                    f"wide layer or a mean of the rows does; the most is {_MOST_TERMS}"
+                    f"it combines {_width(step):,} numbers that depend on the unknowns, as "
+                    f"a wide layer or a mean of the rows does; the most is {_MOST_TERMS}"
                 )
             for block in step.results:
                 is_moving[block.span] = moves
@@ -160,7 +160,7 @@ class _Analysis:
     def _place(self, block: Block, source: int, start: int) -> int:
         end = start + block.span.stop - block.start
         self.origins[block.span, 0], self.origins[block.span, 1] = source, range(start, end)
-        return end
+        return int(end)
 
     def _note_made(self, index: int, table: _Table) -> None:
         classes = _classes(self.formulas[_side_by_side(table.operands)])

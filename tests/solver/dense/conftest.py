@@ -12,7 +12,7 @@ class Framework:
     """What a user's residual and training step need, in JAX or in PyTorch."""
 
     def __init__(self, name):
-        self.torch = pytest.importorskip("torch") if name == "torch" else None
+        self.torch = pytest.importorskip("torch") if name != "jax" else None
         self.q, self.xp = (qj.torch, self.torch) if self.torch else (qj, jnp)
 
     def array(self, x):
@@ -32,18 +32,29 @@ class Framework:
         return lambda *xs: jax.tree.map(np.asarray, call(*xs))
 
 
-@pytest.fixture(params=[slow("jax"), "torch"])
+def on_route(name):
+    """`"torch"` is on loops, and the test fails if a call takes the operators after all."""
+    framework = Framework(name)
+    if not framework.torch:
+        yield framework
+        return
+    with qj.torch.fusion(name == "torch"), qj.torch.routes() as taken:
+        yield framework
+    reasons = {x.reason for x in taken} - {"there is nothing to fit"}
+    assert reasons <= {None if name == "torch" else "fusion is turned off"}
+
+
+@pytest.fixture(params=[slow("jax"), "torch", slow("operators")])
 def either(request):
     """JAX takes seconds to compile each residual."""
-    return Framework(request.param)
+    yield from on_route(request.param)
 
 
-@pytest.fixture(params=["jax", "torch"])
+@pytest.fixture(params=["jax", "torch", "operators"])
 def both(request):
-    return Framework(request.param)
+    yield from on_route(request.param)
 
 
-@pytest.fixture
-def qt():
-    pytest.importorskip("torch")
-    return qj.torch
+@pytest.fixture(params=["torch", slow("operators")])
+def qt(request):
+    yield from (x.q for x in on_route(request.param))

@@ -146,7 +146,7 @@ class TestPyTorch:
         torch.compile(lambda: 2 * solve()[1], backend="eager")().backward()
         close(layer.bias.grad, [0, -2 / 7], 1e-6)
 
-    def test_a_backward_pass_outside_autograd_is_noticed(self, torch, qt):
+    def test_a_backward_pass_outside_autograd_is_noticed(self, torch):
         class Twice(torch.autograd.Function):
             generate_vmap_rule = True
             forward = staticmethod(lambda x: 2 * x)
@@ -154,7 +154,7 @@ class TestPyTorch:
             backward = staticmethod(lambda _, cotangent: 2 * cotangent.detach())
 
         with pytest.raises(RuntimeError, match="backward pass must be differentiable"):
-            qt.fit(lambda x: Twice.apply(x) + x - 1, [[0.0]])
+            qj.torch.fit(lambda x: Twice.apply(x) + x - 1, [[0.0]])
 
     def test_the_graph_does_not_grow_with_the_steps(self, torch, qt):
         def nodes(start):
