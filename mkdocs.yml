@@ -9,6 +9,7 @@ nav:
   - mathematics.md
   - groups.md
   - motion.md
+  - robots.md
   - vision.md
   - learning.md
   - uncertainty.md

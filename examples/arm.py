@@ -40,7 +40,7 @@ def robot_of(text=URDF):
 
 
 def last_link(robot):
-    """The link at the end of the longest chain, and of several the last in the file."""
+    """The link at the end of the longest chain, and of several the first in the file."""
 
     def depth(link):
         count = 0
@@ -48,4 +48,4 @@ def last_link(robot):
             count += 1
         return count
 
-    return robot.links[max(reversed(range(len(robot.links))), key=depth)]
+    return robot.links[max(range(len(robot.links)), key=depth)]

@@ -1,124 +1,122 @@
-"""Recover a skeleton's rotations from its joints' positions, for all frames at once.
+"""Solve a robot's inverse kinematics within its limits, and differentiate the solution.
 
-The fit knows the bones, and starts from the rest pose, where each rotation is the identity.
+Each target is a pose of the hand that the robot can reach, and gets several random starts.
+A BVH file is handed to `skeleton.py`, which poses a motion capture's figure.
 """
 
 import argparse
+import sys
 
-import jax.numpy as jnp
+import jax
 import numpy as np
-import optax
 
 import quatjax as qj
 
-import bvh
-from common import add_plot_option, minimize, one_line_errors, save
+import arm
+import skeleton
+from common import add_plot_option, one_line_errors, save
 
 
-def made_up_capture(frames=120):
-    """A figure that waves its limbs while it turns once around."""
-    parents, offsets = [-1], [[0, 0, 0]]
-
-    def limb(start, *bones):
-        for bone in bones:
-            parents.append(start)
-            offsets.append(bone)
-            start = len(parents) - 1
-        return start
-
-    chest = limb(0, [0, 0.25, 0], [0, 0.25, 0])
-    limb(chest, [0, 0.12, 0], [0, 0.2, 0])
-    for side in (-1, 1):
-        limb(0, [0.1 * side, -0.05, 0], [0, -0.42, 0], [0, -0.42, 0], [0, -0.05, 0.15])
-        limb(chest, *([length * side, 0, 0] for length in (0.18, 0.28, 0.26, 0.1)))
-    rng, shape = np.random.default_rng(0), (len(parents), 3)
-    time = np.linspace(0, 2 * np.pi, frames)[:, None, None]
-    turns = 0.4 * np.sin(time * rng.integers(1, 4, shape) + rng.uniform(0, 7, shape))
-    turns[:, :1] = time * [0, 1, 0]
-    translations = np.tile(offsets, (frames, 1, 1))
-    return bvh.Capture(parents, np.array(offsets), translations, qj.from_rotvec(turns))
+def random_angles(robot, rng, count):
+    """Within the limits, and within a whole turn where there are none."""
+    lower, upper = robot.lower, robot.upper
+    lower = np.where(np.isfinite(lower), lower, np.minimum(upper - 2 * np.pi, -np.pi))
+    upper = np.where(np.isfinite(upper), upper, lower + 2 * np.pi)
+    return rng.uniform(lower, upper, (count, len(lower))).astype(np.float32)
 
 
-def joint_positions(rotations, translations, parents):
-    return qj.kinematics.forward(qj.se3.from_parts(rotations, translations), parents)[
-        ..., 4:
-    ]
+def solved(library, robot, hand, starts, targets, steps):
+    """The joints' squared travel, and their angles. `library` is `qj` or `qt`."""
+
+    def residual(angles, target):
+        pose = library.kinematics.link_poses(robot, angles, hand)
+        return library.se3.difference(pose, target)
+
+    bounds = robot.lower, robot.upper
+    found = library.fit(residual, starts, (targets,), bounds=bounds, max_iterations=steps)
+    return ((found.values - starts) ** 2).sum(), found.values
 
 
-def upright(capture):
-    """The axis along which the rest pose stands, and its height. It is y in most files."""
-    rest = capture.offsets * (np.array(capture.parents) >= 0)[:, None]
-    extents = np.ptp(joint_positions(qj.identity(), rest, capture.parents), axis=0)
-    if not extents.any():
-        raise ValueError("the skeleton has no size: every joint's OFFSET is zero")
-    up = 1 if extents[1] >= extents.max() / 2 else int(extents.argmax())
-    return up, float(extents[up])
+def in_jax(robot, hand, starts, targets, steps):
+    """The angles, and the gradient of their squared travel in the targets."""
+    function = jax.grad(lambda x: solved(qj, robot, hand, starts, x, steps), has_aux=True)
+    gradient, angles = jax.jit(function)(targets)
+    return np.asarray(angles), np.asarray(gradient)
 
 
-def fit(seen, bones, parents, steps):
-    def loss(rotations, _):
-        return jnp.sum((joint_positions(rotations.wxyz, bones, parents) - seen) ** 2)
+def in_pytorch(robot, hand, starts, targets, steps):
+    import torch
 
-    # Adam's usual long memory of the first, large gradients would stall the end.
-    adam = optax.adam(optax.cosine_decay_schedule(0.05, max(steps, 1)), b2=0.99)
-    rest = qj.Rotation(qj.identity(seen.shape[:2]))
-    return minimize(loss, rest, qj.optim.riemannian(adam), steps, "fitting").wxyz
+    starts, targets = torch.tensor(starts), torch.tensor(targets, requires_grad=True)
+    travel, angles = solved(qj.torch, robot, hand, starts, targets, steps)
+    travel.backward()
+    return angles.detach().numpy(), targets.grad.numpy()
 
 
-def draw(seen, found, parents, up, frames):
+def draw(robot, start, end, targets, is_reached):
+    """The links' poses before and after one fit, among all the targets."""
     import matplotlib.pyplot as plt
 
-    figure = plt.figure(figsize=(3.2 * len(frames), 3.6))
-    # By hand, for Matplotlib 3.10 cannot fit a constrained layout around these axes.
-    figure.subplots_adjust(left=0.02, right=0.98, wspace=0.05)
-    bones = [(parent, joint) for joint, parent in enumerate(parents) if parent >= 0]
-    styles = {
-        "recorded": (seen, {"color": "0.75", "linewidth": 5}),
-        "recovered": (found, {"color": "tab:red", "linewidth": 1.2, "marker": "."}),
-    }
-    for k, (title, frame) in enumerate(frames.items(), 1):
-        ax = figure.add_subplot(1, len(frames), k, projection="3d")
-        for label, (positions, style) in styles.items():
-            for bone in bones:
-                (line,) = ax.plot(*positions[frame, bone, :].T, **style)
-            line.set_label(label)
-        low, high = seen[frame].min(0), seen[frame].max(0)
-        limits = (low + high)[:, None] / 2 + (high - low).max() * np.array([-0.5, 0.5])
-        ax.set(xlim=limits[0], ylim=limits[1], zlim=limits[2], title=title)
-        ax.set(xticklabels=[], yticklabels=[], zticklabels=[])
-        ax.view_init(10, 25, vertical_axis="xyz"[up])
-        ax.set_box_aspect((1, 1, 1), zoom=1.15)
-    figure.legend(*ax.get_legend_handles_labels(), loc="lower center", ncols=2)
+    ax = plt.figure(figsize=(6, 6)).add_subplot(projection="3d")
+    bones = [(parent, link) for link, parent in enumerate(robot.parents) if parent >= 0]
+    for label, poses, color in (("start", start, "0.75"), ("solution", end, "tab:blue")):
+        for bone in bones:
+            (line,) = ax.plot(*poses[bone, 4:].T, "o-", color=color, linewidth=4)
+        line.set_label(label)
+    ax.scatter(*targets[is_reached, 4:].T, color="tab:green", s=8, label="reached")
+    ax.scatter(*targets[~is_reached, 4:].T, color="tab:red", marker="x", label="missed")
+    ax.set(xlabel="x", ylabel="y", zlabel="z", title=robot.name, aspect="equal")
+    ax.legend()
     return ax
 
 
-def main(argv=None):
+def parsed(argv):
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("file", nargs="?", help="a BVH file; by default, a made-up motion")
-    parser.add_argument("--steps", type=int, default=2000)
+    parser.add_argument("file", nargs="?", help="a URDF file; by default, a made-up arm")
+    parser.add_argument("--link", help="the hand; by default, the longest chain's end")
+    parser.add_argument("--targets", type=int, default=100)
+    parser.add_argument("--starts", type=int, default=10, help="for each target")
+    parser.add_argument("--steps", type=int, default=30)
+    parser.add_argument("--torch", action="store_true", help="solve in PyTorch, not JAX")
     add_plot_option(parser)
     options = parser.parse_args(argv)
+    if min(options.targets, options.starts) < 1 or options.steps < 0:
+        parser.error("--targets and --starts must be 1 or more, and --steps 0 or more")
+    return options
 
+
+def main(argv=None):
+    options = parsed(argv)
+    if (options.file or "").lower().endswith(".bvh"):
+        skeleton.main(argv)
+        return
+    rng, count = np.random.default_rng(0), options.targets
+    library, solve = (qj.torch, in_pytorch) if options.torch else (qj, in_jax)
     with one_line_errors():
-        capture = bvh.read(options.file) if options.file else made_up_capture()
-        up, height = upright(capture)
-    parents = capture.parents
-    # Lengths are in heights, and from the root, whose position is among those kept.
-    bones = capture.translations * (np.array(parents) >= 0)[:, None] / height
-    seen = np.asarray(joint_positions(capture.rotations, bones, parents))
-    print(f"{len(seen)} frames of {len(parents)} joints and end sites; height {height:.4g}")
+        robot = qj.io.read_urdf(options.file) if options.file else arm.robot_of()
+        hand = options.link or arm.last_link(robot)
+        poses = library.kinematics.link_poses(robot, random_angles(robot, rng, count), hand)
+    if not robot.joints:
+        sys.exit("error: the robot has no joint that moves")
+    print(f"{robot.name}: {len(robot.joints)} joints; the hand is {hand!r}")
 
-    rotations = fit(seen, bones, parents, options.steps)
-    print("mean position error, as a share of the height")
-    for label, q in (("before", qj.identity()), ("after", rotations)):
-        found = np.asarray(joint_positions(q, bones, parents))
-        errors = 100 * np.linalg.norm(found - seen, axis=-1).mean(1)
-        median, worst = np.median(errors), errors.max()
-        print(f"{label:>6}: median frame {median:.6f}%, worst frame {worst:.6f}%")
+    targets = np.repeat(np.asarray(poses), options.starts, 0)
+    starts = random_angles(robot, rng, len(targets))
+    angles, gradients = solve(robot, hand, starts, targets, options.steps)
+    found = library.kinematics.link_poses(robot, angles, hand)
+    errors = np.asarray(library.se3.difference(found, targets))
+    errors = np.linalg.norm(errors.reshape(count, -1, 2, 3), axis=-1).max(-1)
+    is_reached = errors.min(1) < 1e-3
+    print(
+        f"reached {is_reached.mean():.1%} of {count} targets, within 1 mm and 1 mrad, "
+        f"and from {(errors < 1e-3).mean():.1%} of the starts"
+    )
+    best = errors.argmin()
+    gradient = " ".join(f"{x:.3f}" for x in gradients[best, 4:])
+    print(f"gradient of one solution's squared joint travel in its target: {gradient}")
     if options.plot:
-        frames = {f"frame {k}": k for k in np.linspace(0, len(seen) - 1, 4).astype(int)}
-        frames[f"frame {errors.argmax()}, the worst"] = errors.argmax()
-        save(draw(seen, found, parents, up, frames), options.plot)
+        both = library.kinematics.link_poses(robot, np.stack([starts[best], angles[best]]))
+        save(draw(robot, *np.asarray(both), np.asarray(poses), is_reached), options.plot)
 
 
 if __name__ == "__main__":

@@ -10,7 +10,7 @@ import quatjax.torch as qt
 
 import bvh
 from common import add_plot_option, one_line_errors, save
-from inverse_kinematics import draw, made_up_capture, upright
+from skeleton import draw, made_up_capture, upright
 
 BATCH, WIDTH = 64, 256
 STRETCH = 10  # frames in a row; every fifth stretch is kept from the training

@@ -28,7 +28,7 @@ def _way(angles: Array, *, suits_xla: bool = False) -> Any:
 
 
 @array_function("kinematics.link_poses", angles=_ANGLES)
-def poses(angles: ArrayLike, description: str, link: str | None) -> Array:
+def link_poses_of(angles: ArrayLike, description: str, link: str | None) -> Array:
     name, x = "kinematics.link_poses", xp.asarray(angles)
     if link is None:
         linkage = whole(description, epsilon(x))
@@ -41,7 +41,7 @@ def poses(angles: ArrayLike, description: str, link: str | None) -> Array:
 
 
 @array_function("kinematics.link_jacobian", angles=_ANGLES)
-def jacobian(angles: ArrayLike, description: str, link: str) -> Array:
+def link_jacobian_of(angles: ArrayLike, description: str, link: str) -> Array:
     name, x = "kinematics.link_jacobian", xp.asarray(angles)
     linkage = chain(name, description, link, epsilon(x))
     _require_joints(name, x, linkage)
@@ -69,7 +69,7 @@ def link_poses(robot: Robot, angles: ArrayLike, link: str | None = None) -> Arra
         >>> print(qj.kinematics.link_poses(robot, [0.5], "wheel"))
         [0.9689 0.2474 0.     0.     0.     2.     0.    ]
     """
-    return poses(angles, description_of("kinematics.link_poses", robot), link)
+    return link_poses_of(angles, description_of("kinematics.link_poses", robot), link)
 
 
 def link_jacobian(robot: Robot, angles: ArrayLike, link: str) -> Array:
@@ -89,4 +89,4 @@ def link_jacobian(robot: Robot, angles: ArrayLike, link: str) -> Array:
         >>> print(qj.kinematics.link_jacobian(robot, [3.0], "cabin")[:, 0])
         [0. 0. 1. 0. 0. 0.]
     """
-    return jacobian(angles, description_of("kinematics.link_jacobian", robot), link)
+    return link_jacobian_of(angles, description_of("kinematics.link_jacobian", robot), link)

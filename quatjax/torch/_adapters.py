@@ -51,7 +51,7 @@ def _with_parents(function: Callable[..., Any]) -> Callable[..., Any]:
     return named_as(function, on_a_tree)
 
 
-_poses, _jacobian = in_graphs(_links.poses), in_graphs(_links.jacobian)
+_poses, _jacobian = in_graphs(_links.link_poses_of), in_graphs(_links.link_jacobian_of)
 
 
 # A graph cannot hold a robot, but it can hold the text that describes one.

@@ -16,9 +16,10 @@ OPTIONS = {
     "bundle_adjustment": "--plot out.png",
     "distributed_training": "--steps 2",
     "gyro_calibration": "",
-    "inverse_kinematics": "--steps 2",
+    "inverse_kinematics": "--torch --targets 2 --starts 1 --steps 2 --plot out.png",
     "pose_graph": "--steps 2 --output out.g2o --plot out.png",
     "rotation_regression": "--steps 2",
+    "skeleton": "--steps 2",
     "torch_body": "--steps 2",
     "torch_correspondences": "--steps 2",
     "torch_registration": "--rounds 2",
@@ -53,7 +54,7 @@ def test_help(name, run):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", OPTIONS)
 def test_a_few_steps(name, run, rng, tmp_path, monkeypatch):
-    if name.startswith("torch"):
+    if "torch" in name + OPTIONS[name]:
         pytest.importorskip("torch")
     monkeypatch.chdir(tmp_path)
     poses = qj.se3.exp(rng.normal(size=(9, 6)))
@@ -65,7 +66,9 @@ def test_a_few_steps(name, run, rng, tmp_path, monkeypatch):
         assert Path(file).stat().st_size > 1000
 
 
-@pytest.mark.parametrize("name", ["pose_graph", "object_pose", "bundle_adjustment"])
+@pytest.mark.parametrize(
+    "name", ["pose_graph", "object_pose", "bundle_adjustment", "inverse_kinematics"]
+)
 def test_a_malformed_file_gets_one_line(run, tmp_path, name):
     (tmp_path / "bad.txt").write_text("# title\nv 1 2 x 4 5\n", "utf-8")
     with pytest.raises(SystemExit, match=r"^error: .*bad\.txt:2: [^\n]*$"):

@@ -116,9 +116,22 @@ def test_diffusion(run):
 
 
 @pytest.mark.parametrize("recorded", [False, True])
-def test_inverse_kinematics(run, recorded, request, tmp_path):
+@pytest.mark.parametrize("flags", [[], ["--torch"]], ids=["jax", "torch"])
+def test_inverse_kinematics(run, recorded, flags, request, tmp_path):
+    if flags:
+        pytest.importorskip("torch")
+    files = [request.getfixturevalue("data") / "robots/panda.urdf"] if recorded else []
+    output = run("inverse_kinematics", *files, *flags, "--plot", tmp_path / "out.png")
+    assert figures(output, "reached")[0] >= 95
+    assert 0 < np.linalg.norm(figures(output, "its target")) < np.inf
+    assert (tmp_path / "out.png").stat().st_size > 10_000
+
+
+@pytest.mark.parametrize("recorded", [False, True])
+def test_skeleton(run, recorded, request, tmp_path):
     files = [request.getfixturevalue("data") / "mocap/131_01.bvh"] if recorded else []
-    output = run("inverse_kinematics", *files, "--plot", tmp_path / "out.png")
+    script = "inverse_kinematics" if recorded else "skeleton"  # which hands the file on
+    output = run(script, *files, "--plot", tmp_path / "out.png")
     assert min(figures(output, "before")) > 5
     assert (np.array(figures(output, "after")) < [0.01, 0.1]).all()
     assert (tmp_path / "out.png").stat().st_size > 10_000

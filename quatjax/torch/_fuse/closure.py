@@ -10,6 +10,7 @@ from torch import Tensor
 
 from quatjax._backends.torch import private
 from quatjax._backends.torch.fusion.launch import spec_of
+from quatjax.kinematics import Robot
 from quatjax.torch._fuse import search
 from quatjax.torch._fuse.search import PLAIN, Getter, Place
 
@@ -62,7 +63,7 @@ def _name_key(value: Any) -> Any:
 def _outline(value: Any) -> Any:
     """All of a value but the parts that are searched. It keeps no user's object alive."""
     kind = type(value)
-    if kind in PLAIN or isinstance(value, Tensor | np.generic):
+    if kind in PLAIN or isinstance(value, Tensor | np.generic | Robot):
         return key_of(value)
     if isinstance(value, np.ndarray):
         return key_of(value) if value.size <= search.MOST_ITEMS else _OPAQUE
