@@ -4,14 +4,16 @@ A kernel that only adds and multiplies runs on `Vector`s of them as it stands, w
 vector holds separate components. Known numbers combine on the host, in float64.
 """
 
+import dataclasses
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import Any
 
 from quatjax._backends import Array
 from quatjax._backends.vector import Vector
 
 
-class Entry(NamedTuple):
+@dataclasses.dataclass(frozen=True, eq=False)
+class Entry:
     """A known `number`, or else an `array` times a `number` that is 1 or −1."""
 
     number: float
@@ -26,7 +28,7 @@ class Entry(NamedTuple):
     def __neg__(self) -> "Entry":
         return Entry(-self.number, self.array)
 
-    def __mul__(self, factor: Any) -> "Entry":  # type: ignore[override]
+    def __mul__(self, factor: Any) -> "Entry":
         other = factor if isinstance(factor, Entry) else Entry(factor)
         number = self.number * other.number
         if self.array is not None and other.array is not None:
@@ -37,7 +39,7 @@ class Entry(NamedTuple):
         sign = 1 if number > 0 else -1
         return Entry(sign, array if number == sign else array * abs(number))
 
-    def __add__(self, other: "Entry") -> "Entry":  # type: ignore[override]
+    def __add__(self, other: "Entry") -> "Entry":
         if self.number == 0 or other.number == 0:
             return self if self.number else other
         if self.array is None:

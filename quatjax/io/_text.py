@@ -61,9 +61,7 @@ def _as_cp1252(error: Any) -> tuple[str, int]:
 codecs.register_error(_AS_CP1252, _as_cp1252)
 
 
-def _pieces(
-    path: FilePath, stream: IO[bytes], verbatim: bool, padding: str
-) -> Iterator[tuple[int, str]]:
+def _pieces(path: FilePath, stream: IO[bytes], verbatim: bool) -> Iterator[tuple[int, str]]:
     """Runs of whole lines with plain newlines, refused as soon as they pass a limit."""
     # Numbers are ASCII in every code page, so bytes that are no UTF-8 matter only in names.
     bytes_decoder = IncrementalDecoder("utf-8", _AS_CP1252 if verbatim else "replace")
@@ -71,7 +69,7 @@ def _pieces(
     size, line, rest, longest = 0, 1, "", _longest_line(verbatim)
     while data := stream.read(_BLOCK):
         size += len(data)
-        text = rest + decoder.decode(data).rstrip(padding)
+        text = rest + decoder.decode(data)
         if "\0" in text:
             line += text.count("\n", 0, text.index("\0"))
             raise BinaryDataError(*format_error(path, line, _BINARY).args)
@@ -100,20 +98,17 @@ def _too_large(path: FilePath, line: int) -> FormatError:
     return format_error(path, line, f"the text is past the limit of {limits}")
 
 
-def read_blocks(
-    path: FilePath, *, verbatim: bool = False, padding: str = ""
-) -> Iterator[Block]:
+def read_blocks(path: FilePath, *, verbatim: bool = False) -> Iterator[Block]:
     """The file's lines, about a megabyte at a time.
 
-    For a file with names and very long lines, `verbatim` keeps every character. Those
-    of `padding` are dropped at its end.
+    For a file with names and very long lines, `verbatim` keeps every character.
     """
     if Path(path).stat().st_size > MOST_BYTES:
         raise _too_large(path, 1)
     try:
         # All is read first: that finds a limit many times sooner than parsing up to it.
         with _OPENERS.get(Path(path).suffix, open)(path, "rb") as stream:
-            pieces = collections.deque(_pieces(path, stream, verbatim, padding))
+            pieces = collections.deque(_pieces(path, stream, verbatim))
     except (OSError, EOFError, zlib.error) as error:
         if getattr(error, "errno", None):  # the system's error, and not the data's
             raise

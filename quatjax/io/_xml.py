@@ -23,8 +23,7 @@ class Element(NamedTuple):
 
 def read_xml(path: FilePath) -> Element:
     """The outermost element. Entities are refused, so nothing is expanded or fetched."""
-    blocks = read_blocks(path, verbatim=True, padding="\0")  # as C ends a string
-    text = "\n".join(line for block in blocks for line in block.lines)
+    text = "\n".join(x for block in read_blocks(path, verbatim=True) for x in block.lines)
     # Without namespaces, for simulators' tags use prefixes that they never declare.
     parser = expat.ParserCreate()
     open_elements, counter = [Element("", {}, 0, [])], itertools.count()

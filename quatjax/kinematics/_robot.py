@@ -58,7 +58,7 @@ def anatomy_of(description: str) -> Anatomy:
     name, links, joints = json.loads(description)
     return Anatomy(
         name,
-        [Link(*(tuple(x) if isinstance(x, list) else x for x in row)) for row in links],
+        [Link._make(tuple(x) if isinstance(x, list) else x for x in row) for row in links],
         [Joint(*row) for row in joints],
     )
 

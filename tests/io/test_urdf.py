@@ -55,7 +55,7 @@ def test_limits(kind, inside, wanted):
         (DECLARATION("UTF-16") + CRANE).encode("utf-16"),
         (DECLARATION("ISO-8859-1") + "<!-- 90° -->" + CRANE).encode("latin-1"),
         "\n<!-- ---- title ---- -->\n" + DECLARATION("utf-8") + CRANE,
-        "<!DOCTYPE robot>" + CRANE + "\r\n\0",
+        "<!DOCTYPE robot>" + CRANE,
         CRANE.replace("<robot", '<robot xmlns="urn:urdf" xmlns:xacro="urn:xacro"'),
         CRANE.replace("</robot>", SIMULATORS),
         CRANE.replace("</robot>", "<!-- <xacro:old a='${b}'/> --></robot>"),
