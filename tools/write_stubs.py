@@ -20,13 +20,13 @@ from pathlib import Path
 import numpy as np
 import torch
 
-import quatjax as qj
+import quatjax
 import quatjax.torch as qt
 
 TYPES = {"ArrayLike": "TensorLike", "Array": "Tensor", "DTypeLike": "torch.dtype"}
 SPELLINGS = {
     "qj.": "qt.",
-    "qt.io.": "qj.io.",
+    "qt.io.": "quatjax.io.",
     "jax.random.key(0)": "torch.Generator()",
     "np.r_[np.eye(3), -np.eye(3)]": "torch.cat([torch.eye(3), -torch.eye(3)])",
     "np.eye": "torch.eye",
@@ -63,7 +63,10 @@ WRITTEN_BY_HAND = {
 
 
 def example_in_torch(text):
-    names, lines = {"qt": qt, "qj": qj, "torch": torch, "np": np, "Path": Path}, []
+    names, lines = (
+        {"qt": qt, "quatjax": quatjax, "torch": torch, "np": np, "Path": Path},
+        [],
+    )
     for example in doctest.DocTestParser().get_examples(text):
         source = functools.reduce(
             lambda x, y: x.replace(*y), SPELLINGS.items(), example.source

@@ -11,7 +11,7 @@ from quatjax.kinematics._linkage import Linkage, chain, whole
 from quatjax.kinematics._robot import Robot, description_of
 
 _ANGLES = Argument(("n",))
-_MOST_FOR_XLA = 10  # joints in an unrolled chain; beyond, it repeats work without bound
+_MOST_FOR_XLA = 16  # joints in an unrolled chain, which runs faster and compiles longer
 
 
 def _require_joints(function: str, angles: Array, linkage: Linkage) -> None:

@@ -21,11 +21,18 @@ class _Frame(NamedTuple):
     """0, or NaN if the value of a joint above it is not finite."""
 
 
-def _frames(values: Sequence[Array], moving: Sequence[Link], zero: Array) -> list[_Frame]:
-    """The ground's, and each moving joint's."""
+def _frames(
+    values: Sequence[Array], moving: Sequence[Link], zero: Array, *, in_pieces: bool = False
+) -> list[_Frame]:
+    """The ground's, and each moving joint's.
+
+    XLA takes exponential time over a chain's derivatives, unless it gets them `in_pieces`.
+    """
     frames = [_Frame(entries((1, 0, 0, 0)), entries((0, 0, 0)), zero)]
     for joint, x in zip(moving, values, strict=True):
-        q, t, void = frames[joint.parent]
+        q, t, void = above = frames[joint.parent]
+        if in_pieces and joint.parent and joint.parent % 2 == 0:
+            q, t = entries(split(xp.barrier(join(_as_pose(above))))).cut(4)
         axis, offset = entries(joint.axis), entries(joint.offset)
         if joint.motion == "slides":
             t = t + turned(q, offset + axis * (entry(x) * joint.multiplier))
@@ -91,9 +98,10 @@ def _inputs(angles: Array, linkage: Linkage) -> tuple[list[Array], Array]:
 
 def pose(angles: Array, chain: Linkage) -> Array:
     values, zero = _inputs(angles, chain)
-    if values and xp.fuses(angles):  # XLA's loops are quicker without the rule
+    if values and xp.fuses(angles):
         return join(_tip(Vector(values), chain))
-    return join(_as_pose(_of_end(_frames(values, chain.moving, zero), *chain.ends)))
+    frames = _frames(values, chain.moving, zero, in_pieces=True)  # XLA is slow on the rule
+    return join(_as_pose(_of_end(frames, *chain.ends)))
 
 
 def poses(angles: Array, linkage: Linkage) -> Array:

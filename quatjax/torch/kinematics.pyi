@@ -110,7 +110,7 @@ def link_jacobian(robot: Robot, angles: TensorLike, link: str) -> Tensor:
         ...   <joint name="rope" type="prismatic">
         ...     <parent link="shaft"/> <child link="cabin"/> <axis xyz="0 0 1"/>
         ...   </joint></robot>''')
-        >>> robot = qj.io.read_urdf("lift.urdf")
+        >>> robot = quatjax.io.read_urdf("lift.urdf")
         >>> print(qt.kinematics.link_jacobian(robot, [3.0], "cabin")[:, 0])
         tensor([0., 0., 1., 0., 0., 0.])
     """
@@ -129,7 +129,7 @@ def link_poses(robot: Robot, angles: TensorLike, link: str | None = None) -> Ten
         ...   <joint name="axle" type="continuous">
         ...     <parent link="car"/> <child link="wheel"/> <origin xyz="0 2 0"/>
         ...   </joint></robot>''')
-        >>> robot = qj.io.read_urdf("wheel.urdf")
+        >>> robot = quatjax.io.read_urdf("wheel.urdf")
         >>> print(qt.kinematics.link_poses(robot, [0.5], "wheel"))
         tensor([0.9689, 0.2474, 0.0000, 0.0000, 0.0000, 2.0000, 0.0000])
     """

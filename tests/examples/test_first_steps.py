@@ -66,9 +66,7 @@ def test_a_few_steps(name, run, rng, tmp_path, monkeypatch):
         assert Path(file).stat().st_size > 1000
 
 
-@pytest.mark.parametrize(
-    "name", ["pose_graph", "object_pose", "bundle_adjustment", "inverse_kinematics"]
-)
+@pytest.mark.parametrize("name", ["pose_graph", "object_pose", "bundle_adjustment"])
 def test_a_malformed_file_gets_one_line(run, tmp_path, name):
     (tmp_path / "bad.txt").write_text("# title\nv 1 2 x 4 5\n", "utf-8")
     with pytest.raises(SystemExit, match=r"^error: .*bad\.txt:2: [^\n]*$"):

@@ -102,10 +102,11 @@ def test_bad_arguments_are_named(library, name):
             getattr(kinematics, name)(*arguments)
 
 
-@pytest.mark.usefixtures("_fused_and_plain")
-def test_a_link_that_never_moves_has_a_gradient_of_zero():
+@pytest.mark.parametrize("fuses", [True, False])
+def test_a_link_that_never_moves_has_a_gradient_of_zero(fuses):
     angles = pytest.importorskip("torch").ones(JOINTS, requires_grad=True)
-    qj.torch.kinematics.link_poses(ROBOT, angles, "post").sum().backward()
+    with qj.torch.fusion(fuses):
+        qj.torch.kinematics.link_poses(ROBOT, angles, "post").sum().backward()
     assert not angles.grad.any()
 
 

@@ -9,7 +9,6 @@ import re
 import shutil
 import subprocess
 import sys
-import types
 from pathlib import Path
 
 import jax
@@ -65,7 +64,7 @@ def test_docstrings(path):
     names = {"qj": qj, "jax": jax, "jnp": jnp, "np": np, "Path": Path}
     if "torch" in path.relative_to(ROOT).parts:
         if path.suffix == ".pyi":  # a stub needs no JAX
-            names = {"np": np, "Path": Path, "qj": types.SimpleNamespace(io=qj.io)}
+            names = {"np": np, "Path": Path, "quatjax": qj}
         names |= {"torch": importlib.import_module("torch"), "qt": qj.torch}
     runner, parser = doctest.DocTestRunner(ToFourDigits()), doctest.DocTestParser()
     for node in ast.walk(ast.parse(path.read_text("utf-8"))):
