@@ -4,6 +4,7 @@ It holds two programs: the Jacobian, and the second derivative along two steps.
 """
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
@@ -15,14 +16,18 @@ _MOST_PAIRED = 8  # unknowns; with more, reverse mode runs so much faster that i
 
 class PairedExpansion(ForwardExpansion):
     def linearized(self) -> tuple[Array, Array]:
-        return apart(super().linearized)
+        def with_own_zeros() -> tuple[Array, Array]:
+            """XLA would fold the caller's zeros into some copies, and not into others."""
+            return ForwardExpansion(self._function, jnp.zeros_like(self._zero)).linearized()
+
+        return apart(with_own_zeros)
 
     def _along_both(self, first: Array, second: Array) -> Array:
         def slope(x: Array) -> Array:
             found: Array = jax.jvp(self._function, (x,), (first,))[1]
             return found
 
-        return apart(lambda: jax.jvp(slope, (self._zero,), (second,))[1])
+        return apart(lambda: jax.jvp(slope, (jnp.zeros_like(self._zero),), (second,))[1])
 
     def second_derivative(self, step: Array) -> Array:
         return self._along_both(step, step)

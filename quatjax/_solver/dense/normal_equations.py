@@ -39,8 +39,9 @@ def uncoupled(matrix: Array, is_free: Array | None, diagonal: Array | float) -> 
     """With only an entry of `diagonal` in the row and the column of a held unknown."""
     if is_free is None:
         return matrix
-    kept = xp.where(is_free[:, None] & is_free[..., None], matrix, 0)
-    return with_diagonal(kept, xp.where(is_free, diagonal_of(matrix), diagonal))
+    zeros = xp.zeros_like(matrix)
+    held = with_diagonal(zeros, zeros[:, 0] + diagonal)
+    return xp.where(is_free[:, None] & is_free[..., None], matrix, held)
 
 
 def without_held(factor: Array, is_free: Array | None) -> Array:
