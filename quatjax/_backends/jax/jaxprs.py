@@ -12,7 +12,6 @@ import jax
 import numpy as np
 from jax.extend.core import Literal
 
-from quatjax._backends.jax.barriers import barrier
 from quatjax._backends.jax.copies import apart
 from quatjax._backends.jax.roots import on_demand
 
@@ -65,5 +64,4 @@ class Program:
 @functools.partial(jax.jit, static_argnums=0)
 def _on_batches(program: Program, constants: Any, *batches: Any) -> Any:
     """Under `jit`, it and each of its derivatives are traced and lowered only once."""
-    of_one = functools.partial(program.of_one, constants)
-    return barrier(jax.vmap(of_one)(*map(barrier, batches)))
+    return jax.vmap(functools.partial(program.of_one, constants))(*batches)
