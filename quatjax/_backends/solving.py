@@ -1,5 +1,6 @@
 """What a solver on the device needs of a framework, beyond `protocol.py`."""
 
+import abc
 import dataclasses
 from collections.abc import Callable, Hashable, Sequence
 from contextlib import AbstractContextManager
@@ -35,6 +36,14 @@ class Standalone:
 
     def __call__(self, *trees: Any) -> Any:
         return self.function(*self.static, *trees)
+
+
+class Separable(abc.ABC):
+    """A function from `Solving.closed` that can do ahead what no unknown affects."""
+
+    @abc.abstractmethod
+    def separated(self, shared: Any, data: tuple[Any, ...], /) -> tuple[Any, Any, Any]:
+        """A function for the rest, with its own `shared` and `data`."""
 
 
 def identity_matrix(size: int, like: Array) -> Array:
