@@ -1,8 +1,10 @@
 """The `Model` of a batch of dense problems, for the loop in `levenberg`."""
 
+import dataclasses
 from typing import NamedTuple
 
 from quatjax._backends import Array, xp
+from quatjax._backends.solving import Separable
 from quatjax._solver.dense.batch_flow import BatchFlow
 from quatjax._solver.dense.box import BoxedStep, clipped, step_in_box
 from quatjax._solver.dense.linearization import Linearization
@@ -36,6 +38,10 @@ class _Start(NamedTuple):
 
 class DenseModel:
     def __init__(self, residuals: Residuals, given: Inputs, start: Array) -> None:
+        if isinstance(residuals.function, Separable):
+            rest, shared, data = residuals.function.separated(given.shared, given.data)
+            residuals = dataclasses.replace(residuals, function=rest)
+            given = given._replace(shared=shared, data=data)
         self._residuals, self._given = residuals, given
         self._eps = float(xp.finfo(start.dtype).eps)
         self.flow: ControlFlow = BatchFlow(start[:, 0])
