@@ -15,17 +15,26 @@ import scipy.optimize
 import quatjax as qj
 
 from small_problems import LOWER, UPPER, hand_error, hand_of, reprojection, views
-from timing import finished, interleaved, machine, print_table, timed
+from timing import (
+    finished,
+    in_new_process,
+    interleaved,
+    machine,
+    peak_mebibytes,
+    print_table,
+    timed,
+)
 
 COUNT, SIZE = 256, 20
+FLAGS = "ITERATIVE", "SQPNP"  # of OpenCV
 
 
-def poses_to_fit(count=COUNT):
+def poses_to_fit(count=COUNT, size=SIZE):
     """In float32: a start 0.1 off in each direction, points, pixels, weights and poses."""
     rng = np.random.default_rng(0)
-    points, pixels, poses = views(rng, count, SIZE)
+    points, pixels, poses = views(rng, count, size)
     start = qj.se3.retract(poses, rng.normal(0, 0.1, (count, 6)))
-    weights = rng.uniform(0.5, 1.5, (count, SIZE))
+    weights = rng.uniform(0.5, 1.5, (count, size))
     return [np.array(x, np.float32) for x in (start, points, pixels, weights, poses)]
 
 
@@ -92,26 +101,42 @@ def in_jax(options):
     print_table(["route", "time", "over the hand-written", "compile"], table)
 
 
-def torch_step(solver, count):
+def torch_step(solver, count, size=SIZE):
     import torch
 
-    start, points, pixels, weights, poses = map(torch.tensor, poses_to_fit(count))
+    start, points, pixels, weights, poses = map(torch.tensor, poses_to_fit(count, size))
     arguments = weights.requires_grad_(), start, points, pixels, poses
     return lambda: torch.autograd.grad(pose_error(solver, qj.torch, *arguments), weights)
 
 
 def growth(options):
-    """The time at 2,560 poses over that at 256, and the same for XLA's temporary memory."""
+    """In JAX, the time at 2,560 poses over that at 256, and the same for XLA's memory."""
     table = []
-    for (name, solver), other in zip(
-        solvers(qj).items(), solvers(qj.torch).values(), strict=True
-    ):
+    for name, solver in solvers(qj).items():
         steps = [compiled_step(solver, count) for count in (COUNT, 10 * COUNT)]
-        calls = [x[0] for x in steps] + [torch_step(other, n) for n in (COUNT, 10 * COUNT)]
-        a, b, c, d = interleaved(dict(enumerate(calls)), options.seconds, 3).values()
+        a, b = interleaved(
+            dict(enumerate(x[0] for x in steps)), options.seconds, 3
+        ).values()
         small, large = (x[2].temp_size_in_bytes for x in steps)
-        table.append([name, b / a, large / small, d / c])
-    print_table(["route", "JAX, time", "memory", "PyTorch, time"], table)
+        table.append([name, b / a, large / small])
+    print_table(["route", "time", "memory"], table)
+
+
+def first_step(name, count, size):
+    """Its seconds, and the MiB that the next adds to the peak."""
+    step = torch_step(solvers(qj.torch)[name], count, size)
+    return timed(step)[1], peak_mebibytes(step)
+
+
+def growth_in_pytorch(options):
+    """Seconds of a first step in a new process; milliseconds and MiB of a later one."""
+    shapes, table = [(256, 20), (2560, 20), (25600, 20), (256, 200), (256, 2000)], []
+    for name, solver in solvers(qj.torch).items():
+        times = interleaved({x: torch_step(solver, *x) for x in shapes}, options.seconds, 3)
+        for shape in shapes:
+            first, memory = in_new_process(first_step, name, *shape)
+            table.append([name, *shape, first, times[shape] * 1e3, memory])
+    print_table(["route", "poses", "points", "first", "time", "memory"], table)
 
 
 def cost_at(poses, data):
@@ -179,6 +204,7 @@ def in_pytorch(options):
     named = solvers(qj.torch)
     least = cost_at(named["`fit`"](start, *data), data)
     calls = {name: torch_step(solver, COUNT) for name, solver in named.items()}
+    calls["`fit`, on operators"] = qj.torch.fusion(False)(torch_step(named["`fit`"], COUNT))
     for name, peer in {"pypose": by_pypose, "theseus": by_theseus}.items():
         if importlib.util.find_spec(name):
             costs = ((n, cost_at(peer(n, start, *data), data)) for n in range(2, 20))
@@ -206,11 +232,15 @@ def by_opencv(flag, points, pixels):
 
 def without_a_start(options):
     """Percent of 1,000 scenes at the cost found from the true pose, and µs for each."""
-    routes = {"quatjax": jax.jit(lambda *x: qj.pnp(*x).values)}
+    routes = {
+        "JAX": jax.jit(lambda *x: qj.pnp(*x).values),
+        "PyTorch": lambda *xs: qj.torch.pnp(*(x.astype("float32") for x in xs))[0].numpy(),
+        "in float64": lambda *xs: qj.torch.pnp(*xs).values.float().numpy(),
+    }
     if importlib.util.find_spec("cv2"):
         import cv2
 
-        for name in ("ITERATIVE", "SQPNP"):
+        for name in FLAGS:
             routes[name] = functools.partial(by_opencv, getattr(cv2, f"SOLVEPNP_{name}"))
     table, rng = [], np.random.default_rng(0)
     for size, planar in ((n, x) for n in (6, 20, 100) for x in (False, True)):
@@ -219,7 +249,7 @@ def without_a_start(options):
         calls = {k: finished(f, points, pixels) for k, f in routes.items()}
         for name, seconds in interleaved(calls, options.seconds, 3).items():
             found = calls[name]()
-            if name != "quatjax":  # its own minimum is of another cost, so polish it
+            if name in FLAGS:  # its own minimum is of another cost, so polish it
                 start = qj.se3.from_parts(qj.from_rotvec(found[:, :3]), found[:, 3:])
                 found = qj.pnp(points, pixels, start=start).values
             costs = (reprojection(found[:, None], points, pixels) ** 2).sum((1, 2)) / 2
@@ -262,7 +292,10 @@ def arm(_options):
 
 
 def main():
-    sections = {x.__name__: x for x in (in_jax, in_pytorch, growth, without_a_start, arm)}
+    sections = {
+        x.__name__: x
+        for x in (in_jax, in_pytorch, growth, growth_in_pytorch, without_a_start, arm)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=sections)
     parser.add_argument("--seconds", type=float, default=3.0, help="for each figure")

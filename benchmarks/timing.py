@@ -1,12 +1,15 @@
 """Interleaved timing, so that the machine's drift hits all contenders alike."""
 
+import ctypes
 import itertools
 import multiprocessing
 import os
 import platform
+import re
 import statistics
 import time
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 
 import jax
 
@@ -32,6 +35,19 @@ def interleaved(calls, seconds=1.0, rounds=7):
 def timed(function, *arguments):
     start = time.perf_counter()
     return function(*arguments), time.perf_counter() - start
+
+
+def peak_mebibytes(call):
+    """What a call adds to the memory in use, at the most. It needs Linux and glibc."""
+
+    def status(name):
+        return int(re.search(rf"{name}:\s*(\d+)", Path("/proc/self/status").read_text())[1])
+
+    ctypes.CDLL(None).malloc_trim(0)
+    Path("/proc/self/clear_refs").write_text("5")  # which resets the peak
+    before = status("VmRSS")
+    call()
+    return (status("VmHWM") - before) / 1024
 
 
 def in_new_process(function, *arguments):

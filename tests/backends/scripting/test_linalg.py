@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
-from scripted import as_script
 
 from quatjax._backends.scripting.linalg import eigh, inverse_factor, products
 
 from assertions import close
+from scripted import as_script
 
 SIZES = [1, 2, 7, 13]
 

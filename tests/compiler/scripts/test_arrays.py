@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
-from scripted import as_script
 
 from quatjax._backends import xp
 
 from assertions import close
+from scripted import as_script
 
 OPERATIONS = [
     lambda _, a, b: a * b[:, :1].sum(),

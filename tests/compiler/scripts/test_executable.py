@@ -2,11 +2,12 @@
 
 import numpy as np
 import pytest
-from scripted import as_script, torch
 
 from quatjax._backends import xp
 from quatjax._compiler.scripts import executable
 from quatjax._solver.dense.batch_flow import BatchFlow
+
+from scripted import as_script, torch
 
 
 def collatz(start):
