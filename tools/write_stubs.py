@@ -53,6 +53,8 @@ from quatjax.torch._types import Device, Key, TensorLike
 WRITTEN_BY_HAND = {
     "fuse": "quatjax.torch._fuse.function",
     "fusion": "quatjax.torch._fusion",
+    "Route": "quatjax._backends.torch.routes",
+    "routes": "quatjax._backends.torch.routes",
     "wrap": "quatjax.torch._bridge",
     "Alignment": "quatjax",
     "Fit": "quatjax",

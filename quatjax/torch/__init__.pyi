@@ -15,6 +15,7 @@ from torch import Tensor
 
 from quatjax import Alignment, Fit
 from quatjax._api.arguments import Frame, Shape
+from quatjax._backends.torch.routes import Route, routes
 from quatjax._geometry.frames import Layout
 from quatjax._geometry.registry import GroupName
 from quatjax._solver.dense.arguments import RowLoss
@@ -41,6 +42,7 @@ from quatjax.torch._types import Device, Key, TensorLike
 __all__ = [
     "Alignment",
     "Fit",
+    "Route",
     "ad",
     "adjoint",
     "align_points",
@@ -118,6 +120,7 @@ __all__ = [
     "right_matrix",
     "rotate",
     "rotvec_jacobian",
+    "routes",
     "se2",
     "se3",
     "sim3",

@@ -17,6 +17,7 @@ from quatjax._backends.torch import private, scripts
 from quatjax._backends.torch.fusion import cpu
 from quatjax._backends.torch.fusion.programs import Program
 from quatjax._backends.torch.routes import note_route
+from quatjax._backends.trees import leaves_of
 from quatjax._compiler.ir import UnfusableError
 from quatjax._compiler.lowering import lowered
 from quatjax._compiler.tracing import Symbolic
@@ -155,15 +156,13 @@ def _prepared(
 def _recorded(
     function: Callable[..., Any], residuals: Residuals, given: Any, starts: Sequence[Any]
 ) -> tuple[Residuals, Inputs]:
-    if reason := scripts.obstacle([*starts, *given.data]):
-        raise UnfusableError(reason)
     tracer, graph = _traced(function, [*starts, *given.data])
     batch, (row_count, width) = len(starts[0]), graph.outputs[0][0].shape
     if not batch * row_count * width:
         raise UnfusableError("there is nothing to fit")
     dtype = torch.float64 if tracer.memory.has_float64 else starts[0].dtype
     _require_loops([*given.data, *tracer.closed_over, *tracer.pinned], dtype)
-    sums, all_rows = _kept_rolled(graph, len(starts))
+    sums, all_rows = _kept_rolled(graph, len(starts), len(given.data))
 
     numbers = np.array(tracer.memory.numbers, float)
     sources = [x.to(dtype) for x in (*given.data, *(x[None] for x in tracer.closed_over))]
@@ -195,9 +194,11 @@ class Residual(Recordable):
         return self._function(*arrays)
 
     def recorded(
-        self, residuals: Residuals, given: Inputs, starts: Sequence[Any]
+        self, residuals: Residuals, given: Inputs, starts: list[Any], bounds: list[Any]
     ) -> tuple[Residuals, Inputs]:
         try:
+            if reason := scripts.obstacle(leaves_of((given, starts, bounds))):
+                raise UnfusableError(reason)
             found = _recorded(self._function, residuals, given, starts)
         except UnfusableError as reason:
             note_route("fit", str(reason))

@@ -9,6 +9,7 @@ import pytest
 pytest.importorskip("torch")
 
 import torch
+from torch.utils.flop_counter import FlopCounterMode
 
 import quatjax.torch as qt
 from quatjax._compiler.llvm import engine
@@ -134,6 +135,11 @@ def test_a_long_jacobian_is_a_loop_over_its_axes(monkeypatch):
             r"(?s)svdvals` has no loop.*test_fitting.py:\d+",
         ),
         (lambda x, y: (x * y).mean() - 2, [[1.0] * 101], "combines 101 numbers"),
+        (
+            lambda x, y: x - (y @ torch.ones(40, 40) @ torch.ones(40)) / 800,
+            [[1.0] * 40],
+            "as a network does",
+        ),
         (lambda x, t: x - (t[1] - t[0]), [[2**40, 2**40 + 2]], "round its integers"),
     ],
 )
@@ -195,6 +201,16 @@ def test_float64_in_a_float32_residual_is_not_rounded():
     found = qt.fit(lambda x: x.double() + 1e9 - far, torch.zeros(1, 1))
     assert (found.values.dtype, found.converged.item()) == (torch.float32, True)
     close(found.values, [[0.25]], 1e-6)
+
+
+def test_a_backward_pass_that_a_mode_watches_takes_the_operators():
+    y = torch.tensor([[[2.0], [4], [9]]], requires_grad=True)
+    with qt.routes() as taken:
+        found = qt.fit(lambda x, y: 0.5 * x - y, torch.zeros(1, 1), y)
+    with FlopCounterMode(display=False):
+        (found.values + found.cost).sum().backward()
+    assert taken[0].on_loops
+    close(y.grad.flatten(), [2 / 3 - 3, 2 / 3 - 1, 2 / 3 + 4], 1e-5)
 
 
 def test_each_context_and_transformation_keeps_the_loops():

@@ -70,7 +70,7 @@ def closed(
         one = [x[0] if len(x) else x.new_ones(x.shape[1:]) for x in example]
         result = call_on(None, function, *one)
     # It stands for whatever the function closes over, which may need a gradient.
-    return on_batches, (torch.empty(0, requires_grad=True),), result
+    return on_batches, (torch.empty(0, device="cpu", requires_grad=True),), result
 
 
 def compiled(function: Any, static: Hashable) -> Callable[..., Any]:

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from quatjax._api.arguments import ArrayLike, as_array
 from quatjax._api.coordinates import likely_place, require_unrounded
 from quatjax._backends import Array, xp
+from quatjax._backends.trees import tree_map
 from quatjax._geometry.registry import GroupName
 from quatjax._solver.dense import arguments
 from quatjax._solver.dense.arguments import RowLoss, spread
@@ -28,7 +29,7 @@ class Recordable(abc.ABC):
 
     @abc.abstractmethod
     def recorded(
-        self, residuals: Residuals, given: Inputs, starts: Sequence[Array]
+        self, residuals: Residuals, given: Inputs, starts: list[Array], bounds: list[Array]
     ) -> tuple[Residuals, Inputs]:
         """The same problems, perhaps in a wider float type; as they are, if it cannot."""
 
@@ -160,12 +161,12 @@ def fit(
         arguments.require_rows(result)
         given = Inputs(tuple(inputs[len(names) :]), floats["loss_scale"], shared=shared)
         residuals, starts = Residuals(unknowns, loss, function), inputs[: len(names)]
+        sides = [floats[k] for k in limits]
         if isinstance(residual, Recordable):
-            residuals, given = residual.recorded(residuals, given, starts)
-        starts, sides = (
-            [xp.cast(x, given.scale.dtype) for x in xs]
-            for xs in (starts, [floats[k] for k in limits])
-        )
+            residuals, given = residual.recorded(residuals, given, starts, sides)
+            starts, sides = tree_map(
+                lambda x: xp.cast(x, given.scale.dtype), (starts, sides)
+            )
         found = solving.compiled(_fitted, (residuals, settings))(starts, sides, given)
     values = tuple(xp.cast(x, dtype) for x in found.values)
     return Fit(values if count else values[0], xp.cast(found.cost, dtype), *found[2:])

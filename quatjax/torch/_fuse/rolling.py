@@ -81,12 +81,6 @@ def _width(step: Step) -> int:
     return math.prod(shape[len(shape) - rank :])
 
 
-def _is_a_long_sum(step: Step) -> bool:
-    """Or a long sort, and so on. A product of large matrices is left to the rows."""
-    most = _LONG * sum(x.cells.size for x in step.operands)
-    return _width(step) > _LONG and _cells_read(step) <= most
-
-
 def _side_by_side(parts: Iterable[Cells]) -> Cells:
     return np.concatenate([x.reshape(len(x), math.prod(x.shape[1:])) for x in parts], 1)
 
@@ -108,7 +102,7 @@ def _cells(column: bytes) -> Cells:
 
 
 class _Analysis:
-    def __init__(self, graph: Graph, unknown_count: int) -> None:
+    def __init__(self, graph: Graph, unknown_count: int, most_prepared: int) -> None:
         self.graph, self.tables, self.prepared = graph, list[_Table](), list[Block]()
         self.unknown = range(1, graph.inputs[unknown_count - 1].span.stop)
         self.formulas = np.zeros(graph.cell_count, np.intp)
@@ -123,7 +117,7 @@ class _Analysis:
 
         for step in graph.steps:
             moves = any(is_moving[x.cells].any() for x in step.operands)
-            if not moves and _is_a_long_sum(step):
+            if not moves and _width(step) > _LONG and _cells_read(step) <= most_prepared:
                 self.prepared += step.results
                 for block in step.results:
                     self._note_known(block)
@@ -249,14 +243,18 @@ class _Builder:
         return Step(table.step.operation, tuple(operands), tuple(results))
 
 
-def rolled(graph: Graph, unknown_count: int) -> Rolled:
+def rolled(graph: Graph, unknown_count: int, data_count: int) -> Rolled:
     """Of a graph with one `(rows, width)` result. The order of the rows is lost.
 
+    The data follow the unknowns as inputs, and all problems share the inputs after those.
     Formulas with as many rows as each other go side by side, and share their common steps.
     """
     if sum(map(_cells_read, graph.steps)) > MOST_CELLS:
         raise UnfusableError(f"its operators read over {MOST_CELLS:,} numbers")
-    whole, result = _Analysis(graph, unknown_count), graph.outputs[0][0].cells
+    result, last = graph.outputs[0][0].cells, graph.inputs[unknown_count + data_count - 1]
+    # What is prepared takes memory for each number that it reads, in each problem.
+    most_prepared = _LONG * (last.span.stop + result.size)
+    whole = _Analysis(graph, unknown_count, most_prepared)
     classes, by_count = _classes(whole.formulas[result]), dict[int, list[bytes]]()
     ends = np.cumsum(np.bincount(classes))[:-1]
     for own in np.split(result[np.argsort(classes, kind="stable")], ends):
@@ -266,6 +264,7 @@ def rolled(graph: Graph, unknown_count: int) -> Rolled:
     if not whole.prepared:
         return Rolled(None, rows)
     outputs = [(Operand.of(x.cells), "f") for x in whole.prepared]
-    return Rolled(
-        Graph(graph.inputs[unknown_count:], graph.constants, graph.steps, outputs), rows
-    )
+    prepared = Graph(graph.inputs[unknown_count:], graph.constants, graph.steps, outputs)
+    if max(map(_cells_read, prepared.steps)) > most_prepared:
+        raise UnfusableError("it multiplies large matrices, as a network does")
+    return Rolled(prepared, rows)
