@@ -23,6 +23,9 @@ class PairedExpansion(ForwardExpansion):
         return apart(with_own_zeros)
 
     def _along_both(self, first: Array, second: Array) -> Array:
+        # Or XLA would see where the two are one, and make other loops there.
+        first, second = lax.optimization_barrier((first, second))
+
         def slope(x: Array) -> Array:
             found: Array = jax.jvp(self._function, (x,), (first,))[1]
             return found
