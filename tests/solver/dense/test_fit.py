@@ -166,6 +166,19 @@ def test_certified_fits(name, data):
 
 
 @pytest.mark.long
+@pytest.mark.parametrize("on_loops", [True, False])
+def test_all_certified_fits_in_pytorch(on_loops, data):
+    torch, paths = pytest.importorskip("torch"), sorted(data.glob("nist/*.dat"))
+    runs = [run for path in paths for run in hard_problems.nist_runs(path, torch)]
+    found = {run.name: hard_problems.by_pytorch(run, on_loops) for run in runs}
+    assert len(found) == 54
+    for run in runs:
+        cost, converged, _ = found[run.name]
+        assert converged, run.name
+        assert hard_problems.reaches(cost, run.least), run.name
+
+
+@pytest.mark.slow
 def test_an_arm_reaches_most_targets_within_its_limits(qt, rng):
     targets = hand_of(rng.uniform(LOWER, UPPER, (100, 7)), qt)
     starts = np.tile((LOWER + UPPER) / 2, (100, 1))
