@@ -3,6 +3,8 @@
 It holds two programs: the Jacobian, and the second derivative along two steps.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -22,17 +24,16 @@ class PairedExpansion(ForwardExpansion):
 
         return apart(with_own_zeros)
 
-    def _along_both(self, first: Array, second: Array) -> Array:
+    def _along_both(self, first: Array, second: Array) -> Any:
         # Or XLA would see where the two are one, and make other loops there.
         first, second = lax.optimization_barrier((first, second))
 
-        def slope(x: Array) -> Array:
-            found: Array = jax.jvp(self._function, (x,), (first,))[1]
-            return found
+        def slope(x: Array) -> Any:
+            return jax.jvp(self._function, (x,), (first,))[1]
 
         return apart(lambda: jax.jvp(slope, (jnp.zeros_like(self._zero),), (second,))[1])
 
-    def second_derivative(self, step: Array) -> Array:
+    def second_derivative(self, step: Array) -> Any:
         return self._along_both(step, step)
 
     def remainder(self, forces: Array) -> Array:
@@ -47,4 +48,5 @@ class PairedExpansion(ForwardExpansion):
             lambda pair: self._along_both(*(self._zero + x[None] for x in pair)),
             (axes[rows], axes[columns]),
         )
-        return (bends * forces[None]).sum((2, 3)).T[:, places]
+        entries: Array = (bends * forces[None]).sum((2, 3))
+        return entries.T[:, places]
