@@ -93,11 +93,8 @@ class Solving(Protocol):
     def products(self, a: Any, b: Any, /) -> Any:
         """`a @ b.mT` in full precision, for an `a` with few rows."""
 
-    def inverse_factor(self, m: Any, /, *, is_rare: bool = False) -> Any:
-        """W with m⁻¹ = Wᵀ W. It holds a NaN unless `m` is positive definite.
-
-        A use that `is_rare` should be quick to compile, rather than to run.
-        """
+    def inverse_factor(self, m: Any, /) -> Any:
+        """W with m⁻¹ = Wᵀ W. It holds a NaN unless `m` is positive definite."""
 
     def eigh(self, m: Any, /) -> Any: ...
 

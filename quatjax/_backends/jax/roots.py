@@ -53,7 +53,8 @@ def _root_jvp(equations: Any, solve: Any, primals: Any, tangents: Any) -> tuple[
     def solved(times_jacobian: Any, rhs: Array) -> Any:
         return solve(times_jacobian, rhs, lax.stop_gradient(given), constants)
 
-    pull = _jvp_in_perturbed(lambda x: equations(steps, x, constants), given, tangents[0])[
-        1
-    ]
+    def of_given(given: Any) -> Any:
+        return equations(steps, given, constants)
+
+    pull = _jvp_in_perturbed(of_given, given, tangents[0])[1]
     return steps, -lax.custom_linear_solve(times_jacobian, pull, solved, symmetric=True)

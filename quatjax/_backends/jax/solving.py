@@ -33,8 +33,8 @@ def products(a: Array, b: Array) -> Array:
 # hang a program on two cores (seen with JAX 0.10), so neither of the next two makes one.
 
 
-@functools.partial(jax.jit, static_argnames="is_rare")
-def inverse_factor(m: Array, *, is_rare: bool = False) -> Array:
+@jax.jit
+def inverse_factor(m: Array) -> Array:
     """Elimination takes `[m, I]` to `[Lᵀ, L⁻¹]`. The batch goes last, to be vectorised."""
     size = m.shape[-1]
     places = jnp.arange(size)[:, None, None]

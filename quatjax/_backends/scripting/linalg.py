@@ -72,7 +72,7 @@ def _inverse_factor(m: Array) -> Array:
     return xp.concatenate(rows, -2)
 
 
-def inverse_factor(m: Scripted, *, is_rare: bool = False) -> Scripted:
+def inverse_factor(m: Scripted) -> Scripted:
     found: Scripted = _on_matrices(_inverse_factor, m)
     return found
 

@@ -38,7 +38,7 @@ def products(a: Tensor, b: Tensor) -> Tensor:
     return torch.stack([(row[..., None, :] * b).sum(-1) for row in a.unbind(-2)], -2)
 
 
-def inverse_factor(m: Tensor, *, is_rare: bool = False) -> Tensor:
+def inverse_factor(m: Tensor) -> Tensor:
     lower, failure = torch.linalg.cholesky_ex(m)
     identity = torch.eye(m.shape[-1], dtype=m.dtype, device=m.device)
     inverse: Tensor = torch.linalg.solve_triangular(lower, identity, upper=False)

@@ -149,9 +149,7 @@ class Hessian:
         metric = with_diagonal(
             here.gram.matrix, here.diagonal + shift[:, None] * self.scales
         )
-        basis = without_held(
-            solving.inverse_factor(uncoupled(metric, is_free, 1), is_rare=True), is_free
-        )
+        basis = without_held(solving.inverse_factor(uncoupled(metric, is_free, 1)), is_free)
         matrix = self._in_basis(basis)
         # The held get a curvature that no other has, or their axes could mix.
         matrix = uncoupled(matrix, is_free, 2 + abs(matrix).sum((1, 2))[:, None])
@@ -163,7 +161,7 @@ class Hessian:
         """The steps, less their parts along the flat axes."""
         products, flat = xp.solving().products, xp.where(is_flat[..., None], axes, 0)
         overlaps = uncoupled(products(flat * self.scales[:, None], flat), is_flat, 1)
-        units = composed(xp.solving().inverse_factor(overlaps, is_rare=True), flat)
+        units = composed(xp.solving().inverse_factor(overlaps), flat)
         return steps - composed(products(steps * self.scales[:, None], units), units)
 
     def _inverse_by_axes(self, is_free: Array | None) -> Inverse:

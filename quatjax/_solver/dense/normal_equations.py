@@ -93,7 +93,7 @@ def damped_factor(
     def refined() -> Array:
         damping = solving.products(rough * xp.where(is_free, added, 0)[:, None], rough)
         inner = uncoupled(gram.in_basis(rough) + damping, is_free, 1)
-        return composed(solving.inverse_factor(inner, is_rare=True), rough)
+        return composed(solving.inverse_factor(inner), rough)
 
     error = ((rough * rough).sum(1) * xp.where(is_free, excess, 0)).sum(-1)
     return flow.cond(error > 0.01, refined, lambda: rough)
