@@ -1,6 +1,7 @@
 """Products, factors and eigenvalues of one problem's small matrices, in a script."""
 
 import functools
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -31,14 +32,17 @@ def _blocks(size: int, most: int) -> list[slice]:
 
 def products(a: Scripted, b: Scripted) -> Scripted:
     """A sum must wait for each of its terms, so a long one goes along with some others."""
-    a, b = a[..., None, :], b[..., None, :, :]
+    is_symmetric, a, b = a is b, a[..., None, :], b[..., None, :, :]
     if a.shape[-1] < _LONG:
         return (a * b).sum(-1)
     found = empty((*broadcast_shapes(a.shape, b.shape)[:-1], 1))
     rows = _blocks(a.shape[-3], 3)
-    for i in rows:
-        for k in _blocks(b.shape[-2], 9 // len(rows)):
+    columns = rows if is_symmetric else _blocks(b.shape[-2], 9 // len(rows))
+    for i, k in itertools.product(rows, columns):
+        if not is_symmetric or i.start <= k.start:
             write(Op.MUL, [a[..., i, :, :], b[..., k, :]], [found[..., i, k, :]])
+    for i, k in itertools.combinations(rows, 2) if is_symmetric else ():
+        write(None, [found[..., i, k, 0].mT], [found[..., k, i, 0]])
     return found[..., 0]
 
 

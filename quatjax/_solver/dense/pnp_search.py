@@ -7,7 +7,7 @@ import functools
 import math
 from collections.abc import Callable
 
-from quatjax._api.layout import split
+from quatjax._api.layout import join, split
 from quatjax._backends import Array, xp
 from quatjax._backends.trees import tree_map
 from quatjax._geometry.so3.action import rotate, to_matrix
@@ -33,14 +33,14 @@ Try = Callable[[Array, Inputs], tuple[Array, Array]]
 
 def _nearness(points: Array, weights: Array) -> tuple[Array, Array, Array]:
     """A centre, a radius and weights that sum to 1, in which far points count little."""
-    near = weights / weights.sum(-1, keepdims=True)
+    places, near = split(points), weights / weights.sum(-1, keepdims=True)
     for _ in range(5):
-        centre = (points * near[..., None]).sum(1, keepdims=True)
-        squares = ((points - centre) ** 2).sum(-1)
+        centre = (places * near).summed(1, keepdims=True)
+        squares = dot(places - centre, places - centre)
         typical = (xp.sqrt(squares) * near).sum(-1, keepdims=True)
         near = weights / (1 + squares / (4 * typical * typical))
         near = near / near.sum(-1, keepdims=True)
-    return centre, typical, near
+    return join(centre), typical, near
 
 
 def _depths(values: Array, given: Inputs) -> Array:

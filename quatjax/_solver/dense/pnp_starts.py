@@ -59,22 +59,29 @@ def _mean(x: Array, weights: Array) -> Array:
     return (x * weights[:, None]).sum(-1, keepdims=True)
 
 
+def _of_each_axis(parts: list[Array]) -> list[Array]:
+    p, up, u, vp, v = parts
+    zero = xp.zeros_like(p)
+    return [xp.concatenate([p, zero, up, u], 1), xp.concatenate([zero, p, vp, v], 1)]
+
+
 def _linear_forms(points: Array, pixels: Array, weights: Array) -> tuple[Array, Array]:
     """Ω, and the `(B, 3, 9)` matrix that takes r to its best translation."""
     p, (u, v) = points.mT, (x[:, None] for x in xp.split(pixels))
-    zero, roots = xp.zeros_like(p), xp.sqrt(weights)[:, None]
+    roots = xp.sqrt(weights)[:, None]
     # The errors in x and y, but for the translation's x and y. The last row is its z's.
-    errors = [
-        xp.concatenate([p, zero, -u * p, -u], 1),
-        xp.concatenate([zero, p, -v * p, -v], 1),
-    ]
-    means = [_mean(x, weights) for x in errors]
+    parts = p, -u * p, -u, -v * p, -v
+    means = [_mean(x, weights) for x in parts]
     centred = xp.concatenate(
-        [(x - mean) * roots for x, mean in zip(errors, means, strict=True)], -1
+        _of_each_axis([(x - mean) * roots for x, mean in zip(parts, means, strict=True)]),
+        -1,
     )
     own, depth = centred[:, :9], centred[:, 9:]
     z = -(own * depth).sum(-1, keepdims=True) / (depth * depth).sum(-1, keepdims=True)
-    own, across = own + z * depth, [-mean[:, :9] - z * mean[:, 9:] for mean in means]
+    own, across = (
+        own + z * depth,
+        [-mean[:, :9] - z * mean[:, 9:] for mean in _of_each_axis(means)],
+    )
     return xp.solving().products(own, own), xp.concatenate([*across, z], -1).mT
 
 
