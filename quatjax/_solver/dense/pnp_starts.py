@@ -20,7 +20,8 @@ from quatjax._numerics.components import basis, dot, epsilon, times, total
 from quatjax._numerics.linalg import inverted
 from quatjax._solver.dense.batch_flow import chosen_by_problem
 
-_TRIED, _ROUNDS = 32, 8  # rotations, and the steps that improve each
+_TRIED, _ROUNDS = 32, 6  # rotations, and the steps that improve each
+_ROUNDS_ALONE = 8  # for a rotation that has no rival
 _APART = math.cos(math.radians(10) / 2)  # nearer rotations lead to one minimum
 _HOPELESS = 30  # times the least error
 
@@ -103,13 +104,13 @@ def _entries(q: Array) -> Array:
     return to_matrix(q).reshape(*q.shape[:-1], 9)
 
 
-def _descended(forms: Array, count: int) -> Array:
+def _descended(forms: Array, count: int, rounds: int) -> Array:
     """`(B, count, 4)` turns, from all over, each improved on its own form or on the one."""
     tried = xp.constant(tuple(map(tuple, spiral_grid(count).tolist())), forms)
     turns, _ = xp.scan(
         lambda q, _: (_improved(forms, q), None),
         xp.broadcast_to(tried[None], (len(forms), count, 4)),
-        length=_ROUNDS,
+        length=rounds,
     )
     return turns
 
@@ -120,7 +121,7 @@ def candidates(points: Array, pixels: Array, weights: Array, count: int) -> Arra
     The points lie about the origin at a distance of about 1, and the weights sum to 1.
     """
     form, placing = _linear_forms(points, pixels, weights)
-    products, turns = xp.solving().products, _descended(form[:, None], _TRIED)
+    products, turns = xp.solving().products, _descended(form[:, None], _TRIED, _ROUNDS)
     r = _entries(turns)
     depths = products(placing[:, 2:], r)[:, 0]
     errors = abs((products(form, r) * r.mT).sum(1)) + epsilon(form)
@@ -133,6 +134,6 @@ def pose_of_each(points: Array, pixels: Array) -> Array:
     batch, size = points.shape[:2], points.shape[2]
     points, pixels = (x.reshape(-1, size, x.shape[-1]) for x in (points, pixels))
     forms, placing = _linear_forms(points, pixels, xp.full_like(points[..., 0], 1 / size))
-    turns = _descended(forms.reshape(*batch, 9, 9), batch[1])
+    turns = _descended(forms.reshape(*batch, 9, 9), batch[1], _ROUNDS_ALONE)
     places = (placing.reshape(*batch, 3, 9) * _entries(turns)[:, :, None]).sum(-1)
     return xp.concatenate([places, conjugate(turns)], -1)
