@@ -90,18 +90,36 @@ def full_like(x: Scripted, value: float, dtype: Any = None) -> Scripted:
 zeros_like, ones_like = (functools.partial(full_like, value=x) for x in (0, 1))
 
 
-def concatenate(parts: Sequence[Scripted], axis: int = 0) -> Scripted:
-    shape, before = list(parts[0].shape), (slice(None),) * (axis % parts[0].ndim)
-    ends = [0, *itertools.accumulate(x.shape[axis] for x in parts)]
-    shape[axis] = ends[-1]
-    found = empty(tuple(shape), parts[0].dtype)
-    for x, span in zip(parts, itertools.pairwise(ends), strict=True):
-        write(None, [x], [found[*before, slice(*span)]])
+def _fill(target: Scripted, x: Scripted) -> None:
+    """What was itself just joined goes there part by part, and need not be stored."""
+    if (_joined, id(x)) not in current().known:
+        write(None, [x], [target])
+        return
+    for index, part in current().known[_joined, id(x)][1]:
+        _fill(target[index], part)
+
+
+def _joined(shape: Sequence[int], parts: list[tuple[Any, Scripted]]) -> Scripted:
+    """Each part comes with its index in the whole."""
+    found = empty(tuple(shape), parts[0][1].dtype)
+    for index, part in parts:
+        _fill(found[index], part)
+    current().known[_joined, id(found)] = found, parts  # which keeps the `id` in use
     return found
 
 
+def concatenate(parts: Sequence[Scripted], axis: int = 0) -> Scripted:
+    shape, before = list(parts[0].shape), (slice(None),) * (axis % parts[0].ndim)
+    ends = [0, *itertools.accumulate(x.shape[axis] for x in parts)]
+    shape[axis], spans = ends[-1], itertools.starmap(slice, itertools.pairwise(ends))
+    return _joined(shape, [((*before, k), x) for k, x in zip(spans, parts, strict=True)])
+
+
 def stack(parts: Iterable[Scripted], axis: int = 0) -> Scripted:
-    return concatenate([x[None].moveaxis(0, axis) for x in parts], axis)
+    arrays = list(parts)
+    shape, place = list(arrays[0].shape), axis % (arrays[0].ndim + 1)
+    shape.insert(place, len(arrays))
+    return _joined(shape, [((*[slice(None)] * place, k), x) for k, x in enumerate(arrays)])
 
 
 def split(x: Scripted) -> list[Scripted]:

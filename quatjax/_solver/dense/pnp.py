@@ -20,7 +20,7 @@ from quatjax._solver.dense.arguments import RowLoss, spread
 from quatjax._solver.dense.batch_flow import chosen_by_problem
 from quatjax._solver.dense.derivative import Minimum
 from quatjax._solver.dense.pnp_search import start_of
-from quatjax._solver.dense.reprojection import UNKNOWNS, Reprojection
+from quatjax._solver.dense.reprojection import UNKNOWNS, Reprojection, with_weights_in_rows
 from quatjax._solver.dense.residuals import Inputs, rounded_up
 from quatjax._solver.dense.solution import Fit, finished, minima, no_problems
 from quatjax._solver.levenberg.state import Settings, settings_for
@@ -67,7 +67,11 @@ def _minima(
     is_valid = ((weights > 0).sum(-1) >= 3) & (weights >= 0).all(-1)
     start = chosen_by_problem(is_valid & (given.scale[:, 0] > 0), start, math.nan)
     given = given._replace(data=(points - centre, pixels, must_be_in_front))
-    return centre, must_be_in_front, *minima(residuals, settings, given, start)
+    return (
+        centre,
+        must_be_in_front,
+        *minima(residuals, settings, with_weights_in_rows(given), start),
+    )
 
 
 def _posed(static: tuple[RowLoss, Settings], arrays: dict[str, Array]) -> Fit[Array, Array]:

@@ -17,7 +17,7 @@ from quatjax._solver.dense.batch_flow import BatchFlow, chosen_by_problem
 from quatjax._solver.dense.dense_model import DenseModel
 from quatjax._solver.dense.pnp_consensus import consensus
 from quatjax._solver.dense.pnp_starts import candidates
-from quatjax._solver.dense.reprojection import Reprojection
+from quatjax._solver.dense.reprojection import Reprojection, with_weights_in_rows
 from quatjax._solver.dense.residuals import Inputs
 from quatjax._solver.dense.solution import first_run
 from quatjax._solver.levenberg.loop import minimized
@@ -90,7 +90,8 @@ def _tried(
     residuals: Reprojection, settings: Settings, values: Array, given: Inputs
 ) -> tuple[Array, Array]:
     """The values after some steps, and their score."""
-    model = DenseModel(residuals, _keeping_sides(residuals, values, given), values)
+    own = with_weights_in_rows(_keeping_sides(residuals, values, given))
+    model = DenseModel(residuals, own, values)
     trial = settings._replace(max_iterations=_TRIAL_STEPS, tolerance=1e-4, polish=1e-4)
     run = minimized(model, first_run(residuals, values, trial), trial, proves=False)
     return run.values, _score(residuals, run.values, given)

@@ -36,7 +36,8 @@ class _View:
     """The points as the camera sees them. It is an `Expansion` of their errors."""
 
     def __init__(self, data: tuple[Array, ...], values: Array) -> None:
-        points, pixels, must_be_in_front = data
+        points, pixels, must_be_in_front, *factors = data
+        self._factor = factors[0] if factors else 1.0
         self._arms = split(arms_of(values, points))
         x, y, z = self._arms + split(values[:, None, :3])
         # A point of weight 0 may lie anywhere, and must stay finite there.
@@ -44,27 +45,26 @@ class _View:
         is_lost = must_be_in_front & ~(is_far_enough & (z > 0))  # then a step is refused
         gain = 1 / xp.where(is_lost, math.nan, xp.where(is_far_enough, z, 1))
         self._x, self._y, self._gain = x * gain, y * gain, gain
-        self.rows = join((self._x, self._y)) - pixels
+        self.rows = join((Vector((self._x, self._y)) - split(pixels)) * self._factor)
 
     def linearized(self) -> tuple[Array, Array]:
-        gain, zero = self._gain, xp.zeros_like(self._gain)
+        gain, zero = self._gain * self._factor, xp.zeros_like(self._gain)
         slopes = (gain, zero, -self._x * gain), (zero, gain, -self._y * gain)
-        u, v = ([*x, *cross(x, self._arms)] for x in map(Vector, slopes))
-        entries = xp.stack([x for pair in zip(u, v, strict=True) for x in pair], 1)
-        return self.rows, entries.reshape(len(gain), 6, 2, -1).mT
+        return self.rows, xp.stack([_per_step(Vector(x), self._arms) for x in slopes], -1)
 
     def second_derivative(self, step: Array) -> Array:
         shift, turn = split(step[:, None]).cut(3)
         swing = cross(self._arms, turn)
         first, second = (shift + swing) * self._gain, cross(swing, turn) * self._gain
-        return join(
+        bends = Vector(
             second[k] - at * second[2] - 2 * (first[k] - at * first[2]) * first[2]
             for k, at in enumerate((self._x, self._y))
         )
+        return join(bends * self._factor)
 
     def remainder(self, forces: Array) -> Array:
         (u, v), arms, products = split(forces), self._arms, xp.solving().products
-        force = Vector((u, v, -u * self._x - v * self._y)) * self._gain
+        force = Vector((u, v, -u * self._x - v * self._y)) * (self._gain * self._factor)
         zero = xp.zeros_like(u)
         # The division by z couples each step with the change of the depth.
         deeper = _per_step(Vector((zero, zero, self._gain)), arms)
@@ -78,6 +78,12 @@ class _View:
         return whole
 
 
+def with_weights_in_rows(given: Inputs) -> Inputs:
+    """The same cost with fewer passes over the rows, but no derivative at a weight of 0."""
+    assert given.weights is not None
+    return given._replace(data=(*given.data, xp.sqrt(given.weights)), weights=None)
+
+
 def _error_of_a_point(values: Array, point: Array, pixel: Array, flag: Array) -> Array:
     data = point[None, None], pixel[None, None], flag[None] > 0
     return _View(data, values[None]).rows[0]
@@ -85,7 +91,7 @@ def _error_of_a_point(values: Array, point: Array, pixel: Array, flag: Array) ->
 
 @dataclasses.dataclass(frozen=True)
 class Reprojection(Residuals):
-    """The data are the points, their pixels, and which points must stay in front."""
+    """The data are the points, their pixels, which must stay in front, and any factors."""
 
     may_have_plateaus = False
     must_be_unique = True

@@ -39,4 +39,5 @@ def test_the_inverse_factor_or_nan(size, rng):
 @pytest.mark.parametrize(("rows", "columns", "terms"), [(1, 11, 40), (7, 4, 17), (3, 2, 5)])
 def test_products(rows, columns, terms, rng):
     a, b = rng.normal(size=(3, 2, rows, terms)), rng.normal(size=(3, 1, columns, terms))
-    close(as_script(products, a, b), a @ b.mT, 1e-13)
+    found = as_script(lambda a, b: (products(a, b), products(a, a)), a, b)
+    close(found, (a @ b.mT, a @ a.mT), 1e-13)

@@ -14,7 +14,8 @@ def test_the_closed_forms_are_those_of_autodiff(rng):
     from quatjax._backends.torch import eager as on_torch
 
     points, pixels, poses = map(torch.tensor, views(rng, 2, 5, noise=0.1))
-    given = Inputs((points, pixels, torch.ones(2, 5, dtype=bool)), torch.ones(2, 1))
+    factors = torch.tensor(rng.uniform(0.5, 2, (2, 5)))
+    given = Inputs((points, pixels, factors > 0, factors), torch.ones(2, 1))
     values = torch.cat([poses[:, 4:], qj.torch.conjugate(poses[:, :4])], 1)
     step, forces = (torch.tensor(rng.normal(size=x)) for x in ((2, 6), (2, 5, 2)))
 
