@@ -181,7 +181,8 @@ def _recorded(
         for term, count, own in zip(kinds, counts, operands, strict=True)
     )
     recorded = Recorded(residuals.unknowns, residuals.loss, Terms(terms, width))
-    return recorded, Inputs(tuple(data), given.scale.to(dtype), shared=tuple(shared))
+    copies = tuple(x.clone() for x in shared)  # which the caller may overwrite meanwhile
+    return recorded, Inputs(tuple(data), given.scale.to(dtype), shared=copies)
 
 
 class Residual(Recordable):

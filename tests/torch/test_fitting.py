@@ -196,6 +196,15 @@ def test_what_a_residual_keeps_for_later_is_no_stand_in():
         close(qt.fit(lambda x: x - target.whole, [[0.0]]).values, [[3]], 1e-6)
 
 
+@pytest.mark.parametrize("count", [1, 2])
+def test_inputs_may_be_overwritten_before_the_backward_pass(count):
+    y, slope = torch.full((count, 1), 6.0, requires_grad=True), torch.tensor([3.0])
+    found = qt.fit(lambda x, y: slope * x - y, torch.zeros(count, 1), y)
+    y.detach().zero_(), slope.zero_()
+    found.values.sum().backward()
+    close(y.grad, [[1 / 3]] * count, 1e-6)
+
+
 def test_float64_in_a_float32_residual_is_not_rounded():
     far = torch.tensor([1e9 + 0.25], dtype=torch.float64)
     found = qt.fit(lambda x: x.double() + 1e9 - far, torch.zeros(1, 1))
