@@ -200,11 +200,16 @@ def in_pytorch(options):
     """The same in eager PyTorch. A peer takes the fewest steps that reach our cost."""
     import torch
 
-    start, *data, _ = map(torch.tensor, poses_to_fit())
+    start, *data, poses = map(torch.tensor, poses_to_fit())
     named = solvers(qj.torch)
     least = cost_at(named["`fit`"](start, *data), data)
     calls = {name: torch_step(solver, COUNT) for name, solver in named.items()}
     calls["`fit`, on operators"] = qj.torch.fusion(False)(torch_step(named["`fit`"], COUNT))
+    error = functools.partial(pose_error, named["`fit`"], qj.torch)
+    arguments = data[2].clone().requires_grad_(), start, *data[:2], poses
+    compiled, transformed = torch.compile(error), torch.func.grad(error)
+    calls["`fit`, under `torch.func.grad`"] = lambda: transformed(*arguments)
+    calls["`fit`, under `torch.compile`"] = lambda: compiled(*arguments).backward()
     for name, peer in {"pypose": by_pypose, "theseus": by_theseus}.items():
         if importlib.util.find_spec(name):
             costs = ((n, cost_at(peer(n, start, *data), data)) for n in range(2, 20))

@@ -46,13 +46,13 @@ class Task:
     def error(self, angles, target):
         return qt.se3.difference(target, self.hand(angles))
 
-    def by_fit(self):
+    def by_fit(self, steps=STEPS):
         starts, targets = (
             self.starts.repeat(TARGETS, 1),
             self.targets.repeat_interleave(STARTS, 0),
         )
         found = qt.fit(
-            self.error, starts, targets, bounds=self.bounds, max_iterations=STEPS
+            self.error, starts, targets, bounds=self.bounds, max_iterations=steps
         )
         return found.values.view(TARGETS, STARTS, -1)
 
@@ -72,7 +72,11 @@ class Task:
 
     def calls(self):
         peers = {k: functools.partial(self.by_peer, **x) for k, x in PEERS.items()}
-        return {"`fit`": self.by_fit, **peers}
+        return {
+            "`fit`": self.by_fit,
+            "`fit`, 1,000 steps": lambda: self.by_fit(1000),
+            **peers,
+        }
 
 
 def seconds_of_a_first_call(path, link, name):

@@ -113,14 +113,17 @@ def _traced(
         raise UnfusableError(str(error).removeprefix("fit: ")) from None
 
 
-def _require_loops(tensors: Sequence[Tensor], dtype: torch.dtype) -> None:
+def _require_loops(tensors: Sequence[Tensor], graph: Graph, dtype: torch.dtype) -> None:
+    """For the data and what it closes over, which become floats of this type."""
     if reason := scripts.obstacle(tensors):
         raise UnfusableError(reason)
     most = int(2 / torch.finfo(dtype).eps)
     for x in tensors:
-        if x.is_complex():
-            raise UnfusableError("it has complex data")
-        if not x.is_floating_point() and x.itemsize > 2 and (x.double().abs() > most).any():
+        if x.is_floating_point() or x.dtype == torch.bool:
+            continue
+        if x.itemsize <= 2 and any(step.gives_integers for step in graph.steps):
+            raise UnfusableError(f"its arithmetic on {x.dtype} may wrap round")
+        if (x.double().abs() > most).any():
             raise UnfusableError(f"a loop would round its integers, which exceed {most:,}")
 
 
@@ -161,13 +164,13 @@ def _recorded(
     if not batch * row_count * width:
         raise UnfusableError("there is nothing to fit")
     dtype = torch.float64 if tracer.memory.has_float64 else starts[0].dtype
-    _require_loops([*given.data, *tracer.closed_over, *tracer.pinned], dtype)
-    sums, all_rows = _kept_rolled(graph, len(starts), len(given.data))
+    _require_loops([*given.data, *tracer.closed_over, *tracer.pinned], graph, dtype)
+    beforehand, all_rows = _kept_rolled(graph, len(starts), len(given.data))
 
     numbers = np.array(tracer.memory.numbers, float)
     sources = [x.to(dtype) for x in (*given.data, *(x[None] for x in tracer.closed_over))]
-    if sums:
-        sources += evaluated(sums, tracer.memory.numbers, *sources)
+    if beforehand:
+        sources += evaluated(beforehand, tracer.memory.numbers, *sources)
     sources.append(torch.from_numpy(numbers[None]).to(dtype))
     prepared = (_prepared(rows, sources, numbers) for rows in all_rows)
     formulas, counts, operands = zip(*prepared, strict=True)

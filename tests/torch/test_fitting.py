@@ -205,6 +205,20 @@ def test_inputs_may_be_overwritten_before_the_backward_pass(count):
     close(y.grad, [[1 / 3]] * count, 1e-6)
 
 
+@pytest.mark.parametrize(
+    ("formula", "dtype", "wanted"),
+    [
+        (lambda k: k * k % 7, torch.int64, 30_003**2 % 7),
+        (lambda k: k + 2**30 - 2**30, torch.int64, 30_003),
+        (lambda k: k + 3_000, torch.int16, 33_003 - 2**16),
+    ],
+)
+def test_integers_keep_their_own_arithmetic(formula, dtype, wanted):
+    data = torch.full((2, 1), 30_003, dtype=dtype)
+    found = qt.fit(lambda x, k: x - formula(k), torch.zeros(2, 1), data)
+    close(found.values, [[wanted]] * 2, 0.01)
+
+
 def test_float64_in_a_float32_residual_is_not_rounded():
     far = torch.tensor([1e9 + 0.25], dtype=torch.float64)
     found = qt.fit(lambda x: x.double() + 1e9 - far, torch.zeros(1, 1))

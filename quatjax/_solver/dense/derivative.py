@@ -81,9 +81,8 @@ def _gradient(residuals: Residuals, steps: Array, given: Inputs, at: Minimum) ->
     # They are in PyTorch, which has first derivatives only.
     found = _by_loops(residuals, given, values_at(steps), is_gradient=True)
     if found is None:
-        found = xp.solving().grad(lambda x: residuals.cost(given, values_at(x)).sum())(
-            steps
-        )
+        slope = xp.solving().grad(lambda x: residuals.cost(given, values_at(x)).sum())
+        found = slope(steps)
     return xp.where(at.active_bounds == 0, found, steps)
 
 

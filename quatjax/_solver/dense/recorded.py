@@ -89,8 +89,8 @@ def derivatives_of(listing: Listing, unknowns: Unknowns) -> Derivatives:
         return Derivatives(None, slope, second, remainder)
 
 
-class _Terms:
-    """A script's `Expansion`. Arrays have the axes: problem, direction, round, number."""
+class _Expansion:
+    """In a script. Arrays have the axes: problem, direction, round, number."""
 
     def __init__(self, residuals: "Recorded", given: Inputs, values: Array) -> None:
         self._residuals, self._values = residuals, values[:, None, None]
@@ -171,10 +171,10 @@ class Recorded(Residuals):
         return self
 
     def rows(self, given: Inputs, values: Array) -> Array:
-        return _Terms(self, given, values).rows()
+        return _Expansion(self, given, values).rows()
 
     def expanded(self, given: Inputs, values: Array) -> Expansion:
-        return _Terms(self, given, values)
+        return _Expansion(self, given, values)
 
     def row_functions(self, given: Inputs) -> Sequence[RowFunction]:
         operands = *given.data, *given.shared

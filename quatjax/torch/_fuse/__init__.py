@@ -7,4 +7,6 @@
 | Its operators become the steps of a `graph` | `operators`, `composites`, `calls` |
 | The graph runs on symbols, to make a loop | `formulas`, `pointwise`, `rows` |
 | Or it runs on whole batches, where no loop can | `on_operators` |
+
+`fit` traces a residual in the same way. `rolling` then finds its rows in the graph.
 """

@@ -74,6 +74,10 @@ class Step(NamedTuple):
     operands: tuple[Operand, ...]
     results: tuple[Block, ...]
 
+    @property
+    def gives_integers(self) -> bool:
+        return self.results[0].element.kind == "i"
+
 
 class Graph:
     """It holds no constant's value, so graphs that differ only in those are equal."""

@@ -43,7 +43,7 @@ class Rows(NamedTuple):
 
 class Rolled(NamedTuple):
     prepared: Graph | None
-    """From the known inputs, to long sums over them."""
+    """From the known inputs, to long sums over them and to integers."""
     rows: list[Rows]
 
 
@@ -102,8 +102,10 @@ def _cells(column: bytes) -> Cells:
 
 
 class _Analysis:
+    """How each cell of a graph is made."""
+
     def __init__(self, graph: Graph, unknown_count: int, most_prepared: int) -> None:
-        self.graph, self.tables, self.prepared = graph, list[_Table](), list[Block]()
+        self.tables, self.prepared = list[_Table](), list[Block]()
         self.unknown = range(1, graph.inputs[unknown_count - 1].span.stop)
         self.formulas = np.zeros(graph.cell_count, np.intp)
         """For each cell a number, which those that are made alike share."""
@@ -113,48 +115,43 @@ class _Analysis:
         """For each known cell that no table makes, its source and its place in that."""
         self.kinds = np.full(graph.cell_count, "f")
         self.formulas[self.unknown] = self.unknown
-        is_moving, self._fresh = self.formulas > 0, self.unknown.stop
+        self._fresh = self.unknown.stop
+        self._sort_steps(graph, most_prepared)
+        sources = [[x] for x in (*graph.inputs[unknown_count:], *self.prepared)]
+        self.constant_source = len(sources)
+        for k, blocks in enumerate([*sources, list(graph.constants)]):
+            self._note_known(k, blocks)
+        for k, table in enumerate(self.tables):
+            self._note_made(k, table)
 
+    def _sort_steps(self, graph: Graph, most_prepared: int) -> None:
+        """Into tables, and what is prepared: integers too, which a loop could round."""
+        is_moving = self.formulas > 0
         for step in graph.steps:
-            moves = any(is_moving[x.cells].any() for x in step.operands)
-            if not moves and _width(step) > _LONG and _cells_read(step) <= most_prepared:
+            moves, width = (
+                any(is_moving[x.cells].any() for x in step.operands),
+                _width(step),
+            )
+            is_long = width > _LONG and _cells_read(step) <= most_prepared
+            if not moves and (is_long or step.gives_integers):
                 self.prepared += step.results
-                for block in step.results:
-                    self._note_known(block)
                 continue
-            if (
-                moves
-                and _width(step) > _MOST_TERMS
-                and isinstance(step.operation, AlongRows)
-            ):
+            if moves and width > _MOST_TERMS and isinstance(step.operation, AlongRows):
                 raise UnfusableError(
-                    f"it combines {_width(step):,} numbers that depend on the unknowns, as "
-                    f"a wide layer or a mean of the rows does; the most is {_MOST_TERMS}"
+                    f"it combines {width:,} numbers that depend on the unknowns, as a wide "
+                    f"layer or a mean of the rows does; the most is {_MOST_TERMS}"
                 )
             for block in step.results:
                 is_moving[block.span] = moves
             self.tables.append(_table(step))
-        # Constants come last, as one source.
-        sources = [*graph.inputs[unknown_count:], *self.prepared]
-        for k, block in enumerate(sources):
-            self._note_known(block)
-            self._place(block, k, 0)
+
+    def _note_known(self, source: int, blocks: Iterable[Block]) -> None:
         start = 0
-        for block in graph.constants:
-            self._note_known(block)
-            start = self._place(block, len(sources), start)
-        self.constant_source = len(sources)
-        for k, table in enumerate(self.tables):
-            self._note_made(k, table)
-
-    def _note_known(self, block: Block) -> None:
-        self.formulas[block.span], self.kinds[block.span] = self._fresh, block.element.kind
-        self._fresh += 1
-
-    def _place(self, block: Block, source: int, start: int) -> int:
-        end = start + block.span.stop - block.start
-        self.origins[block.span, 0], self.origins[block.span, 1] = source, range(start, end)
-        return int(end)
+        for block in blocks:
+            span, size = block.span, block.cells.size
+            self.formulas[span], self.kinds[span] = self._fresh, block.element.kind
+            self.origins[span, 0], self.origins[span, 1] = source, start + np.arange(size)
+            self._fresh, start = self._fresh + 1, start + size
 
     def _note_made(self, index: int, table: _Table) -> None:
         classes = _classes(self.formulas[_side_by_side(table.operands)])
@@ -173,11 +170,8 @@ class _Builder:
         self._new = {_column(np.array([k], np.intp)): k for k in whole.unknown}
         visits, known = self._needed(outputs)
         self.inputs = [Block(1, Element((len(whole.unknown),)))]
-        self.gathers, self.constants, self.places = (
-            list[Gather](),
-            list[Block](),
-            list[int](),
-        )
+        self.gathers: list[Gather] = []
+        self.constants, self.places = list[Block](), list[int]()
         self._add_known(known)
         steps = [
             self._step(table, _cells(elements))
