@@ -6,6 +6,7 @@ import operator
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+from quatjax._compiler.booleans import as_number, truth
 from quatjax._compiler.ir import Flags, Listing, Node, Tape, evaluated, interpreted, needed
 from quatjax._compiler.masking import Masking
 from quatjax._compiler.operations import GIVES, Kind, Op
@@ -42,8 +43,8 @@ def cut(
         if _is_constant(x):
             values[x] = tape.copy(x, ())
         elif GIVES[x.operation] is Kind.BOOLEAN:
-            carried.append(x.select(1, 0))
-            values[x] = tape.input().to(Op.NE, 0)
+            carried.append(as_number(x))
+            values[x] = truth(tape.input())
         else:
             carried.append(x)
             values[x] = tape.input()

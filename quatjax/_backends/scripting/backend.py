@@ -175,14 +175,13 @@ def called(recording: Recording, *operands: Scripted) -> Any:
     """A function of one element, on arrays whose batches broadcast."""
     pairs = zip(operands, recording.signature.inputs, strict=True)
     numbers = [x for pair in pairs for x in numbers_in(*pair)]
-    batch, elements = broadcast_shapes(*{x.shape for x in numbers}), recording.result
-    results = {
-        k: (empty(batch + x.shape, bool if x.kind == "b" else None), x.shape)
-        for k, x in enumerate(elements_in(elements))
-    }
-    outputs = [x for pair in results.values() for x in numbers_in(*pair)]
+    batch = broadcast_shapes(*{x.shape for x in numbers})
+    results, outputs = [], []
+    for shape, kind in elements_in(recording.result):
+        results.append(empty(batch + shape, bool if kind == "b" else None))
+        outputs += numbers_in(results[-1], shape)
     write_listing(recording.listing, numbers, outputs)
-    return nested(elements, (x for x, _ in results.values()))
+    return nested(recording.result, iter(results))
 
 
 def fuses(_x: Scripted) -> builtins.bool:

@@ -15,7 +15,7 @@ from quatjax._compiler.scripts.arrays import (
 from quatjax._compiler.scripts.statements import Branch, View, WhileLoop, current
 
 
-def _in_new_buffers(tree: Any) -> Any:
+def in_new_buffers(tree: Any) -> Any:
     def copy(x: Scripted) -> Scripted:
         write(None, [x], [found := empty(x.shape, x.dtype)])
         return found
@@ -36,7 +36,7 @@ def cond(flag: Scripted, chosen: Callable[[], Any], otherwise: Callable[[], Any]
     """`chosen` if the flag is set in any lane."""
     script, view = current(), _view(flag)
     with script.inner_block() as first:
-        results = _in_new_buffers(chosen())
+        results = in_new_buffers(chosen())
     with script.inner_block() as second:
         _assign(results, otherwise())
     script.block.append(Branch(view, first, second))
@@ -46,7 +46,7 @@ def cond(flag: Scripted, chosen: Callable[[], Any], otherwise: Callable[[], Any]
 def while_loop(goes_on: Any, step: Any, state: Any, *, is_ragged: bool = True) -> Any:
     """For as long as it `goes_on` in any lane. A step must leave the other lanes alone."""
     script = current()
-    flag, carried = carries = _in_new_buffers((goes_on(state), state))
+    flag, carried = carries = in_new_buffers((goes_on(state), state))
     own = {x.store for x in leaves_of(carries)}
     with script.inner_block() as body:
         state = tree_map(as_scripted, step(carried))

@@ -1,5 +1,6 @@
 """Runs a `Standalone` function of tensors as a script."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Hashable, Sequence
@@ -12,28 +13,24 @@ from torch import Tensor
 
 from quatjax._backends import call_on
 from quatjax._backends.scripting import backend
+from quatjax._backends.scripting.control_flow import in_new_buffers
 from quatjax._backends.solving import Standalone
 from quatjax._backends.torch import private
 from quatjax._backends.torch.fusion import cpu, threads
 from quatjax._backends.torch.fusion.launch import spec_of
 from quatjax._backends.torch.fusion.settings import enabled_here
 from quatjax._backends.trees import leaves_of, tree_map
-from quatjax._compiler.scripts.arrays import as_scripted, empty, write
+from quatjax._compiler.scripts.arrays import empty
 from quatjax._compiler.scripts.executable import Executable, Threads
 from quatjax._compiler.scripts.statements import Script
 
 
+@dataclasses.dataclass(frozen=True)
 class _Form:
     """One problem's part of a tensor: a leaf, which a named tuple would not be."""
 
-    def __init__(self, x: Tensor) -> None:
-        self.key = tuple(x.shape[1:]), x.dtype == torch.bool
-
-    def __hash__(self) -> int:
-        return hash(self.key)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Form) and self.key == other.key
+    shape: tuple[int, ...]
+    is_boolean: bool
 
 
 def obstacle(tensors: Sequence[Tensor]) -> str | None:
@@ -58,18 +55,12 @@ def _compiled(
     """With its results for one problem."""
 
     def stand_in(form: _Form) -> Any:
-        shape, is_boolean = form.key
-        return empty((1, *shape), backend.bool if is_boolean else None)
-
-    def stored(result: Any) -> Any:
-        x = as_scripted(result)
-        write(None, [x], [found := empty(x.shape, x.dtype)])
-        return found
+        return empty((1, *form.shape), backend.bool if form.is_boolean else None)
 
     script = Script(itemsize)
     with script.active():
         arguments = tree_map(stand_in, forms)
-        results = tree_map(stored, call_on(backend, function, *arguments))
+        results = in_new_buffers(call_on(backend, function, *arguments))
     inputs, outputs = ([x.store for x in leaves_of(tree)] for tree in (arguments, results))
     return Executable(script, inputs, outputs), results
 
@@ -84,7 +75,8 @@ def run(function: Standalone, *trees: Any) -> Any:
     """Axis 0 of each tensor is the batch, or has size 1. The floats are of one type."""
     tensors = leaves_of(trees)
     itemsize = next(x.itemsize for x in tensors if x.is_floating_point())
-    executable, results = _compiled(function, tree_map(_Form, trees), itemsize)
+    forms = tree_map(lambda x: _Form(tuple(x.shape[1:]), x.dtype == torch.bool), trees)
+    executable, results = _compiled(function, forms, itemsize)
     count, dtype = max(map(len, tensors)), np.dtype(f"f{itemsize}")
     team = Threads(torch.get_num_threads() if threads.TEAM else 1, threads.on_each)
     with private.untransformed():

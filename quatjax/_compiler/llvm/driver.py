@@ -20,7 +20,7 @@ ROUTINE = "ptr %arguments, ptr %data, ptr %block, i64 %count"
 """What a step calls, for `count` elements from `data` on. Each thread has its own block."""
 COUNTERS = 2
 """How many positions come before the operands'."""
-_ALIGNMENT = 64  # bytes: a cache line, and the widest vector
+ALIGNMENT = 64  # bytes: a cache line, and the widest vector
 
 
 class Header(NamedTuple):
@@ -134,7 +134,7 @@ def _tasks(code: Builder) -> None:
 
 
 def _aligned(code: Builder, size: Value) -> str:
-    return code.integer("and", code.integer("add", size, _ALIGNMENT - 1), -_ALIGNMENT)
+    return code.integer("and", code.integer("add", size, ALIGNMENT - 1), -ALIGNMENT)
 
 
 def _bytes_of_a_thread(code: Builder, header: Header) -> str:
@@ -157,7 +157,7 @@ def _drive(code: Builder) -> None:
     code.globals["heap"] = "declare ptr @malloc(i64)\ndeclare void @free(ptr)"
     header, team, threads, _ = _unpacked(code)
     shared, size = code.let("alloca [2 x i64]"), _bytes_of_a_thread(code, header)
-    heap = code.let(f"call ptr @malloc(i64 {code.plus_product(_ALIGNMENT, size, threads)})")
+    heap = code.let(f"call ptr @malloc(i64 {code.plus_product(ALIGNMENT, size, threads)})")
     with code.when(code.let(f"icmp eq ptr {heap}, null")):
         code.do("ret i32 0")
     memory = _aligned(code, code.let(f"ptrtoint ptr {heap} to i64"))

@@ -13,13 +13,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from quatjax._compiler.llvm import engine
+from quatjax._compiler.llvm.driver import ALIGNMENT
 from quatjax._compiler.llvm.interpreter import Launch
 from quatjax._compiler.scripts.assembly import Assembly
 from quatjax._compiler.scripts.nests import nests_of
 from quatjax._compiler.scripts.routines import Vectors, common
 from quatjax._compiler.scripts.statements import Buffer, Script
 
-_ALIGNMENT = 64  # bytes: a cache line, and the widest vector
 _NOT_PARKED = -1
 _CHUNK = 4096  # problems for each thread, after which Python can be interrupted
 _LARGE = 2**26  # bytes of a workspace, in which a few problems must not fill idle lanes
@@ -37,7 +37,7 @@ def _address(x: NDArray[Any]) -> int:
 
 
 def _aligned(size: int) -> int:
-    return (size + _ALIGNMENT - 1) & -_ALIGNMENT
+    return (size + ALIGNMENT - 1) & -ALIGNMENT
 
 
 def _launch(
@@ -51,7 +51,7 @@ def _launch(
     tiles = -(-len(problems) // lanes)
     padded = np.full(tiles * lanes, problems[-1], np.int64)
     padded[: len(problems)] = problems
-    memory = np.empty(size * min(threads.number, tiles) + _ALIGNMENT, np.uint8)
+    memory = np.empty(size * min(threads.number, tiles) + ALIGNMENT, np.uint8)
     fields = Launch(
         words=_address(assembly.words),
         start=start,

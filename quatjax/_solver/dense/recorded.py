@@ -166,9 +166,7 @@ class Terms(NamedTuple):
 class Recorded(Residuals):
     """Its `function` is `Terms`. It has rows and an expansion in a script only."""
 
-    @property
-    def standalone(self) -> Residuals:
-        return self
+    is_standalone = True
 
     def rows(self, given: Inputs, values: Array) -> Array:
         return _Expansion(self, given, values).rows()

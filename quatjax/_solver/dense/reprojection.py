@@ -95,10 +95,7 @@ class Reprojection(Residuals):
 
     may_have_plateaus = False
     must_be_unique = True
-
-    @property
-    def standalone(self) -> Residuals:
-        return self
+    is_standalone = True
 
     def row_functions(self, given: Inputs) -> Sequence[RowFunction]:
         points, pixels, must_be_in_front = given.data

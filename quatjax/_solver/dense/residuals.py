@@ -49,6 +49,8 @@ class Residuals:
     """The user's. None if the derivatives are in closed form, and need no checks."""
     must_be_unique: ClassVar[bool] = False
     """Whether a minimum that is not one point is a failure."""
+    is_standalone: ClassVar[bool] = False
+    """Whether it calls no framework."""
 
     @property
     def may_have_plateaus(self) -> bool:
@@ -58,20 +60,14 @@ class Residuals:
             for x in self.unknowns
         )
 
-    @property
-    def standalone(self) -> "Residuals | None":
-        """The same in a form that calls no framework, if there is one."""
-        return None
-
     def as_constants(
         self, function: Callable[..., Any], settings: Settings, *trees: Any
     ) -> Any:
         """`function(self, settings, *trees)`, through which no derivative goes."""
-        if own := self.standalone:
-            return xp.solving().as_constants(Standalone(function, (own, settings)), *trees)
-        return xp.solving().as_constants(
-            functools.partial(function, self, settings), *trees
-        )
+        bound: Callable[..., Any] = functools.partial(function, self, settings)
+        if self.is_standalone:
+            bound = Standalone(function, (self, settings))
+        return xp.solving().as_constants(bound, *trees)
 
     def rows(self, given: Inputs, values: Array) -> Array:
         found = self.function(given.shared, *self.unknowns.parts(values), *given.data)

@@ -13,6 +13,7 @@ import numpy as np
 
 from quatjax._backends.recorder.structures import Element
 from quatjax._compiler.ir import UnfusableError
+from quatjax._compiler.layouts import Shape
 from quatjax.torch._fuse.graph import Block, Cells, Graph, Operand, Step
 from quatjax.torch._fuse.rows import AlongRows
 
@@ -55,30 +56,34 @@ class _Table(NamedTuple):
     results: list[Cells]
 
 
+def _shapes(step: Step) -> tuple[Shape, list[Shape]]:
+    """Its batch, and one element of each operand."""
+    pairs = zip(step.operands, step.operation.ranks(len(step.operands)), strict=True)
+    cuts = [(x.shape, len(x.shape) - rank) for x, rank in pairs]
+    batch = np.broadcast_shapes(*(shape[:cut] for shape, cut in cuts))
+    return batch, [shape[cut:] for shape, cut in cuts]
+
+
 def _table(step: Step) -> _Table:
-    ranks = step.operation.ranks(len(step.operands))
-    cuts = [(x.cells, len(x.shape) - k) for x, k in zip(step.operands, ranks, strict=True)]
-    batch = np.broadcast_shapes(*(x.shape[:cut] for x, cut in cuts))
+    batch, elements = _shapes(step)
 
-    def flat(x: Cells, cut: int) -> Cells:
-        whole = np.broadcast_to(x, batch + x.shape[cut:])
-        return whole.reshape(math.prod(batch), *x.shape[cut:])
+    def flat(x: Cells, element: Shape) -> Cells:
+        return np.broadcast_to(x, batch + element).reshape(math.prod(batch), *element)
 
-    results = [flat(x.cells, len(batch)) for x in step.results]
-    return _Table(step, [flat(*x) for x in cuts], results)
+    operands = [flat(x.cells, own) for x, own in zip(step.operands, elements, strict=True)]
+    results = [flat(x.cells, x.element.real_shape[len(batch) :]) for x in step.results]
+    return _Table(step, operands, results)
 
 
 def _cells_read(step: Step) -> int:
     """By all its elements together."""
-    pairs = list(zip(step.operands, step.operation.ranks(len(step.operands)), strict=True))
-    batch = np.broadcast_shapes(*(x.shape[: len(x.shape) - k] for x, k in pairs))
-    return math.prod(batch) * sum(math.prod(x.shape[len(x.shape) - k :]) for x, k in pairs)
+    batch, elements = _shapes(step)
+    return math.prod(batch) * sum(map(math.prod, elements))
 
 
 def _width(step: Step) -> int:
     """Of one element of its first operand."""
-    shape, rank = step.operands[0].shape, step.operation.ranks(len(step.operands))[0]
-    return math.prod(shape[len(shape) - rank :])
+    return math.prod(_shapes(step)[1][0])
 
 
 def _side_by_side(parts: Iterable[Cells]) -> Cells:
