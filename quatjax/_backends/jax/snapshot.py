@@ -91,7 +91,9 @@ def traced(
         met(x)
         return np.array(x)
 
-    return _with_arrays(copied, jax.make_jaxpr(lambda *xs: function(*xs))(*specs))
+    with jax.default_matmul_precision("highest"):  # a GPU's default, TF32, is too rough
+        program = jax.make_jaxpr(lambda *xs: function(*xs))(*specs)
+    return _with_arrays(copied, program)
 
 
 def _traced_wide(function: Callable[..., Any], specs: Any) -> tuple[Any, bool]:

@@ -80,7 +80,8 @@ def compiled(function: Any, static: Hashable) -> Callable[..., Any]:
 
 
 def exactly(_like: Array) -> contextlib.AbstractContextManager[Any]:
-    return contextlib.nullcontext()
+    """On a GPU a residual's products would be in TF32, too rough for a fit to end."""
+    return jax.default_matmul_precision("highest")
 
 
 def summed(_function: Any, _arrays: Sequence[Any], _is_gradient: bool) -> None:
