@@ -9,6 +9,7 @@ import roma
 import torch
 
 import exact
+import jax_peers
 import peers
 from timing import print_table
 
@@ -57,13 +58,17 @@ def roma_derivatives(name, inputs, directions):
 def errors_by_library(name, dtype):
     _, inputs, directions, wanted = exact.samples(name, dtype)
     maps = {"quatjax": exact.quatjax_maps()[name]}
-    if name in peers.JAXLIE:
+    if name in jax_peers.JAXLIE:
         flat = (
-            (lambda x: peers.jaxlie_slerp(x[:4], x[4:8], x[8])) if name == "slerp" else None
+            (lambda x: jax_peers.jaxlie_slerp(x[:4], x[4:8], x[8]))
+            if name == "slerp"
+            else None
         )
-        maps["jaxlie"] = at_unit_length(flat or peers.JAXLIE[name], name, jnp.concatenate)
-    if name in peers.JAX_SCIPY:
-        reordered = in_wxyz(peers.JAX_SCIPY[name], name, jnp.roll)
+        maps["jaxlie"] = at_unit_length(
+            flat or jax_peers.JAXLIE[name], name, jnp.concatenate
+        )
+    if name in jax_peers.JAX_SCIPY:
+        reordered = in_wxyz(jax_peers.JAX_SCIPY[name], name, jnp.roll)
         maps["jax.scipy"] = at_unit_length(reordered, name, jnp.concatenate)
     found = {k: exact.forward_derivatives(f, inputs, directions) for k, f in maps.items()}
     if name in peers.ROMA:

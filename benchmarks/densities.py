@@ -8,7 +8,8 @@ import quatjax as qj
 from quatjax.distributions import fisher, igso3
 
 import peers
-from speed import MODES, torch_call, with_reverse
+from peers import MODES, torch_call
+from speed import with_reverse
 from timing import finished, interleaved, machine, print_table
 
 

@@ -1,6 +1,7 @@
 """`fit` and `pnp` beside a hand-written loop, PyPose, Theseus, OpenCV and SciPy.
 
 Theseus and OpenCV are not among the `peers`, and are left out if they are not installed.
+On a GPU only the hand-written loop stands beside ours.
 """
 
 import argparse
@@ -14,6 +15,7 @@ import scipy.optimize
 
 import quatjax as qj
 
+import devices
 from small_problems import LOWER, UPPER, hand_error, hand_of, reprojection, views
 from timing import (
     finished,
@@ -101,10 +103,16 @@ def in_jax(options):
     print_table(["route", "time", "over the hand-written", "compile"], table)
 
 
+def tensors_to_fit(count=COUNT, size=SIZE):
+    import torch
+
+    return [devices.put(torch.tensor(x)) for x in poses_to_fit(count, size)]
+
+
 def torch_step(solver, count, size=SIZE):
     import torch
 
-    start, points, pixels, weights, poses = map(torch.tensor, poses_to_fit(count, size))
+    start, points, pixels, weights, poses = tensors_to_fit(count, size)
     arguments = weights.requires_grad_(), start, points, pixels, poses
     return lambda: torch.autograd.grad(pose_error(solver, qj.torch, *arguments), weights)
 
@@ -140,9 +148,8 @@ def growth_in_pytorch(options):
 
 
 def cost_at(poses, data):
-    return float(
-        (weighted(np.asarray(poses)[:, None], *map(np.asarray, data)) ** 2).sum() / 2
-    )
+    poses, *data = (np.asarray(x.cpu()) for x in (poses, *data))
+    return float((weighted(poses[:, None], *data) ** 2).sum() / 2)
 
 
 def by_pypose(steps, *arrays):
@@ -200,7 +207,7 @@ def in_pytorch(options):
     """The same in eager PyTorch. A peer takes the fewest steps that reach our cost."""
     import torch
 
-    start, *data, poses = map(torch.tensor, poses_to_fit())
+    start, *data, poses = tensors_to_fit()
     named = solvers(qj.torch)
     least = cost_at(named["`fit`"](start, *data), data)
     calls = {name: torch_step(solver, COUNT) for name, solver in named.items()}
@@ -211,7 +218,7 @@ def in_pytorch(options):
     calls["`fit`, under `torch.func.grad`"] = lambda: transformed(*arguments)
     calls["`fit`, under `torch.compile`"] = lambda: compiled(*arguments).backward()
     for name, peer in {"pypose": by_pypose, "theseus": by_theseus}.items():
-        if importlib.util.find_spec(name):
+        if importlib.util.find_spec(name) and not devices.is_gpu():
             costs = ((n, cost_at(peer(n, start, *data), data)) for n in range(2, 20))
             steps = next(n for n, cost in costs if cost <= least * (1 + 1e-4))
             solver = functools.partial(peer, steps)
@@ -304,9 +311,14 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=sections)
     parser.add_argument("--seconds", type=float, default=3.0, help="for each figure")
+    devices.add_option(parser)
     options = parser.parse_args()
+    devices.use(options.device)
+    if devices.is_gpu() and options.only in ("without_a_start", "arm"):
+        parser.error(f"{options.only} is for the CPU")
+    default = ["in_pytorch", "in_jax"] if devices.is_gpu() else sections
     print(f"{machine()}\n")
-    for name in [options.only] if options.only else sections:
+    for name in [options.only] if options.only else default:
         print(f"## {name}\n\n{sections[name].__doc__}\n")
         sections[name](options)
 

@@ -1,15 +1,21 @@
-"""The same maps in quatjax and in each peer, every one in its own component order."""
+"""The same maps in quatjax and in RoMa, each in its own component order."""
 
 import operator
 
 import numpy as np
-import roma
-from jax.scipy.spatial.transform import Rotation as JaxRotation
-from jaxlie import SE2, SE3, SO3
+import torch
 from scipy.spatial.transform import Rotation
 
 import quatjax as qj
 
+from devices import put
+
+try:
+    import roma
+except ModuleNotFoundError:
+    raise SystemExit("This benchmark compares with RoMa: pip install roma") from None
+
+MODES = ("value", "reverse")
 ARGUMENTS = {
     "from_rotvec": ("vector",),
     "to_rotvec": ("quaternion",),
@@ -50,37 +56,17 @@ def ours(library=qj):
     return plain | {"slerp": lambda a, b: library.slerp(a, b, T)}
 
 
-def jaxlie_slerp(a, b, t=T):
-    return (SO3(a) @ SO3.exp(t * (SO3(a).inverse() @ SO3(b)).log())).wxyz
+def torch_call(function, row, mode, count, dtype="float32"):
+    arguments = [
+        put(torch.tensor(x)).requires_grad_(mode != "value")
+        for x in inputs(row, count, dtype)
+    ]
+    if mode == "value":
+        return lambda: function(*arguments)
+    cotangent = torch.full_like(function(*arguments), 0.5)
+    return lambda: torch.autograd.grad(function(*arguments), arguments, cotangent)
 
 
-def scipy_slerp(a, b, t=T):
-    step = (JaxRotation(a).inv() * JaxRotation(b)).as_rotvec()
-    return (JaxRotation(a) * JaxRotation.from_rotvec(t * step)).quat
-
-
-JAXLIE = {
-    "from_rotvec": lambda v: SO3.exp(v).wxyz,
-    "to_rotvec": lambda q: SO3(q).log(),
-    "multiply": lambda a, b: (SO3(a) @ SO3(b)).wxyz,
-    "rotate": lambda q, v: SO3(q) @ v,
-    "to_matrix": lambda q: SO3(q).as_matrix(),
-    "from_matrix": lambda m: SO3.from_matrix(m).wxyz,
-    "slerp": jaxlie_slerp,
-    "se3.exp": lambda twist: SE3.exp(twist).wxyz_xyz,
-    "se3.log": lambda pose: SE3(pose).log(),
-    "se2.exp": lambda twist: SE2.exp(twist).unit_complex_xy,
-    "se2.log": lambda pose: SE2(pose).log(),
-}
-JAX_SCIPY = {
-    "from_rotvec": lambda v: JaxRotation.from_rotvec(v).quat,
-    "to_rotvec": lambda q: JaxRotation(q).as_rotvec(),
-    "multiply": lambda a, b: (JaxRotation(a) * JaxRotation(b)).quat,
-    "rotate": lambda q, v: JaxRotation(q).apply(v),
-    "to_matrix": lambda q: JaxRotation(q).as_matrix(),
-    "from_matrix": lambda m: JaxRotation.from_matrix(m).quat,
-    "slerp": scipy_slerp,
-}
 ROMA = {
     "from_rotvec": roma.rotvec_to_unitquat,
     "to_rotvec": roma.unitquat_to_rotvec,
@@ -88,6 +74,6 @@ ROMA = {
     "rotate": lambda q, v: roma.quat_action(q, v, is_normalized=True),
     "to_matrix": roma.unitquat_to_rotmat,
     "from_matrix": roma.rotmat_to_unitquat,
-    "slerp": lambda a, b: roma.unitquat_slerp_fast(a, b, a.new_tensor([T]))[0],
+    "slerp": lambda a, b: roma.unitquat_slerp_fast(a, b, a.new_full([1], T))[0],
     "nearest_rotation": roma.special_procrustes_unitquat,
 }

@@ -5,6 +5,7 @@ import dataclasses
 
 import torch
 
+import devices
 import single_maps
 import transformations
 import whole_steps
@@ -30,6 +31,14 @@ SECTIONS = {
         transformations.sets,
     )
 }
+ONLY_ON_A_GPU = {"streams_and_graphs": whole_steps.streams_and_graphs}
+DEFAULT_ON_A_GPU = (
+    "first_calls",
+    "eager",
+    "fused_losses",
+    "streams_and_graphs",
+    "first_losses",
+)
 
 
 @dataclasses.dataclass
@@ -52,17 +61,23 @@ class Options:
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "sections", nargs="*", help=f"of {', '.join(SECTIONS)}; all by default"
+        "sections",
+        nargs="*",
+        help=f"of {', '.join(SECTIONS)}; all by default. On a GPU the default is "
+        + ", ".join(DEFAULT_ON_A_GPU),
     )
     parser.add_argument("--rows", nargs="+", help="parts of the names of the rows to run")
     parser.add_argument("--seconds", type=float, default=1.0, help="for each figure")
+    devices.add_option(parser)
     given = parser.parse_args()
-    if unknown := set(given.sections) - set(SECTIONS):
-        parser.error(f"no such section: {', '.join(unknown)}")
+    devices.use(given.device)
+    sections = SECTIONS | ONLY_ON_A_GPU if devices.is_gpu() else SECTIONS
+    if unknown := set(given.sections) - set(sections):
+        parser.error(f"no such section for {given.device}: {', '.join(unknown)}")
     print(f"{machine()}, PyTorch {torch.__version__}\n")
-    for name in given.sections or SECTIONS:
-        print(f"## {name}\n\n{SECTIONS[name].__doc__}\n")
-        SECTIONS[name](Options(given.rows, given.seconds))
+    for name in given.sections or (DEFAULT_ON_A_GPU if devices.is_gpu() else SECTIONS):
+        print(f"## {name}\n\n{sections[name].__doc__}\n")
+        sections[name](Options(given.rows, given.seconds))
 
 
 if __name__ == "__main__":

@@ -12,6 +12,8 @@ import torch
 
 import quatjax.torch as qt
 
+import devices
+from devices import put
 from robots import Contenders
 from timing import in_new_process, interleaved, machine, print_table, timed
 
@@ -30,17 +32,20 @@ class Task:
         self.columns = [
             *map(self.robot.joints.index, self.chain.get_joint_parameter_names())
         ]
-        limits = (torch.tensor(x).float() for x in (self.robot.lower, self.robot.upper))
+        self.places = put(torch.tensor(self.columns))
+        limits = (
+            put(torch.tensor(x).float()) for x in (self.robot.lower, self.robot.upper)
+        )
         self.bounds = [x[self.columns] for x in limits]
         lower, upper = (x.nan_to_num(None, torch.pi, -torch.pi) for x in self.bounds)
         shares = torch.rand(TARGETS + STARTS, len(lower), generator=torch.manual_seed(0))
-        goals, self.starts = lower.lerp(upper, shares).split([TARGETS, STARTS])
+        goals, self.starts = lower.lerp(upper, put(shares)).split([TARGETS, STARTS])
         self.targets = self.hand(goals)
 
     def hand(self, angles):
         """Joints outside the link's chain stay at zero."""
         whole = angles.new_zeros(*angles.shape[:-1], len(self.robot.joints))
-        whole = whole.index_copy(-1, torch.tensor(self.columns), angles)
+        whole = whole.index_copy(-1, self.places, angles)
         return qt.kinematics.link_poses(self.robot, whole, self.link)
 
     def error(self, angles, target):
@@ -88,7 +93,9 @@ def main():
     parser.add_argument("urdf", nargs="?", help="by default, the arm of examples/arm.py")
     parser.add_argument("--link", help="by default, the end of the longest chain")
     parser.add_argument("--seconds", type=float, default=6.0)
+    devices.add_option(parser)
     options = parser.parse_args()
+    devices.use(options.device)
     task = Task(options.urdf, options.link)
     print(f"{machine()}, {torch.get_num_threads()} threads; link {task.link!r}\n")
     times = interleaved(calls := task.calls(), options.seconds, 3)

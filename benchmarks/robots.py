@@ -16,12 +16,14 @@ import torch
 import quatjax as qj
 import quatjax.torch as qt
 
+import devices
+from devices import normal, put
 from timing import finished, in_new_process, interleaved, machine, print_table, timed
 
 sys.path.append(str(Path(__file__).parents[1] / "examples"))
 import arm
 
-SIZES = 1, 1024
+SIZES = {"cpu": (1, 1024), "cuda": (1, 1024, 65_536)}
 
 
 class Contenders:
@@ -32,8 +34,8 @@ class Contenders:
         self.link = link or arm.last_link(self.robot)
         text = Path(path).read_bytes() if path else arm.URDF
         with contextlib.redirect_stderr(io.StringIO()):  # it lists each unknown tag
-            self.tree = pk.build_chain_from_urdf(text)
-        self.chain = pk.SerialChain(self.tree, self.link)
+            tree = pk.build_chain_from_urdf(text)
+        self.chain, self.tree = put(pk.SerialChain(tree, self.link)), put(tree)
 
     def tasks(self):
         """By name: our function and its joints, and then their quickest."""
@@ -60,7 +62,7 @@ class Contenders:
         """Of the link's matrix and Jacobian, if no joint of its chain is a mimic."""
         names, x = (
             self.chain.get_joint_parameter_names(),
-            torch.randn(8, len(self.robot.joints)),
+            normal(8, len(self.robot.joints)),
         )
         if not set(names) <= set(self.robot.joints):
             return None
@@ -77,7 +79,7 @@ class Contenders:
 
 def call_of(task, function, joints, size):
     """Poses are timed with their gradient."""
-    x = torch.randn(size, joints, requires_grad=task != "Jacobian")
+    x = normal(size, joints).requires_grad_(task != "Jacobian")
     if not x.requires_grad:
         return lambda: function(x)
     cotangent = torch.randn_like(function(x))
@@ -103,7 +105,7 @@ def eager(both, options, wrapped=lambda f: f):
             options.seconds,
         )
         for task, pair in both.tasks().items()
-        for size in SIZES
+        for size in SIZES[devices.name]
     )
     print_table(["Task", "Arms", "quatjax", "pytorch_kinematics", "Ratio"], rows)
 
@@ -122,13 +124,17 @@ def transformed(both, options):
         seconds = interleaved({0: call}, options.seconds)[0]
         return f"vmap({derivative.__name__}(one link))", size, seconds * 1e6
 
-    rows = (row(x, size) for x in (torch.func.jacrev, torch.func.jacfwd) for size in SIZES)
+    rows = (
+        row(x, size)
+        for x in (torch.func.jacrev, torch.func.jacfwd)
+        for size in SIZES[devices.name]
+    )
     print_table(["Task", "Arms", "quatjax"], rows)
 
 
 def seconds_of_a_first_call(path, link, task, side):
     function, joints = Contenders(path, link).tasks()[task][side]
-    return timed(lambda: call_of(task, function, joints, SIZES[-1])())[1]
+    return timed(lambda: call_of(task, function, joints, 1024)())[1]
 
 
 def first_calls(both, options):
@@ -161,7 +167,7 @@ def in_jax(both, options):
         first = timed(call)[1]
         return label(task), size, 1e6 * interleaved({0: call}, options.seconds)[0], first
 
-    rows = (row(task, size) for task in functions for size in SIZES)
+    rows = (row(task, size) for task in functions for size in SIZES[devices.name])
     print_table(["Task", "Arms", "quatjax", "Seconds to compile"], rows)
 
 
@@ -174,7 +180,9 @@ def main():
     parser.add_argument("--link", help="by default, the end of the longest chain")
     parser.add_argument("--sections", nargs="+", choices=SECTIONS, default=list(SECTIONS))
     parser.add_argument("--seconds", type=float, default=1.0, help="for each row")
+    devices.add_option(parser)
     options = parser.parse_args()
+    devices.use(options.device)
     both = Contenders(options.urdf, options.link)
     print(f"{machine()}, PyTorch {torch.__version__}; {both.robot}, link {both.link!r}")
     if (gap := both.disagreement()) is not None:

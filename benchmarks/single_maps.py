@@ -11,15 +11,17 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import quatjax as qj
 import quatjax.torch as qt
 
+import devices
 import peers
-from speed import MODES, torch_call
+from peers import MODES, torch_call
 from timing import interleaved, print_table, summarize
 from timing import timed as timed_once
 
-SIZES = (64, 65_536)
+SIZES = {"cpu": (64, 65_536), "cuda": (64, 65_536, 1_048_576)}
+GOAL_ON_A_GPU = 5
 
 
-def by_map(options, names, measure):
+def by_map(options, names, measure, goal=None):
     """A table of `measure(row, mode)`: our figure and RoMa's, for each name."""
     table = []
     for row in options.chosen(peers.ROMA):
@@ -28,19 +30,20 @@ def by_map(options, names, measure):
             table.append([row, mode, *(x for a, b in pairs for x in (a, b, b / a))])
     print_table(["map", "mode", *(x for n in names for x in (n, "RoMa", "ratio"))], table)
     for k, name in enumerate(names):
-        summarize(name, [line[4 + 3 * k] for line in table])
+        summarize(name, [line[4 + 3 * k] for line in table], goal)
 
 
 def as_given(function):
     return function
 
 
-def timed(options, prepare_ours, prepare_roma, ours=None):
+def timed(options, prepare_ours, prepare_roma, ours=None, goal=None):
+    sizes = SIZES[devices.name]
     contenders = (prepare_ours, ours or peers.ours(qt)), (prepare_roma, peers.ROMA)
 
     def measure(row, mode):
         pairs = []
-        for count in SIZES:
+        for count in sizes:
             torch.compiler.reset()
             calls = [
                 torch_call(prepare(x[row]), row, mode, count) for prepare, x in contenders
@@ -49,18 +52,18 @@ def timed(options, prepare_ours, prepare_roma, ours=None):
             pairs.append([seconds * 1e6 for seconds in times.values()])
         return pairs
 
-    by_map(options, [f"{count:,} elements" for count in SIZES], measure)
+    by_map(options, [f"{count:,} elements" for count in sizes], measure, goal)
 
 
 def eager(options):
     """Microseconds a call."""
-    timed(options, as_given, as_given)
+    timed(options, as_given, as_given, goal=GOAL_ON_A_GPU)
 
 
 def plain(options):
     """Microseconds a call, with fusion off."""
     with qt.fusion(False):
-        eager(options)
+        timed(options, as_given, as_given)
 
 
 def compiled_roma(options):
@@ -90,7 +93,7 @@ def operators(options):
     """Operators that the plain path dispatches, views aside."""
 
     def count(function, row, mode):
-        call = torch_call(function, row, mode, SIZES[0])
+        call = torch_call(function, row, mode, 64)
         with Counter() as counter:
             call()
         return counter.count
@@ -109,9 +112,15 @@ def first_calls(options):
     from catalogue import CASES
 
     times = {}
-    cases = options.chosen({str(case): case for case in CASES}).values()
+    # All of them would take a GPU's compiler some minutes.
+    is_sampled = devices.is_gpu() and not options.rows
+    named = {str(x): x for x in CASES if x.name in peers.ROMA or not is_sampled}
+    cases = options.chosen(named).values()
     for dtype, case in itertools.product((torch.float32, torch.float64), cases):
-        at = [torch.tensor(x, dtype=dtype, requires_grad=True) for x in case.batch(64)]
+        at = [
+            devices.put(torch.tensor(x, dtype=dtype)).requires_grad_()
+            for x in case.batch(64)
+        ]
         results, forward = timed_once(case.bound(qt), *at)
         first = results[0] if isinstance(results, tuple) else results
         if case.is_fused and first.requires_grad:

@@ -9,11 +9,13 @@ import jax
 import jax.numpy as jnp
 import torch
 
+import devices
+import jax_peers
 import peers
+from peers import MODES, torch_call
 from timing import finished, interleaved, machine, print_table, summarize
 
 COUNT = 65_536
-MODES = ("value", "reverse")
 
 
 def with_reverse(function):
@@ -37,17 +39,6 @@ def jax_call(*specification):
     return finished(jax.jit(function), *arguments)
 
 
-def torch_call(function, row, mode, count, dtype="float32"):
-    arguments = [
-        torch.tensor(x, requires_grad=mode != "value")
-        for x in peers.inputs(row, count, dtype)
-    ]
-    if mode == "value":
-        return lambda: function(*arguments)
-    cotangent = torch.full_like(function(*arguments), 0.5)
-    return lambda: torch.autograd.grad(function(*arguments), arguments, cotangent)
-
-
 def floor_call(call):
     """A jitted copy of as many bytes as the call returns."""
     return finished(jax.jit(functools.partial(jax.tree.map, jnp.negative)), call())
@@ -64,7 +55,10 @@ def against_peers(options, count=COUNT, dtype="float32"):
         case = row, mode, count, dtype
         calls = {("quatjax", 0): jax_call(peers.ours()[row], *case)}
         calls["floor", 0] = floor_call(calls["quatjax", 0])
-        for name, maps in (("jaxlie", peers.JAXLIE), ("jax.scipy", peers.JAX_SCIPY)):
+        for name, maps in (
+            ("jaxlie", jax_peers.JAXLIE),
+            ("jax.scipy", jax_peers.JAX_SCIPY),
+        ):
             if row in maps:
                 calls[name, 0], calls[name, 1] = (
                     jax_call(f, *case) for f in (maps[row], jax.vmap(maps[row]))
@@ -146,10 +140,10 @@ def compiling(options):
         return (time.perf_counter() - start) * 1e3
 
     def measure(row, mode):
-        if row not in peers.JAXLIE or mode == "value":
+        if row not in jax_peers.JAXLIE or mode == "value":
             return None
         runs = [
-            [once(maps[row], row, mode) for maps in (peers.JAXLIE, peers.ours())]
+            [once(maps[row], row, mode) for maps in (jax_peers.JAXLIE, peers.ours())]
             for _ in range(3)
         ]
         return [statistics.median(column) for column in zip(*runs, strict=True)]
@@ -161,10 +155,12 @@ def eager(options):
     """Microseconds for a call on 256 elements outside jit."""
 
     def measure(row, mode):
-        if row not in peers.JAXLIE or mode != "value":
+        if row not in jax_peers.JAXLIE or mode != "value":
             return None
         arguments = [jnp.asarray(x) for x in peers.inputs(row, 256, "float32")]
-        calls = (finished(maps[row], *arguments) for maps in (peers.ours(), peers.JAXLIE))
+        calls = (
+            finished(maps[row], *arguments) for maps in (peers.ours(), jax_peers.JAXLIE)
+        )
         return race(options, *calls, scales=(1e6, 1e6))
 
     pairs(options, ["quatjax", "jaxlie"], measure)
@@ -175,7 +171,7 @@ def memory(options):
     table = []
     for row in options.rows:
         sizes = []
-        for maps in (peers.ours(), peers.JAXLIE):
+        for maps in (peers.ours(), jax_peers.JAXLIE):
             if row in maps:
                 program, arguments = jax_program(maps[row], row, "reverse", COUNT)
                 analysis = jax.jit(program).lower(*arguments).compile().memory_analysis()
@@ -223,6 +219,7 @@ def main():
         "--rows", nargs="+", choices=peers.ARGUMENTS, default=list(peers.ARGUMENTS)
     )
     parser.add_argument("--seconds", type=float, default=1.5, help="for each row")
+    devices.add_option(parser)
     options = parser.parse_args()
     names = (
         list(SECTIONS)
@@ -231,6 +228,10 @@ def main():
     )
     if unknown := set(names) - set(SECTIONS):
         parser.error(f"no such section: {', '.join(unknown)}")
+    devices.use(options.device)
+    if devices.is_gpu() and jax.default_backend() == "cpu":
+        print("JAX finds no GPU, so nothing was timed.")
+        return
     print(machine(), end="\n\n")
     for name in names:
         print(f"## {name}\n\n{SECTIONS[name].__doc__}\n")

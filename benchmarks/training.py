@@ -16,6 +16,7 @@ import quatjax.torch as qt
 
 import peers
 import workloads
+from devices import normal, put
 
 ROMA = SimpleNamespace(
     from_rotvec=peers.ROMA["from_rotvec"],
@@ -49,7 +50,7 @@ class Loss:
 
 
 def learnt(*shape, scale=1.0):
-    return (scale * torch.randn(shape)).requires_grad_()
+    return (scale * normal(*shape)).requires_grad_()
 
 
 def xyzw(q):
@@ -66,7 +67,7 @@ def moved(poses, points):
 
 
 def head(count):
-    target = qt.random(None, (count,))
+    target = put(qt.random(None, (count,)))
     target_matrix = matrices(target)
 
     def ours(raw, target):
@@ -85,7 +86,7 @@ def splats(count):
         return (axes @ axes.mT - wanted).square().sum((-2, -1))
 
     ours, theirs = (functools.partial(error, f) for f in (qt.to_matrix, matrices))
-    arguments = learnt(count, 4), learnt(count, 3), torch.randn(count, 3, 3)
+    arguments = learnt(count, 4), learnt(count, 3), normal(count, 3, 3)
     return Loss("(4),(3),(3,3)", ours, theirs, arguments)
 
 
@@ -96,7 +97,7 @@ def skeleton(bodies, joints=24):
 
     ours, theirs = (functools.partial(error, library) for library in (qt, ROMA))
     turns = learnt(bodies, joints, 3, scale=0.3)
-    arguments = turns, torch.randn(joints, 3), torch.randn(bodies, joints, 3)
+    arguments = turns, normal(joints, 3), normal(bodies, joints, 3)
     return Loss("(J,3),(J,3),(J,3)", ours, theirs, arguments)
 
 
@@ -106,7 +107,7 @@ def clamped_distance(frames, points):
         return (gap.square().sum(-1) + 1e-4).sqrt().clamp(max=4.0)
 
     ours, theirs = (functools.partial(error, f) for f in (qt.se3.apply, moved))
-    arguments = learnt(frames, 1, 7), learnt(points, 3), torch.randn(frames, points, 3)
+    arguments = learnt(frames, 1, 7), learnt(points, 3), normal(frames, points, 3)
     return Loss("(7),(3),(3)", ours, theirs, arguments)
 
 
@@ -116,15 +117,15 @@ def reprojection(cameras, points):
         return (seen[..., :2] / seen[..., 2:] - pixel).square().sum(-1)
 
     ours, theirs = (functools.partial(error, f) for f in (qt.se3.apply, moved))
-    poses = torch.randn(cameras, 1, 7) + torch.tensor([0, 0, 0, 0, 0, 0, 12])
-    pixels = 0.1 * torch.randn(cameras, points, 2)
+    poses = normal(cameras, 1, 7) + put(torch.tensor([0, 0, 0, 0, 0, 0, 12]))
+    pixels = 0.1 * normal(cameras, points, 2)
     arguments = poses.requires_grad_(), learnt(cameras, points, 3), pixels
     return Loss("(7),(3),(2)", ours, theirs, arguments)
 
 
 def locomotion(count):
     """A legged robot's reward: follow the command, stay level, and spare the motors."""
-    gravity = torch.tensor([0.0, 0.0, -1.0])
+    gravity = put(torch.tensor([0.0, 0.0, -1.0]))
 
     def reward(velocity, spin, down, command, torques):
         slip = (velocity[..., :2] - command[..., :2]).square().sum(-1)
@@ -144,7 +145,7 @@ def locomotion(count):
         return reward(*(peers.ROMA["rotate"](back, x) for x in vectors), *rest)
 
     state = learnt(count, 4), learnt(count, 3, scale=0.5), learnt(count, 3, scale=0.5)
-    arguments = *state, 0.5 * torch.randn(count, 3), learnt(count, 12)
+    arguments = *state, 0.5 * normal(count, 3), learnt(count, 12)
     return Loss("(4),(3),(3),(3),(12)", ours, theirs, arguments)
 
 
@@ -165,9 +166,13 @@ LOSSES = {
     "reprojection, 16 cameras on 8,192 points each": lambda: reprojection(16, 8192),
     "a locomotion reward, 4,096 environments": lambda: locomotion(4096),
 }
+LARGE_LOSSES = {
+    "1,048,576 splats' covariances": lambda: splats(1_048_576),
+    "reprojection, 64 cameras on 32,768 points each": lambda: reprojection(64, 32_768),
+}
 LONG_LOSSES = {"a skeleton of 55 joints, 32 bodies": lambda: skeleton(32, 55)}
 FRAMES = {
-    "one pose on 100,000 points": lambda: moved_points(1, torch.randn(100_000, 3)),
+    "one pose on 100,000 points": lambda: moved_points(1, normal(100_000, 3)),
     "512 frames on all 512 points": lambda: moved_points(512, learnt(512, 3)),
     "16 cameras on 8,192 points each": lambda: moved_points(16, learnt(16, 8192, 3)),
     "4,096 frames on 14 atoms each": lambda: moved_points(4096, learnt(4096, 14, 3)),
@@ -176,4 +181,4 @@ FRAMES = {
 
 def built(name):
     torch.manual_seed(0)
-    return (LOSSES | LONG_LOSSES | FRAMES)[name]()
+    return (LOSSES | LARGE_LOSSES | LONG_LOSSES | FRAMES)[name]()

@@ -11,6 +11,7 @@ import quatjax.torch as qt
 
 import peers
 from agreement import milliseconds
+from devices import normal, put
 from timing import print_table, summarize
 
 SIZES = (256, 65_536)
@@ -47,8 +48,8 @@ TRANSFORMATIONS = {
 
 
 def transformed(transformation, program, count):
-    step, point = 0.3 * torch.randn(count, 3), torch.randn(count, 3)
-    q = qt.from_rotvec(0.3 * torch.randn(count, 3))
+    step, point = 0.3 * normal(count, 3), normal(count, 3)
+    q = qt.from_rotvec(0.3 * normal(count, 3))
     theirs = functools.partial(residual, ROMA)
     return [
         functools.partial(transformation, program, step, q, point),
@@ -69,9 +70,9 @@ def with_gradient(function, *arguments):
 
 
 def noisy_pairs(*shape):
-    source = torch.randn(*shape, 3)
-    poses = torch.randn(*shape[:-1], 1, 7)
-    return source, qt.se3.apply(poses, source) + 0.1 * torch.randn(*shape, 3)
+    source = normal(*shape, 3)
+    poses = normal(*shape[:-1], 1, 7)
+    return source, qt.se3.apply(poses, source) + 0.1 * normal(*shape, 3)
 
 
 def aligned_points(*shape):
@@ -89,7 +90,7 @@ def weighted_similarity(*shape):
         return qt.to_matrix(pose[..., :4]), pose[..., 4:], scale
 
     theirs = functools.partial(roma.rigid_points_registration, compute_scaling=True)
-    arguments = *noisy_pairs(*shape), 0.5 + torch.rand(shape)
+    arguments = *noisy_pairs(*shape), 0.5 + put(torch.rand(shape))
     return [with_gradient(f, *arguments) for f in (ours, theirs)]
 
 
@@ -112,7 +113,7 @@ def chordal_mean(sets, count):
         matrices = roma.unitquat_to_rotmat(roma.quat_normalize(q.roll(-1, -1)))
         return [roma.special_procrustes(matrices.sum(0))]
 
-    samples = qt.from_rotvec(0.5 * torch.randn(count, sets, 3))
+    samples = qt.from_rotvec(0.5 * normal(count, sets, 3))
     return [with_gradient(f, samples) for f in (ours, theirs)]
 
 

@@ -11,30 +11,32 @@ import torch
 
 import quatjax.torch as qt
 
+import devices
+from devices import normal, put
 from timing import interleaved, machine, print_table
 
 SIZES = (64, 65_536)
 
 
 def rotations(count):
-    return qt.to_matrix(torch.randn(count, 4))
+    return qt.to_matrix(normal(count, 4))
 
 
-def normal(*shape):
-    return lambda count: torch.randn(count, *shape)
+def vectors(*shape):
+    return lambda count: normal(count, *shape)
 
 
 MATRICES = {
-    "from_rotvec": (roma.rotvec_to_rotmat, normal(3)),
+    "from_rotvec": (roma.rotvec_to_rotmat, vectors(3)),
     "to_rotvec": (roma.rotmat_to_rotvec, rotations),
-    "from_euler": (functools.partial(roma.euler_to_rotmat, "ZYX"), normal(3)),
+    "from_euler": (functools.partial(roma.euler_to_rotmat, "ZYX"), vectors(3)),
     "to_euler": (functools.partial(roma.rotmat_to_euler, "ZYX"), rotations),
-    "from_6d": (lambda x: roma.special_gramschmidt(x.view(-1, 2, 3).mT), normal(6)),
-    "nearest_rotation": (roma.special_procrustes, normal(3, 3)),
+    "from_6d": (lambda x: roma.special_gramschmidt(x.view(-1, 2, 3).mT), vectors(6)),
+    "nearest_rotation": (roma.special_procrustes, vectors(3, 3)),
     "angle": (lambda m: roma.rotmat_to_rotvec(m).norm(dim=-1), rotations),
     "angle_between": (roma.rotmat_geodesic_distance, rotations, rotations),
     "slerp": (
-        lambda a, b: roma.rotmat_slerp(a, b, torch.tensor([0.3]))[0],
+        lambda a, b: roma.rotmat_slerp(a, b, a.new_full([1], 0.3))[0],
         *[rotations] * 2,
     ),
 }
@@ -42,7 +44,7 @@ MATRICES = {
 
 def with_gradient(function, arguments):
     leaves = [x.detach().requires_grad_() for x in arguments]
-    cotangent = torch.randn(function(*leaves).shape)
+    cotangent = normal(*function(*leaves).shape)
     return lambda: torch.autograd.grad(function(*leaves), leaves, cotangent)
 
 
@@ -78,7 +80,7 @@ def splats(options):
     """Milliseconds to turn coefficients of degree 3 in three colours."""
     table, few = [], options.splats // 10  # for e3nn needs minutes for a million matrices
     for count, shape in ((options.splats, ()), (few, (few,))):
-        q, scene = qt.random(None, shape), torch.randn(count, 3, 16)
+        q, scene = put(qt.random(None, shape)), normal(count, 3, 16)
         name = f"{count:,} splats, by {'one each' if shape else 'one rotation'}"
 
         def ours(q=q, scene=scene):
@@ -94,7 +96,7 @@ def splats(options):
 
 def degrees(options):
     """For 256 rotations: float32's error in epsilons, against float64; and milliseconds."""
-    table, q = [], qt.random(None, 256)
+    table, q = [], put(qt.random(None, 256))
     for degree in (3, 10, 20, 40):
         row, calls = [degree], {}
         for function, x in ((qt.harmonics.evaluate, q[:, 1:]), (qt.harmonics.wigner, q)):
@@ -112,7 +114,9 @@ def main():
     parser.add_argument("--only", choices=sections)
     parser.add_argument("--splats", type=int, default=1_000_000)
     parser.add_argument("--seconds", type=float, default=1.0, help="for each figure")
+    devices.add_option(parser)
     options = parser.parse_args()
+    devices.use(options.device)
     print(f"{machine()}, PyTorch {torch.__version__}\n")
     torch.manual_seed(0)
     for name in [options.only] if options.only else sections:

@@ -8,9 +8,12 @@ import torch
 
 import quatjax.torch as qt
 
+import devices
 from agreement import milliseconds
 from timing import in_new_process, print_table, summarize, timed
-from training import FRAMES, LONG_LOSSES, LOSSES, built
+from training import FRAMES, LARGE_LOSSES, LONG_LOSSES, LOSSES, built
+
+GOALS_ON_A_GPU = {"fused": 10}
 
 
 def beside_roma(options, rows, **ways):
@@ -23,7 +26,7 @@ def beside_roma(options, rows, **ways):
         table.append([name, theirs, *(x for time in ours for x in (time, theirs / time))])
     print_table(["loss", "RoMa", *(x for way in ways for x in (way, "ratio"))], table)
     for k, way in enumerate(ways):
-        summarize(way, [row[3 + 2 * k] for row in table])
+        summarize(way, [row[3 + 2 * k] for row in table], GOALS_ON_A_GPU.get(way))
 
 
 def as_calls(loss):
@@ -45,7 +48,18 @@ def losses(options):
 
 def fused_losses(options):
     """Milliseconds for a loss and its gradient, through qt.fuse and as separate calls."""
-    beside_roma(options, LOSSES, fused=as_one_loop, calls=as_calls)
+    rows = LOSSES | LARGE_LOSSES if devices.is_gpu() else LOSSES
+    beside_roma(options, rows, fused=as_one_loop, calls=as_calls)
+
+
+def streams_and_graphs(options):
+    """Milliseconds for a fused loss and its gradient on a GPU, beside eager RoMa."""
+    ways = {
+        "side stream": lambda loss: devices.on_a_side_stream(as_one_loop(loss)),
+        "replayed": lambda loss: devices.replayed(as_one_loop(loss)),
+        "calls, replayed": lambda loss: devices.replayed(as_calls(loss)),
+    }
+    beside_roma(options, LOSSES, **ways)
 
 
 def plain_frames(options):
@@ -66,7 +80,7 @@ def first_losses(options):
 
 def compiled_rows(names, seconds):
     # The compiler's own start is charged to neither side.
-    torch.compile(lambda x: x.sin().sum())(torch.ones(64, requires_grad=True)).backward()
+    torch.compile(lambda x: x.sin().sum())(devices.normal(64).requires_grad_()).backward()
     table = []
     for name in names:
         torch.compiler.reset()
