@@ -1,4 +1,7 @@
-"""All tests run with JAX at its strictest, in 64-bit mode, on four CPU devices."""
+"""All tests run with JAX at its strictest, in 64-bit mode, on four CPU devices.
+
+Only `pytest -m gpu` lets JAX see a GPU. It needs little but pytest and the package.
+"""
 
 import atexit
 import contextlib
@@ -10,50 +13,82 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
-from hypothesis import HealthCheck, settings
 
 import quatjax
 
 from frameworks import Library
 from marks import long
-from scenes import Scene
 
-# Nearly all of the suite's time is compilation, which these settings make much quicker.
-# The Makefile runs the tests marked `default_compiler` without them.
-if not os.environ.get("QUATJAX_DEFAULT_COMPILER"):
-    flags = [os.environ.get("XLA_FLAGS", ""), "--xla_cpu_parallel_codegen_split_count=1"]
-    if jax.__version_info__ < (0, 11):
-        flags.append("--xla_cpu_use_fusion_emitters=false")
-    if jax.__version_info__[:3] == (0, 12, 1):  # a flag that XLA does not know is fatal
-        flags.append("--xla_cpu_use_new_xtile_lowering=false")
-    os.environ["XLA_FLAGS"] = " ".join(flags).strip()
-    jax.config.update("jax_disable_most_optimizations", True)
-jax.config.update("jax_traceback_in_locations_limit", 0)
-
-# Compiled programs are kept, for the other workers and for the next run.
-jax.config.update(
-    "jax_compilation_cache_dir", str(Path(__file__).parents[1] / ".xla_cache")
-)
-jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+GPU_TESTS = Path(__file__).parent / "gpu"
 
 gc.set_threshold(100_000)  # tracing makes many objects, and little garbage
-atexit.register(gc.unfreeze)  # or Triton reports the frozen objects as leaks
+atexit.register(gc.unfreeze)  # or a CUDA build of PyTorch reports frozen objects as leaks
+jax.config.update("jax_traceback_in_locations_limit", 0)
 jax.config.update("jax_enable_x64", True)
-jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
-
-settings.register_profile(
-    "quatjax",
-    derandomize=True,
-    database=None,
-    deadline=None,
-    max_examples=50,
-    suppress_health_check=list(HealthCheck),
-)
-settings.load_profile("quatjax")
 pytest.register_assert_rewrite("rules")
 _tests_run = itertools.count()
+
+
+def _is_for_a_gpu(config):
+    words = config.option.markexpr.split()
+    return words[:1] == ["gpu"] and "or" not in words
+
+
+def _configure_for_a_gpu(config):
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # PyTorch needs some
+    config.addinivalue_line("filterwarnings", "default")  # for what the tests import
+
+
+def _configure_for_the_cpu():
+    from hypothesis import HealthCheck, settings
+
+    os.environ["JAX_PLATFORMS"] = "cpu"  # for the processes that tests start
+    jax.config.update("jax_platforms", "cpu")
+    jax.config.update("jax_num_cpu_devices", 4)
+
+    # Nearly all of the suite's time is compilation, which these settings make much quicker.
+    # The Makefile runs the tests marked `default_compiler` without them.
+    if not os.environ.get("QUATJAX_DEFAULT_COMPILER"):
+        flags = ["--xla_cpu_parallel_codegen_split_count=1"]
+        if jax.__version_info__ < (0, 11):
+            flags.append("--xla_cpu_use_fusion_emitters=false")
+        if jax.__version_info__[:3] == (0, 12, 1):  # a flag that XLA does not know is fatal
+            flags.append("--xla_cpu_use_new_xtile_lowering=false")
+        os.environ["XLA_FLAGS"] = " ".join(
+            [os.environ.get("XLA_FLAGS", ""), *flags]
+        ).strip()
+        jax.config.update("jax_disable_most_optimizations", True)
+
+    # Compiled programs are kept, for the other workers and for the next run.
+    jax.config.update(
+        "jax_compilation_cache_dir", str(Path(__file__).parents[1] / ".xla_cache")
+    )
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+    settings.register_profile(
+        "quatjax",
+        derandomize=True,
+        database=None,
+        deadline=None,
+        max_examples=50,
+        suppress_health_check=list(HealthCheck),
+    )
+    settings.load_profile("quatjax")
+
+
+def pytest_configure(config):
+    if _is_for_a_gpu(config):
+        _configure_for_a_gpu(config)
+    else:
+        _configure_for_the_cpu()
+
+
+def pytest_ignore_collect(collection_path, config):
+    """The other files import packages that a machine with a GPU may lack."""
+    is_elsewhere = not collection_path.is_relative_to(GPU_TESTS)
+    return True if _is_for_a_gpu(config) and is_elsewhere else None
 
 
 @pytest.fixture
@@ -123,6 +158,8 @@ def _fused_and_plain(request):
 
 @pytest.fixture(scope="session")
 def scene():
+    from scenes import Scene
+
     return Scene()
 
 

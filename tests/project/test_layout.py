@@ -5,7 +5,7 @@ from pathlib import Path
 
 TESTS = Path(__file__).parents[1]
 PACKAGE = TESTS.parent / "quatjax"
-BESIDE_THE_PACKAGE = {"every_function", "examples", "project"}
+BESIDE_THE_PACKAGE = {"every_function", "examples", "gpu", "project"}
 
 
 def place_of_tests(module):
@@ -43,3 +43,10 @@ def test_only_a_missing_third_party_package_skips_a_test():
     skipped = set(re.findall(r"""importorskip\(\s*f?["'](\w+)""", "".join(texts)))
     assert "torch" in skipped
     assert skipped & ours == set()
+
+
+def test_the_tests_for_a_gpu_are_in_the_one_folder_that_their_run_collects():
+    marked = [
+        x for x in TESTS.rglob("*.py") if re.search(r"mark\.gpu\b", x.read_text("utf-8"))
+    ]
+    assert {x.parent for x in marked} == {TESTS / "gpu"}

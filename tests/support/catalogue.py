@@ -5,6 +5,7 @@ The tests of the conventions, on JAX and on PyTorch, run over this list.
 
 import dataclasses
 import functools
+import importlib.util
 import operator
 from collections.abc import Callable
 
@@ -103,8 +104,9 @@ READINGS = Kind(normal(N, 3), np.zeros((N, 3)), axis=1)
 STEPS = Kind(lambda rng: rng.uniform(0.1, 0.5, N), axis=1)
 NOISE = Kind(lambda rng: rng.uniform(0.1, 0.9, 3))
 PARENTS = (2, -1, 4, -1, 1)
-ROBOT = robot_of(CRANE)
-ANGLES = Kind(normal(len(ROBOT.joints)), np.zeros(len(ROBOT.joints)))
+# `pytest -m gpu` must run where the package that the readers of files need is missing.
+ROBOT = robot_of(CRANE) if importlib.util.find_spec("webencodings") else None
+ANGLES = Kind(normal(5), np.zeros(5))
 SIGMA = Kind(lambda rng: rng.uniform(0.5, 2, ()), np.full((), 0.3))
 WIDE_SAMPLES = dataclasses.replace(
     SPREAD_KEYS, make=lambda rng: np.eye(N, 4) + 0.2 * rng.normal(size=(N, 4))
