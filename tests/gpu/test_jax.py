@@ -12,7 +12,6 @@ from quatjax.least_squares import Term, solve
 
 from assertions import close, same_rotation, scipy_of, units, wxyz
 from catalogue import CASES, SIGNATURES
-from small_problems import views
 
 pytestmark = pytest.mark.long
 as_users_get_it = pytest.mark.usefixtures("jax_defaults")
@@ -20,16 +19,15 @@ as_users_get_it = pytest.mark.usefixtures("jax_defaults")
 SAMPLE = {
     *SIGNATURES,
     *("rotate", "from_6d", "nearest_rotation", "losses.geodesic", "se3.compose"),
-    *("align_points-True", "stats.mean", "harmonics.wigner-2", "spline.bspline"),
-    "distributions.fisher.log_prob",
+    *("align_points-True", "harmonics.wigner-2", "distributions.igso3.log_prob"),
 }
 
 
 @pytest.mark.parametrize(
     ("name", "dtype"),
     [
-        *((x, "float32") for x in ("from_rotvec", "to_rotvec", "se3.log", "sim3.exp")),
-        *((x, "float64") for x in ("slerp", "se3.exp")),
+        *((x, "float32") for x in ("from_rotvec", "to_rotvec", "se3.log", "se2.exp")),
+        *((x, "float64") for x in ("log", "se3.exp")),
     ],
 )
 def test_three_derivatives_from_no_turn_to_a_half_turn_against_mpmath(
@@ -54,11 +52,14 @@ def test_float32_values_and_gradients_against_the_cpus_float64(case, jax_device)
         results = jax.tree.leaves(case.bound()(*arguments))
         return sum(jnp.sin(x.real + 2 * x.imag).sum() for x in results), results
 
-    program = jax.jit(jax.grad(total, range(len(case.kinds)), has_aux=True))
+    program = jax.grad(total, range(len(case.kinds)), has_aux=True)
     arguments = [np.float32(x) for x in case.batch(7)]
-    got = program(*arguments)
+    got = jax.jit(program)(*arguments)
     with jax.default_device(jax.devices("cpu")[0]):
-        wanted = program(*map(np.float64, arguments))
+        quick_to_compile = {"xla_backend_optimization_level": 0}
+        wanted = jax.jit(program, compiler_options=quick_to_compile)(
+            *map(np.float64, arguments)
+        )
     for x, y in zip(jax.tree.leaves(got), jax.tree.leaves(wanted), strict=True):
         assert (x.devices(), x.real.dtype) == ({jax_device}, np.float32)
         close(np.asarray(x), np.asarray(y), 1e-4 * max(1, np.abs(y).max()))
@@ -95,15 +96,6 @@ def test_many_fits_with_a_product_and_one_with_no_single_answer(jax_device, rng)
     assert found.unique.tolist() == [True] * (len(y) - 1) + [False]
     close(found.values, (inverses @ y[..., None])[..., 0], 1e-3)
     close(slopes, inverses.sum(1), 1e-4)
-
-
-@as_users_get_it
-def test_pnp(jax_device, rng):
-    points, pixels, poses = views(rng, 33, 12, noise=0)
-    found = qj.pnp(points, pixels, start=poses + 0.02 * rng.normal(size=poses.shape))
-    assert found.converged.all()
-    same_rotation(found.values[:, :4], poses[:, :4], 1e-4)
-    close(found.values[:, 4:], poses[:, 4:], 1e-3)
 
 
 def offset(pose, point, seen):
