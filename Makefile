@@ -75,7 +75,7 @@ $(BIN)/python:
 
 $(VENV)/floors.txt: pyproject.toml | $(BIN)/python
 	@$(call require_python,$(BIN)/python,Delete $(VENV) to make it anew)
-	grep -oE '"[a-z]+>=[0-9.]+"' pyproject.toml | tr -d '"' | sed 's/>=/==/' > $@
+	grep -oE '"[][a-z0-9-]+>=[0-9.]+"' pyproject.toml | sed -E 's/"|\[.*\]//g; s/>=/==/' > $@
 
 $(VENV)/has-peers: $(VENV)/floors.txt
 	$(INSTALL) $(TORCH) --editable ".[peers,torch]"

@@ -14,8 +14,8 @@ import torch
 from torch import Tensor
 
 import quatjax.torch as qt
-from quatjax._backends.torch.fusion import cuda
-from quatjax._backends.torch.fusion.targets import TARGETS
+from quatjax._backends.torch.fusion.cuda.first_use import WARNING, failures
+from quatjax._backends.torch.fusion.targets import obstacle_on
 from quatjax.check._hard_inputs import Kind, hard_inputs
 
 # In epsilons of max(1, an element's largest number). Each path may be off by 16, and
@@ -56,11 +56,9 @@ _CALLS = [
 
 
 def _obstacle(device: torch.device) -> str | None:
-    if device.type not in TARGETS:
-        return "loops are compiled only for the CPU and for CUDA"
     if device.type == "cuda" and (device.index or 0) >= torch.cuda.device_count():
         return "PyTorch finds no such device"
-    return TARGETS[device.type].obstacle()
+    return obstacle_on(device)
 
 
 def _arguments(call: _Call, dtype: torch.dtype, device: torch.device) -> list[Tensor]:
@@ -125,6 +123,27 @@ def _report(device: torch.device) -> float:
     return worst
 
 
+def _examined(device: torch.device) -> int:
+    """The exit status."""
+    failures.clear()
+    if (reason := _obstacle(device)) is None:
+        _value_and_gradient(_CALLS[0], _arguments(_CALLS[0], torch.float32, device), True)
+        reason = next(iter(failures), None)
+    if reason is not None:
+        print(f"Fusion is not possible on {device}: {reason}.")
+        print("Calls there run on PyTorch's own operators.")
+        return 0
+    print(f"Fusion is possible on {device}.")
+    worst = _report(device)
+    for failure in failures:
+        print(f"A kernel could not be used, so its call was not fused: {failure}")
+    verdict = "Fused and plain calls agree" if worst <= _MOST_ERROR else "MISMATCH"
+    print(
+        f"\n{verdict}: the worst error is {worst:.3g} epsilons, of {_MOST_ERROR} allowed."
+    )
+    return int(worst > _MOST_ERROR)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser("python -m quatjax.torch", description=__doc__)
     parser.add_argument("--device", default="cpu", help="such as cpu, cuda or cuda:1")
@@ -132,27 +151,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         device = torch.device(parser.parse_args(argv).device)
     except RuntimeError as error:
         parser.error(f"--device: {error}")
-    reason, known = _obstacle(device), len(cuda.failures)
-    if reason is None:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "quatjax: Triton")  # it is printed below
-            _value_and_gradient(
-                _CALLS[0], _arguments(_CALLS[0], torch.float32, device), True
-            )
-        reason = next(iter(cuda.failures[known:]), None)
-    if reason is not None:
-        print(f"Fusion is not possible on {device}: {reason}.")
-        print("Calls there run on PyTorch's own operators.")
-        return 0
-    print(f"Fusion is possible on {device}.")
-    worst = _report(device)
-    for failure in cuda.failures[known:]:
-        print(f"A kernel could not be built, so its call was not fused: {failure}")
-    verdict = "Fused and plain calls agree" if worst <= _MOST_ERROR else "MISMATCH"
-    print(
-        f"\n{verdict}: the worst error is {worst:.3g} epsilons, of {_MOST_ERROR} allowed."
-    )
-    return int(worst > _MOST_ERROR)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", WARNING)  # each cause is printed
+        return _examined(device)
 
 
 if __name__ == "__main__":

@@ -30,12 +30,14 @@ from quatjax._backends.torch import scripts
 from quatjax._backends.torch.control_flow import refuse_graphs
 from quatjax._backends.torch.private import is_a_traced_input
 from quatjax._backends.torch.routes import note_route
+from quatjax._compiler.ir import UnfusableError
 from quatjax.distributions import fisher, igso3
 from quatjax.kinematics import _links
 from quatjax.kinematics._robot import description_of
 from quatjax.spline._keys import interpolated
 from quatjax.torch._calls import in_graphs, named_as, outside_graphs
 from quatjax.torch._fitting import Residual
+from quatjax.torch._fusion import fusion
 
 
 def _with_parents(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -77,17 +79,34 @@ def _never_recorded(function: Callable[..., Any]) -> Callable[..., Any]:
     return solve
 
 
+def _routed(name: str, solve: Callable[[], tuple[Any, str | None]]) -> Any:
+    """`solve` gives its result, and why it ran on operators if it did."""
+    try:
+        found, reason = solve()
+    except UnfusableError as refusal:  # of a kernel, which is checked only once it is built
+        with fusion(False):
+            found, reason = solve()[0], str(refusal)
+    note_route(name, reason)
+    return found
+
+
 @functools.wraps(fit)
 def _fit(residual: Any, *args: Any, **kwargs: Any) -> Any:
-    return fit(Residual(residual) if callable(residual) else residual, *args, **kwargs)
+    def solve() -> tuple[Any, str | None]:
+        traced: Any = Residual(residual) if callable(residual) else residual
+        return fit(traced, *args, **kwargs), traced.obstacle
+
+    return _routed("fit", solve)
 
 
 @functools.wraps(pnp)
 def _pnp(*args: Any, **kwargs: Any) -> Any:
-    found = pnp(*args, **kwargs)
-    given = on_torch.tensors_in([found.cost, *args, *kwargs.values()])
-    note_route("pnp", scripts.obstacle(given))
-    return found
+    def solve() -> tuple[Any, str | None]:
+        found = pnp(*args, **kwargs)
+        given = on_torch.tensors_in([found.cost, *args, *kwargs.values()])
+        return found, scripts.obstacle(given)
+
+    return _routed("pnp", solve)
 
 
 def _with_device(function: Callable[..., Any]) -> Callable[..., Any]:

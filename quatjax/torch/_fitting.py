@@ -16,7 +16,6 @@ from quatjax._backends.recorder.structures import Element, numbers_in
 from quatjax._backends.torch import private, scripts
 from quatjax._backends.torch.fusion import cpu
 from quatjax._backends.torch.fusion.programs import Program
-from quatjax._backends.torch.routes import note_route
 from quatjax._backends.trees import leaves_of
 from quatjax._compiler.ir import UnfusableError
 from quatjax._compiler.lowering import lowered
@@ -133,7 +132,9 @@ def _gathered(source: Tensor, places: Cells, count: int) -> Tensor:
     if 1 < len(places) < count:
         places = places[np.minimum(np.arange(count), len(places) - 1)]
     if not np.array_equal(places.ravel(), np.arange(flat.shape[1])):
-        flat = flat.index_select(1, torch.from_numpy(places.ravel()))
+        index = torch.from_numpy(places.ravel()).to(flat.device)
+        # On each device, the form whose gradient is summed in a fixed order.
+        flat = flat.index_select(1, index) if flat.is_cpu else flat[:, index]
     return flat.reshape(len(flat), *places.shape)
 
 
@@ -152,7 +153,7 @@ def _prepared(
         np.arange(count)[:, None] < rows.rounds
     ]
     operands = [_gathered(sources[k], places, count) for k, places in rows.gathers]
-    operands += [torch.from_numpy(x[None]).to(sources[0].dtype) for x in tables]
+    operands += [torch.from_numpy(x[None]).to(sources[-1]) for x in tables]
     return formula, count, operands
 
 
@@ -168,10 +169,11 @@ def _recorded(
     beforehand, all_rows = _kept_rolled(graph, len(starts), len(given.data))
 
     numbers = np.array(tracer.memory.numbers, float)
-    sources = [x.to(dtype) for x in (*given.data, *(x[None] for x in tracer.closed_over))]
+    device, closed_over = starts[0].device, (x[None] for x in tracer.closed_over)
+    sources = [x.to(device, dtype) for x in (*given.data, *closed_over)]
     if beforehand:
         sources += evaluated(beforehand, tracer.memory.numbers, *sources)
-    sources.append(torch.from_numpy(numbers[None]).to(dtype))
+    sources.append(torch.from_numpy(numbers[None]).to(device, dtype))
     prepared = (_prepared(rows, sources, numbers) for rows in all_rows)
     formulas, counts, operands = zip(*prepared, strict=True)
 
@@ -193,6 +195,8 @@ class Residual(Recordable):
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self._function = function
+        self.obstacle: str | None = None
+        """Why it was not recorded."""
 
     def __call__(self, *arrays: Any) -> Any:
         return self._function(*arrays)
@@ -203,9 +207,7 @@ class Residual(Recordable):
         try:
             if reason := scripts.obstacle(leaves_of((given, starts, bounds))):
                 raise UnfusableError(reason)
-            found = _recorded(self._function, residuals, given, starts)
+            return _recorded(self._function, residuals, given, starts)
         except UnfusableError as reason:
-            note_route("fit", str(reason))
+            self.obstacle = str(reason)
             return residuals, given
-        note_route("fit", None)
-        return found

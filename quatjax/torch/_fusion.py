@@ -10,11 +10,11 @@ from quatjax._backends.torch.fusion.settings import enabled_here
 
 @contextlib.contextmanager
 def fusion(enabled: bool) -> Iterator[None]:
-    """Within this block, and in this thread, fuse calls on every device or on none.
+    """Within this block, and in this thread, fuse calls or do not.
 
     A fused call is one compiled loop, and another for each derivative. By default calls
-    are fused on the CPU alone. `True` fuses them on CUDA too, and with `False` all run on
-    PyTorch's own operators. `QUATJAX_FUSION=1` or `0`, read at import, sets the default.
+    are fused on the CPU, and on CUDA if `cuda.core` is installed. With `False` all run on
+    PyTorch's own operators. `QUATJAX_FUSION=0`, read at import, makes that the default.
 
     Examples:
         >>> with qt.fusion(False):

@@ -5,31 +5,8 @@ from processes import run
 
 pytest.importorskip("torch")
 
-from quatjax.torch.__main__ import main
-
-# A process of its own, for loops are kept. The interpreter would be slow on a large batch.
-START = """
-import os, sys, numpy as np
-from quatjax._backends.torch.fusion import cuda
-from quatjax._compiler import derivatives
-from quatjax._backends.torch.fusion import targets
-from quatjax._compiler.cuda import printer
 from quatjax.torch import __main__ as program
-program._TIMED_SIZES = (4,)
-def on_triton():
-    os.environ["TRITON_INTERPRET"] = "1"
-    np.seterr(all="ignore")
-    targets.TARGETS["cpu"] = cuda
-    del program._CALLS[3:]
-"""
-
-
-def ran(setup):
-    if "triton" in setup:
-        pytest.importorskip("triton")
-    result = run(f"{START}{setup}\nsys.exit(program.main([]))")
-    assert result.stderr == ""
-    return result.returncode, result.stdout
+from quatjax.torch.__main__ import main
 
 
 @pytest.mark.slow
@@ -40,25 +17,28 @@ def test_the_cpu_passes(capsys):
 
 @pytest.mark.long
 @pytest.mark.parametrize(
-    ("setup", "status", "verdict"),
-    [
-        ("on_triton()", 0, "calls agree"),
-        (
-            "on_triton(); printer._BY_ITEMSIZE[4]['div'] += ' * 1.0001'",
-            1,
-            "MISMATCH",
-        ),
-        ("derivatives._TANGENTS['sin'] = lambda _, a, da: da", 1, "MISMATCH"),
-        (
-            "on_triton(); printer._EXPRESSIONS['mul'] = 'tl.no({}, {})'",
-            0,
-            "not possible",
-        ),
-    ],
+    ("minus", "verdict"), [(" - v", "calls agree"), (" + v", "not possible")]
 )
-def test_a_kernel_that_is_wrong_or_cannot_be_built(setup, status, verdict):
-    found, output = ran(setup)
-    assert (found, verdict in output) == (status, True), output
+def test_kernels_on_a_stand_in(minus, verdict, capsys, monkeypatch):
+    from stand_in import on_the_host
+
+    monkeypatch.setattr(program, "_TIMED_SIZES", (4,))
+    with on_the_host() as gpu:
+        gpu.spoil(" - v", minus)
+        assert main([]) == 0
+    assert verdict in capsys.readouterr().out
+
+
+@pytest.mark.long
+def test_a_wrong_rule_is_a_mismatch():
+    """In a process of its own, for loops are kept."""
+    found = run(
+        "from quatjax._compiler import derivatives\n"
+        "from quatjax.torch import __main__ as program\n"
+        "derivatives._TANGENTS['sin'] = lambda _, a, da: da\n"
+        "raise SystemExit(program.main([]))"
+    )
+    assert (found.returncode, "MISMATCH" in found.stdout) == (1, True), found.stderr
 
 
 def test_it_says_why_fusion_is_not_possible(capsys):

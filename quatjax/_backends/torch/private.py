@@ -45,6 +45,12 @@ _function_modes: Callable[[], int] = _torch._C._len_torch_function_stack
 _function_mode_stack = _torch.overrides._get_current_function_mode_stack
 
 
+def current_cuda_stream(index: int) -> int:
+    """Its handle. The public way makes a `Stream`, which takes as long as a launch."""
+    handle: int = _torch._C._cuda_getCurrentRawStream(index)
+    return handle
+
+
 def register_container(kind: Container) -> Container:
     """Make a class with `tree_flatten` and `tree_unflatten` a node of pytrees."""
     pytree.register_pytree_node(

@@ -10,18 +10,18 @@ from quatjax._backends import active, call_on
 from quatjax._backends.recorder.recording import record
 from quatjax._backends.recorder.structures import Element
 from quatjax._backends.torch import scripts
-from quatjax._backends.torch.fusion import cpu
 from quatjax._backends.torch.fusion.autograd import applied
 from quatjax._backends.torch.fusion.programs import Program, backward_of
+from quatjax._backends.torch.fusion.targets import TARGETS, Target
 
 
 @functools.lru_cache(64)
 def _program(
-    function: Callable[..., Any], sizes: tuple[int, ...], itemsize: int
+    target: Target, function: Callable[..., Any], sizes: tuple[int, ...], itemsize: int
 ) -> Program:
     recording = record(function, [Element((x,)) for x in sizes], itemsize)
     backend = active()  # a backward pass runs outside the public call
-    return Program.of(cpu, recording, lambda *xs: [call_on(backend, function, *xs)])
+    return Program.of(target, recording, lambda *xs: [call_on(backend, function, *xs)])
 
 
 def summed(
@@ -30,7 +30,7 @@ def summed(
     if scripts.obstacle(arrays):
         return None
     first, sizes = arrays[0], tuple(x.shape[-1] for x in arrays)
-    program = _program(function, sizes, first.itemsize)
+    program = _program(TARGETS[first.device.type], function, sizes, first.itemsize)
     if is_gradient:
         program = backward_of(program, (True, *[False] * len(arrays[1:])), (True,))
         arrays = [*arrays, first.new_ones(())]

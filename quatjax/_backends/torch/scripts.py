@@ -2,13 +2,11 @@
 
 import dataclasses
 import functools
-import math
 from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
 from quatjax._backends import call_on
@@ -16,13 +14,14 @@ from quatjax._backends.scripting import backend
 from quatjax._backends.scripting.control_flow import in_new_buffers
 from quatjax._backends.solving import Standalone
 from quatjax._backends.torch import private
-from quatjax._backends.torch.fusion import cpu, threads
 from quatjax._backends.torch.fusion.launch import spec_of
 from quatjax._backends.torch.fusion.settings import enabled_here
+from quatjax._backends.torch.fusion.targets import TARGETS, Executable, Target, obstacle_on
 from quatjax._backends.trees import leaves_of, tree_map
 from quatjax._compiler.scripts.arrays import empty
-from quatjax._compiler.scripts.executable import Executable, Threads
 from quatjax._compiler.scripts.statements import Script
+
+_TYPES = {np.dtype(x): getattr(torch, x) for x in ("bool", "int32", "float32", "float64")}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,24 +32,29 @@ class _Form:
     is_boolean: bool
 
 
+def device_of(tensors: Sequence[Tensor]) -> torch.device:
+    """Scalars and placeholders may be on the CPU, wherever the others are."""
+    return next((x.device for x in tensors if not x.is_cpu), torch.device("cpu"))
+
+
 def obstacle(tensors: Sequence[Tensor]) -> str | None:
     """Why no script can run on these at present, if none can."""
-    if enabled_here.get() is False:
+    if not enabled_here.get():
         return "fusion is turned off"
-    if device := next((x.device for x in tensors if not x.is_cpu), None):
-        return f"a solver's loops are for the CPU, and a tensor is on {device}"
+    if reason := obstacle_on(device_of(tensors)):
+        return reason
     if private.is_intercepted() or not private.can_hold_a_loop():
         return "a mode of PyTorch is watching its operators"
     if not all(spec_of(private.innermost(x)) for x in tensors):
         return "a tensor is of a subclass, or is not plain memory"
     if any(map(private.is_batched_at_any_level, tensors)):
         return "it is under `vmap`"
-    return cpu.obstacle()
+    return None
 
 
 @functools.lru_cache(128)
 def _compiled(
-    function: Standalone, forms: Hashable, itemsize: int
+    target: Target, function: Standalone, forms: Hashable, itemsize: int
 ) -> tuple[Executable, Any]:
     """With its results for one problem."""
 
@@ -62,28 +66,22 @@ def _compiled(
         arguments = tree_map(stand_in, forms)
         results = in_new_buffers(call_on(backend, function, *arguments))
     inputs, outputs = ([x.store for x in leaves_of(tree)] for tree in (arguments, results))
-    return Executable(script, inputs, outputs), results
-
-
-def _rows(x: Tensor, dtype: np.dtype[Any]) -> NDArray[Any]:
-    array = private.innermost(x).numpy(force=True)
-    array = array if array.strides[0] else array[:1]
-    return np.ascontiguousarray(array, dtype).reshape(len(array), math.prod(x.shape[1:]))
+    return target.executable(script, inputs, outputs), results
 
 
 def run(function: Standalone, *trees: Any) -> Any:
-    """Axis 0 of each tensor is the batch, or has size 1. The floats are of one type."""
+    """Axis 0 of each tensor is the batch, or has size 1. The floats are of one type.
+
+    It raises `UnfusableError` if the device's kernel fails its check.
+    """
     tensors = leaves_of(trees)
     itemsize = next(x.itemsize for x in tensors if x.is_floating_point())
     forms = tree_map(lambda x: _Form(tuple(x.shape[1:]), x.dtype == torch.bool), trees)
-    executable, results = _compiled(function, forms, itemsize)
-    count, dtype = max(map(len, tensors)), np.dtype(f"f{itemsize}")
-    team = Threads(torch.get_num_threads() if threads.TEAM else 1, threads.on_each)
+    count, device = max(map(len, tensors)), device_of(tensors)
+    executable, results = _compiled(TARGETS[device.type], function, forms, itemsize)
     with private.untransformed():
-        found = iter(executable(count, [_rows(x, dtype) for x in tensors], team))
+        found = iter(executable(count, [private.innermost(x).to(device) for x in tensors]))
         return tree_map(
-            lambda x: torch.from_numpy(
-                next(found).astype(x.dtype, copy=False).reshape(count, *x.shape[1:])
-            ),
+            lambda x: next(found).to(_TYPES[x.dtype]).view(count, *x.shape[1:]).detach(),
             results,
         )

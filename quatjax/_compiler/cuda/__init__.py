@@ -1,1 +1,6 @@
-"""Listings as kernels for CUDA, through Triton."""
+"""Listings and scripts as CUDA C.
+
+The `printer` writes a listing's arithmetic. `elementwise` makes of that a kernel with a
+thread for each element, and `interpreter` one that runs a whole script. No source depends
+on a size or a stride.
+"""

@@ -1,126 +1,117 @@
-"""A lowered listing as the source of a Triton kernel, with a thread for each element."""
+"""The nodes of a lowered listing as statements in CUDA C."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from quatjax._compiler.ir import Listing, Node, Repeat, interpreted
-from quatjax._compiler.layouts import Signature, components
-from quatjax._compiler.operations import Op
-
-BLOCK = 128  # four warps
-RANK = 4
-"""Of a batch, once the axes that all operands walk alike are merged."""
+from quatjax._compiler.ir import Listing, Node
+from quatjax._compiler.operations import GIVES, Kind, Op
 
 _EXPRESSIONS = {
     **{Op.ADD: "{} + {}", Op.SUB: "{} - {}", Op.MUL: "{} * {}", Op.DIV: "{} / {}"},
     **{Op.LT: "{} < {}", Op.LE: "{} <= {}", Op.EQ: "{} == {}", Op.NE: "{} != {}"},
-    **{
-        Op.AND: "{} & {}",
-        Op.OR: "{} | {}",
-        Op.NOT: "~{}",
-        Op.SELECT: "tl.where({}, {}, {})",
-    },
-    **{name: f"tl.{name}({{}})" for name in (Op.ABS, Op.SQRT, Op.FLOOR, Op.SIN, Op.COS)},
-    Op.MULTIPLY_ADD: "tl.fma({}, {}, {})",
-    Op.NEG: "{} * -1",  # Triton's minus is 0 − x, which loses the sign of a zero
-    # From `whole` on every float is whole, so adding that rounds.
-    Op.RINT: "tl.where(tl.abs({0}) < whole, "
-    "tl.where({0} < 0, {0} - whole + whole, {0} + whole - whole), {0})",
+    **{Op.AND: "{} & {}", Op.OR: "{} | {}", Op.NOT: "!{}", Op.SELECT: "{} ? {} : {}"},
+    **{Op.NEG: "-{}", Op.ABS: "fabs{f}({})", Op.MULTIPLY_ADD: "fma{f}({}, {}, {})"},
+    **{Op.SQRT: "sqrt{f}({})", Op.FLOOR: "floor{f}({})", Op.RINT: "rint{f}({})"},
+    # Most listings take these only of huge angles, and of 0 otherwise.
+    Op.SIN: "{0} == 0 ? {0} : sine({0})",
+    Op.COS: "{0} == 0 ? 1 : cosine({0})",
+    **{Op.POWER_OF_TWO: "power_of_two({})", Op.EXPONENT: "exponent({})"},
 }
-_BY_ITEMSIZE = {
-    4: {
-        Op.DIV: "tl.div_rn({}, {})",  # Triton's usual forms of these two are approximate
-        Op.SQRT: "tl.sqrt_rn({})",
-        Op.POWER_OF_TWO: "({}.to(tl.int32) + 127 << 23).to(tl.float32, bitcast=True)",
-        Op.EXPONENT: "(({}.to(tl.int32, bitcast=True) >> 23) - 127).to(tl.float32)",
-    },
-    8: {
-        Op.POWER_OF_TWO: "({}.to(tl.int64) + 1023 << 52).to(tl.float64, bitcast=True)",
-        Op.EXPONENT: "(({}.to(tl.int64, bitcast=True) >> 52) - 1023).to(tl.float64)",
-    },
-}
+_SUFFIXES = {4: "f", 8: ""}
 
 
-def _number(x: float, itemsize: int) -> str:
-    """By its bits, for Triton would round a literal to float32, and has none for −0."""
-    with np.errstate(over="ignore"):
-        bits, width = np.array(x, f"f{itemsize}").view(f"i{itemsize}").item(), 8 * itemsize
-    return f"tl.full(({BLOCK},), {bits}, tl.int{width}).to(tl.float{width}, bitcast=True)"
+def preamble(itemsize: int) -> str:
+    """The types and the functions that statements use. NVRTC has no `math.h`."""
+    info, f = np.finfo(f"f{itemsize}"), _SUFFIXES[itemsize]
+    real, integer = ("float", "int") if itemsize == 4 else ("double", "long long")
+    name, bias = integer.replace(" ", ""), info.maxexp - 1
+    # From 2^nmant on, a float's last bits are those of a whole number.
+    biased_zero = literal(2.0**info.nmant + bias, itemsize)
+    return f"""\
+typedef {real} real;
+typedef unsigned {integer} bits;
+typedef long long word;
+#define from_bits(x) __{name}_as_{real}(({integer})(x))
+#define to_bits(x) (bits)__{real}_as_{name}(x)
+#define power_of_two(k) from_bits(to_bits(k + {biased_zero}) << {info.nmant})
+#define exponent(x) (real)((int)(to_bits(x) >> {info.nmant}) - {bias})
+static __device__ __noinline__ real sine(real x) {{ return sin{f}(x); }}
+static __device__ __noinline__ real cosine(real x) {{ return cos{f}(x); }}
+"""
 
 
-def _statements(
-    listing: Listing, inputs: Sequence[str], prefix: str
-) -> tuple[list[str], list[str]]:
-    """The lines of a listing, and the names of its outputs."""
-    expressions, lines = _EXPRESSIONS | _BY_ITEMSIZE[listing.itemsize], list[str]()
+def _rounded(x: float, itemsize: int) -> np.ndarray[tuple[int, ...]]:
+    with np.errstate(over="ignore", under="ignore"):
+        return np.array(x, f"f{itemsize}")
 
-    def print_node(node: Node, arguments: list[str]) -> str | list[str]:
-        name = f"{prefix}{node.index}"
-        if node.operation is Op.REPEAT:
-            carries = [f"{name}_carry{k}" for k in range(len(node.detail.outputs))]
-            lines.extend(_repeated(node.detail, name, carries, arguments))
-            return carries
+
+def _bits(x: float, itemsize: int) -> str:
+    return f"{_rounded(x, itemsize).view(f'u{itemsize}').item():#x}"
+
+
+def literal(x: float, itemsize: int) -> str:
+    if np.isfinite(rounded := _rounded(x, itemsize)):
+        return f"({rounded.item().hex()}{_SUFFIXES[itemsize]})"
+    return f"from_bits({_bits(x, itemsize)})"
+
+
+class Statements:
+    def __init__(
+        self, itemsize: int, read: Callable[[Node], str], prefix: str = "v"
+    ) -> None:
+        """`read` gives the expression for an input, or for a value of an earlier stage."""
+        self._itemsize, self._read, self._prefix = itemsize, read, prefix
+        self._names: dict[Node, str] = {}
+        self.lines: list[str] = []
+
+    def name(self, node: Node) -> str:
         if node.operation is Op.CONSTANT:
-            lines.append(
-                f"{name} = {_number(float.fromhex(node.detail), listing.itemsize)}"
-            )
-        else:
-            lines.append(f"{name} = {expressions[node.operation].format(*arguments)}")
+            return literal(float.fromhex(node.detail), self._itemsize)
+        return self._names.get(node) or self._declared(node, self._read(node))
+
+    def _declared(self, node: Node, expression: str) -> str:
+        name = self._names[node] = f"{self._prefix}{len(self._names)}"
+        kind = "bool" if GIVES[node.operation] is Kind.BOOLEAN else "real"
+        self.lines.append(f"{kind} {name} = {expression};")
         return name
 
-    return lines, interpreted(listing, inputs, print_node)
+    def print(self, node: Node) -> None:
+        if node.operation is Op.REPEAT:
+            self._repeat(node, list(map(self.name, node.arguments)))
+        elif node.operation is Op.RESULT:
+            self._names[node] = f"{self._names[node.arguments[0]]}_carry{node.detail}"
+        elif node.arguments:
+            names, f = map(self.name, node.arguments), _SUFFIXES[self._itemsize]
+            self._declared(node, _EXPRESSIONS[node.operation].format(*names, f=f))
+
+    def _repeat(self, node: Node, arguments: list[str]) -> None:
+        (body, table), lines = node.detail, self.lines
+        name = self._names[node] = f"{self._prefix}{len(self._names)}"
+        carries = [f"{name}_carry{k}" for k in range(len(body.outputs))]
+        lines += map("real {} = {};".format, carries, arguments)
+        entries = []
+        for k, column in enumerate(zip(*table, strict=True)):
+            numbers = ", ".join(_bits(float.fromhex(x), self._itemsize) for x in column)
+            lines.append(f"static const bits {name}_column{k}[] = {{{numbers}}};")
+            entries.append(f"from_bits({name}_column{k}[{name}])")
+        inputs = carries + entries + arguments[len(carries) :]
+        inner, following = statements_of(body, inputs, f"{name}_")
+        lines += [loop(name, 0, len(table)), *inner]
+        lines += [*map("{} = {};".format, carries, following), "}"]
 
 
-def _repeated(
-    loop: Repeat, name: str, carries: list[str], arguments: list[str]
-) -> Iterator[str]:
-    yield f"{', '.join(carries)}, = {', '.join(arguments[: len(carries)])},"
-    yield f"for {name}_turn in range({len(loop.table)}):"
-    entries = [f"{name}_entry{k}" for k in range(len(loop.table[0]))]
-    for turn, row in enumerate(loop.table):
-        for entry, text in zip(entries, row, strict=True):
-            number = _number(float.fromhex(text), loop.body.itemsize)
-            chosen = f"tl.where({name}_turn == {turn}, {number}, {entry})"
-            yield f"    {entry} = {chosen if turn else number}"
-    inputs = carries + entries + arguments[len(carries) :]
-    lines, following = _statements(loop.body, inputs, f"{name}_")
-    yield from (f"    {line}" for line in lines)
-    yield f"    {', '.join(carries)}, = {', '.join(following)},"
+def statements_of(
+    listing: Listing, inputs: Sequence[str], prefix: str = "v"
+) -> tuple[list[str], list[str]]:
+    """With the names of the outputs. Each is a constant or a new variable."""
+    statements = Statements(listing.itemsize, lambda x: inputs[x.detail], prefix)
+    for node in listing.nodes:
+        statements.print(node)
+    return statements.lines, list(map(statements.name, listing.outputs))
 
 
-def parameters(signature: Signature) -> tuple[list[str], list[str]]:
-    """The kernel's pointers, and then its integers. Its outputs are contiguous."""
-    numbers = ["count", *(f"extent{axis}" for axis in range(RANK - 1))]
-    for k, shape in enumerate(signature.inputs):
-        numbers += [f"stride{k}_{axis}" for axis in range(RANK)]  # from the innermost out
-        numbers += [f"step{k}_{axis}" for axis in range(len(shape))]
-    return [f"data{k}" for k in range(len(signature.sizes))], numbers
-
-
-def printed(listing: Listing, signature: Signature) -> str:
-    """The function `kernel`, which needs `triton.language` as `tl`."""
-    lines = [
-        f"whole = {_number(1 / np.finfo(f'f{listing.itemsize}').eps, listing.itemsize)}",
-        f"index = tl.program_id(0).to(tl.int64) * {BLOCK} + tl.arange(0, {BLOCK})",
-        "inside, rest = index < count, index",
-        *(f"i{k}, rest = rest % extent{k}, rest // extent{k}" for k in range(RANK - 1)),
-        f"i{RANK - 1} = rest",
-    ]
-    for k in range(len(signature.inputs)):
-        offset = " + ".join(f"i{axis} * stride{k}_{axis}" for axis in range(RANK))
-        lines.append(f"element{k} = data{k} + ({offset})")
-    inputs = [f"input{k}" for k in range(len(listing.inputs))]
-    for name, (k, component) in zip(inputs, components(signature.inputs), strict=True):
-        place = np.unravel_index(component, signature.inputs[k])
-        within = "".join(f" + {i} * step{k}_{axis}" for axis, i in enumerate(place))
-        lines.append(f"{name} = tl.load(element{k}{within}, inside, 1)")
-    arithmetic, outputs = _statements(listing, inputs, "v")
-    lines += arithmetic
-    for name, (k, component) in zip(outputs, components(signature.outputs), strict=True):
-        operand = len(signature.inputs) + k
-        address = f"data{operand} + index * {signature.sizes[operand]} + {component}"
-        lines.append(f"tl.store({address}, {name}, inside)")
-    pointers, numbers = parameters(signature)
-    head = f"def kernel({', '.join([*pointers, *(f'{x}: tl.int64' for x in numbers)])}):"
-    return "\n    ".join([head, *lines]) + "\n"
+def loop(index: str, start: str | int, stop: str | int, step: str | int = 1) -> str:
+    """Its head. Unrolling would multiply the time to compile."""
+    head = f"for (word {index} = {start}; {index} < {stop}; {index} += {step}) {{"
+    return f"#pragma unroll 1\n{head}"

@@ -20,6 +20,7 @@ from quatjax._compiler.llvm.builder import Builder
 from quatjax._compiler.llvm.driver import ROUTINE
 from quatjax._compiler.lowering import is_rare_sine
 from quatjax._compiler.operations import GIVES, Kind, Op
+from quatjax._compiler.staging import parked, size_of, staged
 
 # Sizes count the nodes, with those inside a `REPEAT`.
 MOST_IN_ONE_PIECE, _MOST_IN_A_STAGE = 2_400, 256
@@ -121,11 +122,6 @@ class Arithmetic:
         return rounds.carried
 
 
-def size_of(node: Node) -> int:
-    is_loop = node.operation is Op.REPEAT
-    return sum(map(size_of, node.detail.body.nodes)) + 1 if is_loop else 1
-
-
 def _longest_chain(listing: Listing) -> int:
     lengths = dict.fromkeys(listing.inputs, 0)
     for node in listing.nodes:
@@ -136,24 +132,6 @@ def _longest_chain(listing: Listing) -> int:
     return max(lengths.values(), default=0)
 
 
-def _stages(nodes: list[Node]) -> list[list[Node]]:
-    numbers: dict[Node, int] = {}
-    stages: dict[int, list[Node]] = {}
-    for node, k in zip(nodes, itertools.accumulate(map(size_of, nodes)), strict=True):
-        is_result = node.operation is Op.RESULT  # which stays with its `REPEAT`
-        numbers[node] = numbers[node.arguments[0]] if is_result else k // _MOST_IN_A_STAGE
-        stages.setdefault(numbers[node], []).append(node)
-    return list(stages.values())
-
-
-def _parked(stages: list[list[Node]]) -> list[Node]:
-    """The values that a later stage reads."""
-    found: set[Node] = set()
-    for stage in stages[1:]:
-        found |= {x for node in stage for x in node.arguments}.difference(stage)
-    return [x for x in itertools.chain(*stages) if x in found and x.arguments]
-
-
 class Printer:
     def __init__(self, listing: Listing, signature: Signature, lanes: int) -> None:
         # An input that is an output too is stored like any other node.
@@ -161,13 +139,15 @@ class Printer:
         nodes = listing.nodes + copied
         size = sum(map(size_of, nodes)) + len(listing.inputs) + len(listing.outputs)
         self._itemsize, self._lanes = listing.itemsize, lanes
-        self._stages = [nodes] if size <= MOST_IN_ONE_PIECE else _stages(nodes)
+        self._stages = (
+            [nodes] if size <= MOST_IN_ONE_PIECE else staged(nodes, _MOST_IN_A_STAGE)
+        )
         self.is_hurried = len(self._stages) > 1
         """Care would take up to three times as long here, and gain a fifth."""
         # While one vector waits in a long chain, the processor can work on a second.
         is_short = 2 * size <= MOST_IN_ONE_PIECE
         self._together = 2 if is_short and _longest_chain(listing) >= _LONG_CHAIN else 1
-        self._parked = {node: k for k, node in enumerate(_parked(self._stages))}
+        self._parked = {node: k for k, node in enumerate(parked(self._stages))}
         self.parking = len(self._parked) * lanes
         """How many floats at the start of the block are the kernel's own."""
         self._components = components(signature.inputs + signature.outputs)

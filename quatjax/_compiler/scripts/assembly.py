@@ -5,6 +5,7 @@ import sys
 from collections.abc import Iterable, Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
 from quatjax._compiler.scripts.instructions import (
     Instruction,
@@ -13,7 +14,7 @@ from quatjax._compiler.scripts.instructions import (
     instructions_of,
 )
 from quatjax._compiler.scripts.nests import Nests
-from quatjax._compiler.scripts.routines import Key, Vectors, common, routines_for
+from quatjax._compiler.scripts.routines import Vectors
 from quatjax._compiler.scripts.statements import Buffer, View
 
 Lifetimes = dict[Buffer, list[int]]
@@ -56,6 +57,17 @@ def _placed(lifetimes: Lifetimes) -> tuple[dict[Buffer, int], int]:
     return places, max(k + x.size for x, k in places.items())
 
 
+def _starts(instructions: Instructions) -> dict[Label, int]:
+    """Of each label, among the words."""
+    found, count = {}, 0
+    for item in instructions:
+        if isinstance(item, Label):
+            found[item] = count
+        else:
+            count += 1 + len(item.numbers) + len(item.views)
+    return found
+
+
 class Assembly:
     def __init__(
         self,
@@ -88,9 +100,11 @@ class Assembly:
             ]
             resumptions.append((mark, back))
 
-        places, size = _placed(lifetimes)
-        words = self._encoded([*instructions, end], places, vectors)
-        self.words = np.array([self._starts.get(x, x) for x in words], np.int64)
+        self.instructions = [x for x in instructions if isinstance(x, Instruction)]
+        self._starts, (self._places, size) = (
+            _starts([*instructions, end]),
+            _placed(lifetimes),
+        )
         self.workspace_bytes = size * vectors.bytes
         self.parkings = [(mark, self._starts[back]) for mark, back in resumptions]
         """For each loop, the home of a parked problem's flag, and where it goes on."""
@@ -101,20 +115,11 @@ class Assembly:
             Instruction(routine, [k, x.size], [View(x, 0, ())]) for x, k in homes.items()
         ]
 
-    def _encoded(
-        self, instructions: Instructions, places: dict[Buffer, int], vectors: Vectors
-    ) -> list[int | Label]:
-        routines = (x.routine for x in instructions if isinstance(x, Instruction))
-        self._routines = routines_for((x for x in routines if isinstance(x, Key)), vectors)
-        addresses = common(vectors).addresses | {
-            key: x.address for key, x in self._routines.items()
-        }
-        self._starts: dict[Label | int, int] = {}
-        words = list[int | Label]()
-        for item in instructions:
-            if isinstance(item, Label):
-                self._starts[item] = len(words)
-                continue
-            words += [addresses[item.routine], *item.numbers]
-            words += [vectors.bytes * (places[x.buffer] + x.offset) for x in item.views]
-        return words
+    def words(self, routines: Iterable[int]) -> NDArray[np.int64]:
+        """From the word that stands for each instruction's routine."""
+        words, size = list[int](), self.vectors.bytes
+        for item, routine in zip(self.instructions, routines, strict=True):
+            words.append(routine)
+            words += [self._starts[x] if isinstance(x, Label) else x for x in item.numbers]
+            words += [size * (self._places[x.buffer] + x.offset) for x in item.views]
+        return np.array(words, np.int64)

@@ -17,7 +17,7 @@ from quatjax._compiler.llvm.driver import ALIGNMENT
 from quatjax._compiler.llvm.interpreter import Launch
 from quatjax._compiler.scripts.assembly import Assembly
 from quatjax._compiler.scripts.nests import nests_of
-from quatjax._compiler.scripts.routines import Vectors, common
+from quatjax._compiler.scripts.routines import Key, Vectors, common, routines_for
 from quatjax._compiler.scripts.statements import Buffer, Script
 
 _NOT_PARKED = -1
@@ -32,6 +32,21 @@ class Threads(NamedTuple):
     """On each of them, the function at an address, with a pointer as its argument."""
 
 
+class _Compiled(Assembly):
+    """With machine code for its nests, which it keeps alive."""
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        names = [x.routine for x in self.instructions]
+        self._routines = routines_for(
+            (x for x in names if isinstance(x, Key)), self.vectors
+        )
+        addresses = common(self.vectors).addresses | {
+            key: x.address for key, x in self._routines.items()
+        }
+        self.program = self.words(addresses[x] for x in names)
+
+
 def _address(x: NDArray[Any]) -> int:
     return int(x.__array_interface__["data"][0])
 
@@ -41,7 +56,7 @@ def _aligned(size: int) -> int:
 
 
 def _launch(
-    assembly: Assembly,
+    assembly: _Compiled,
     start: int,
     homes: NDArray[np.int64],
     problems: NDArray[Any],
@@ -53,9 +68,9 @@ def _launch(
     padded[: len(problems)] = problems
     memory = np.empty(size * min(threads.number, tiles) + ALIGNMENT, np.uint8)
     fields = Launch(
-        words=_address(assembly.words),
+        words=_address(assembly.program),
         start=start,
-        end=len(assembly.words),
+        end=len(assembly.program),
         homes=_address(homes),
         problems=_address(padded),
         tiles=tiles,
@@ -70,7 +85,7 @@ def _launch(
 
 
 def _run(
-    assembly: Assembly, arrays: list[NDArray[Any]], count: int, threads: Threads
+    assembly: _Compiled, arrays: list[NDArray[Any]], count: int, threads: Threads
 ) -> None:
     """`arrays` are the homes."""
     homes = np.array([(_address(x), x.strides[0] * (len(x) > 1)) for x in arrays], np.int64)
@@ -93,9 +108,9 @@ class Executable:
         self._tables = [np.frombuffer(x, script.dtype)[None] for x in script.tables]
         self._outputs, nests = outputs, nests_of(script.block, outputs)
         wide = Vectors(script.itemsize, engine.lanes(script.itemsize))
-        self._wide = self._narrow = Assembly(nests, given, outputs, wide)
+        self._wide = self._narrow = _Compiled(nests, given, outputs, wide)
         if self._wide.workspace_bytes > _LARGE:
-            self._narrow = Assembly(nests, given, outputs, wide._replace(lanes=1))
+            self._narrow = _Compiled(nests, given, outputs, wide._replace(lanes=1))
 
     def __call__(
         self, count: int, inputs: Sequence[NDArray[Any]], threads: Threads

@@ -8,10 +8,11 @@ from typing import NamedTuple
 
 from quatjax._compiler.booleans import as_number, truth
 from quatjax._compiler.ir import Listing, Node, Tape, evaluated
-from quatjax._compiler.llvm.printer import MOST_IN_ONE_PIECE, size_of
+from quatjax._compiler.llvm.printer import MOST_IN_ONE_PIECE
 from quatjax._compiler.lowering import lowered
 from quatjax._compiler.operations import GIVES, Kind, Op
 from quatjax._compiler.scripts.arrays import Scripted, broadcast_shapes, empty, write
+from quatjax._compiler.staging import size_of
 
 
 class _Piece(NamedTuple):

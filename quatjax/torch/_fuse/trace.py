@@ -83,7 +83,7 @@ class Trace:
         own = [TensorSpec(*x) for x in specs]
         if any((x.dtype, x.device) != (self._working, own[0].device) for x in own):
             return None
-        if not (target := target_for(own[0].device, enabled)):
+        if not (target := target_for(own[0].device)):
             return None
         try:
             return Plan(program_of(self.label, target, self.formula, self._working), own)

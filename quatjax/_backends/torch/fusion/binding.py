@@ -65,11 +65,11 @@ def obstacle(target: Target, variant: Variant, requires_grad: Flags) -> str | No
 
 @functools.lru_cache(KEPT, typed=True)
 def binding_for(
-    function: PerElement, enabled: bool | None, keywords: tuple[str, ...], *described: Any
+    function: PerElement, keywords: tuple[str, ...], *described: Any
 ) -> Binding | None:
     """Each argument is described by its spec, by `float`, or by its value as an option."""
     first = next((TensorSpec(*x) for x in described if type(x) is tuple), None)
-    target = first and target_for(first.device, enabled)
+    target = first and target_for(first.device)
     if not (first and target):
         return None
     dtype = first.as_real().dtype

@@ -51,7 +51,7 @@ def describer() -> Callable[[Any, bool], tuple[Any, ...] | None] | None:
 def fuses(x: Tensor) -> bool:
     describe = describer()
     return bool(
-        describe and describe(x, False) and target_for(x.device, enabled_here.get())
+        enabled_here.get() and describe and describe(x, False) and target_for(x.device)
     )
 
 
@@ -63,8 +63,7 @@ def _as_real_tensor(x: Tensor | float, binding: Binding) -> Tensor:
 
 
 def fused(function: PerElement, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Any:
-    enabled = enabled_here.get()
-    if enabled is False or not (describe := describer()):
+    if not (enabled_here.get() and (describe := describer())):
         return None
     values = (*args, *kwargs.values()) if kwargs else args
     with_gradients, has_numbers = torch.is_grad_enabled(), False
@@ -82,7 +81,7 @@ def fused(function: PerElement, args: Sequence[Any], kwargs: Mapping[str, Any]) 
     # A tracer's sizes may be symbols, which no cache can hold.
     is_traced = describe is not spec_of and torch.compiler.is_compiling()
     find = binding_for.__wrapped__ if is_traced else binding_for
-    if (binding := find(function, enabled, tuple(kwargs), *described)) is None:
+    if (binding := find(function, tuple(kwargs), *described)) is None:
         return None
     plan, places, kinds, container, is_real = binding
     tensors = [values[k] for k in places]

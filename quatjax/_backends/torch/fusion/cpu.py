@@ -1,14 +1,18 @@
-"""A listing as machine code, and its calls on the memory of CPU tensors."""
+"""A listing or a script as machine code, and its calls on the memory of CPU tensors."""
 
 import ctypes
 import functools
 import itertools
+import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
-from quatjax._backends.torch.fusion.threads import TEAM
+from quatjax._backends.torch.fusion.threads import TEAM, on_each
 from quatjax._compiler.ir import Listing, Tape
 from quatjax._compiler.layouts import Layout, Shape, Signature
 from quatjax._compiler.llvm import driver, engine, movers
@@ -17,8 +21,10 @@ from quatjax._compiler.llvm.engine import obstacle as obstacle
 from quatjax._compiler.llvm.printer import Printer
 from quatjax._compiler.llvm.schedules import Kernel, scheduled
 from quatjax._compiler.lowering import work
+from quatjax._compiler.scripts.executable import Executable, Threads
+from quatjax._compiler.scripts.statements import Buffer, Script
 
-IS_OPT_IN = False
+WORK_OF_A_LAUNCH = 1_000_000
 _LEAST_WORK_OF_A_TEAM = 2_000_000  # additions: some 50 µs, which waking a team can take
 _DRIVE = ctypes.CFUNCTYPE(ctypes.c_int32, ctypes.c_char_p)
 
@@ -91,3 +97,22 @@ def _identity(itemsize: int) -> _Loop:
 def compiled(listing: Listing, signature: Signature) -> _Loop:
     _identity(listing.itemsize)  # now, so that a new shape compiles nothing
     return _Loop(listing, signature)
+
+
+def _rows(x: Tensor, dtype: np.dtype[Any]) -> NDArray[Any]:
+    array = x.numpy(force=True)
+    array = array if array.strides[0] else array[:1]
+    return np.ascontiguousarray(array, dtype).reshape(len(array), math.prod(x.shape[1:]))
+
+
+def executable(
+    script: Script, inputs: Sequence[Buffer], outputs: Sequence[Buffer]
+) -> Callable[[int, Sequence[Tensor]], list[Tensor]]:
+    on_arrays, dtype = Executable(script, inputs, outputs), script.dtype
+
+    def run(count: int, tensors: Sequence[Tensor]) -> list[Tensor]:
+        team = Threads(torch.get_num_threads() if TEAM else 1, on_each)
+        found = on_arrays(count, [_rows(x, dtype) for x in tensors], team)
+        return list(map(torch.from_numpy, found))
+
+    return run

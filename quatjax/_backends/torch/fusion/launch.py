@@ -107,7 +107,7 @@ def launcher(program: Program, batches: Batches, *specs: Any) -> Launcher:
     def launch(tensors: Sequence[Tensor]) -> list[Tensor]:
         try:
             return by_loops(tensors)
-        except UnfusableError:  # a kernel that is built at its first launch has warned
+        except UnfusableError:  # a kernel has failed its check, or cannot be checked now
             return on_operators(program, batches, tensors)
 
     return launch

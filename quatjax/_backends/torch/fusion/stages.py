@@ -23,8 +23,7 @@ from quatjax._compiler.lowering import lowered, work
 
 Item = TypeVar("Item")
 _LEAST_COUNT, _LEAST_SHARING = 128, 4  # elements in all, and for each shared one
-# In additions: a further launch, and bringing one more number to each element.
-_WORK_OF_A_LAUNCH, _WORK_OF_A_NUMBER = 1_000_000, 3
+_WORK_OF_A_NUMBER = 3  # additions, to bring one more to each element
 
 
 @functools.lru_cache(1024)
@@ -100,7 +99,7 @@ class Stage:
     def _pays(self, first: Listing) -> bool:
         more = max(len(first.outputs) - len(first.inputs), 0)
         saved = work(lowered(first, self.most_nodes)) - _WORK_OF_A_NUMBER * more
-        return saved * math.prod(self.batch) > _WORK_OF_A_LAUNCH
+        return saved * math.prod(self.batch) > self.target.WORK_OF_A_LAUNCH
 
     def _hoisted(self, small: Shape, smaller: list[Shape]) -> Launcher | None:
         listing = listing_of(self.job)

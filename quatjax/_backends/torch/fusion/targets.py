@@ -9,6 +9,7 @@ from torch import Tensor
 from quatjax._backends.torch.fusion import cpu, cuda
 from quatjax._compiler.ir import Listing
 from quatjax._compiler.layouts import Layout, Shape, Signature
+from quatjax._compiler.scripts.statements import Buffer, Script
 
 Launcher = Callable[[Sequence[Tensor]], list[Tensor]]
 
@@ -20,8 +21,14 @@ class Loop(Protocol):
         """From inputs to new, contiguous outputs. One with a smaller batch is summed."""
 
 
+Executable = Callable[[int, Sequence[Tensor]], list[Tensor]]
+"""From the count of problems and the inputs, whose first axis has that size or 1, to the
+outputs. Each of those is floats, with a row for each problem."""
+
+
 class Target(Hashable, Protocol):
-    IS_OPT_IN: bool
+    WORK_OF_A_LAUNCH: int
+    """How many additions take as long as one more launch."""
 
     def obstacle(self) -> str | None:
         """Why no loop can be compiled here, if none can."""
@@ -29,12 +36,20 @@ class Target(Hashable, Protocol):
     def compiled(self, listing: Listing, signature: Signature, /) -> Loop:
         """Of a lowered listing."""
 
+    def executable(
+        self, script: Script, inputs: Sequence[Buffer], outputs: Sequence[Buffer], /
+    ) -> Executable: ...
+
 
 TARGETS: dict[str, Target] = {"cpu": cpu, "cuda": cuda}
 
 
-def target_for(device: torch.device, enabled: bool | None) -> Target | None:
-    target = TARGETS.get(device.type)
-    if target is None or enabled is False or (target.IS_OPT_IN and not enabled):
-        return None
-    return None if target.obstacle() else target
+def obstacle_on(device: torch.device) -> str | None:
+    """Why no loop can be compiled for it, if none can."""
+    if device.type not in TARGETS:
+        return f"loops are compiled only for the CPU and for CUDA, and not for {device}"
+    return TARGETS[device.type].obstacle()
+
+
+def target_for(device: torch.device) -> Target | None:
+    return None if obstacle_on(device) else TARGETS[device.type]

@@ -7,7 +7,7 @@ from fused import qt, runs_arithmetic, torch
 
 pytest.importorskip("torch")
 
-from quatjax._backends.torch.fusion import settings, targets
+from quatjax._backends.torch.fusion import settings
 
 
 def is_fused():
@@ -24,15 +24,6 @@ def test_a_block_holds_for_its_own_thread_until_it_ends():
         assert not is_fused()
         raise KeyError
     assert is_fused()
-
-
-def test_cuda_is_opt_in(monkeypatch):
-    monkeypatch.setattr(targets.cuda, "obstacle", lambda: None)
-    found = {
-        device: [targets.target_for(torch.device(device), x) for x in (False, None, True)]
-        for device in ("cuda", "mps")
-    }
-    assert found == {"cuda": [None, None, targets.cuda], "mps": [None] * 3}
 
 
 def test_other_values_are_refused(monkeypatch):

@@ -42,7 +42,7 @@ def work_done(monkeypatch):
             )
             return lambda tensors: (done.append(total), run(tensors))[1]
 
-    monkeypatch.setattr(stages, "_WORK_OF_A_LAUNCH", 0)
+    monkeypatch.setattr(cpu, "WORK_OF_A_LAUNCH", 0)
     monkeypatch.setattr(cpu, "compiled", Counting)
     for cache in caches:
         cache.cache_clear()
