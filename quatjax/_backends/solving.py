@@ -96,7 +96,8 @@ class Solving(Protocol):
     def inverse_factor(self, m: Any, /) -> Any:
         """W with m⁻¹ = Wᵀ W. It holds a NaN unless `m` is positive definite."""
 
-    def eigh(self, m: Any, /) -> Any: ...
+    def eigh(self, m: Any, /) -> Any:
+        """A back end may skip the work for a matrix of zeros."""
 
     def is_seen(self, holds: Any, /, *xs: Any) -> bool:
         """Whether `holds(*xs)` anywhere. False if the host cannot see the values."""

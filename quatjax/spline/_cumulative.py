@@ -44,7 +44,7 @@ def points_and_steps(sequence: ArrayLike, group: Group = SO3) -> tuple[Vector, V
 
 def first_at_each_time(points: Vector, t: Array) -> Vector:
     """The first point, or NaN for a time that is not finite."""
-    first = take(points, xp.zeros_like(t, dtype=xp.int32))
+    first = points.map(lambda x: xp.broadcast_to(x[0], (*t.shape, *x.shape[1:])))
     found: Vector = masked(lambda x, t: x * (1 + 0 * t), first, over_batch(t, points))
     return found
 

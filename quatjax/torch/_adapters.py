@@ -27,7 +27,9 @@ from quatjax._api.arguments import as_array
 from quatjax._backends import call_on
 from quatjax._backends.torch import eager as on_torch
 from quatjax._backends.torch import scripts
+from quatjax._backends.torch.constants import moved
 from quatjax._backends.torch.control_flow import refuse_graphs
+from quatjax._backends.torch.eigen import with_float64
 from quatjax._backends.torch.private import is_a_traced_input
 from quatjax._backends.torch.routes import note_route
 from quatjax.distributions import fisher, igso3
@@ -118,8 +120,8 @@ def _interpolate(times: Any, keys: Any, t: Any, *, method: Any = "slerp") -> Any
         for x in (as_array("spline.interpolate", *pair) for pair in given.items())
     )
     times, t = (on_torch.cast(x, x.dtype) for x in (times, t))  # which checks their memory
-    keys = on_torch.cast(keys, dtype).to(device or torch.get_default_device())
-    return interpolated(dtype, times, keys, t, method, lambda x: x.to(keys.device))
+    keys = moved(on_torch.cast(keys, dtype), device or torch.get_default_device())
+    return interpolated(dtype, times, keys, t, method, lambda x: moved(x, keys.device))
 
 
 def _unless_cubic(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -143,8 +145,8 @@ def _with_times_beside_the_curve(function: Callable[..., Any]) -> Callable[..., 
             with torch.no_grad():
                 first = call_on(None, curve, t.flatten()[0]) if t.numel() else None
             if isinstance(first, Tensor) and first.device != t.device:
-                has_float64 = on_torch.with_float64(first.device) == first.device
-                t = (t if has_float64 else t.float()).to(first.device)
+                has_float64 = with_float64(first.device) == first.device
+                t = moved(t if has_float64 else t.float(), first.device)
         return function(curve, t, **options)
 
     return rate

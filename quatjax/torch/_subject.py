@@ -12,7 +12,8 @@ from torch.autograd import forward_ad
 from torch.overrides import TorchFunctionMode
 
 from quatjax._api.host import Floats
-from quatjax._backends.torch.eager import tensors_in, with_float64
+from quatjax._backends.torch.eager import tensors_in
+from quatjax._backends.torch.eigen import with_float64
 from quatjax._backends.torch.private import pytree
 from quatjax.check._subject import Block, Subject, UnfitError
 

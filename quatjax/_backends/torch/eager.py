@@ -1,10 +1,9 @@
 """The back end on PyTorch's operators. `protocol.py` says what each name means."""
 
-import contextlib
 import functools
 import numbers
 import sys
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,26 +15,25 @@ from quatjax._backends.protocol import NUMPY_KINDS
 from quatjax._backends.solving import Solving
 from quatjax._backends.torch import rules
 from quatjax._backends.torch import solving as torch_solving
+from quatjax._backends.torch.constants import array_on, constant_on, default_gpu, moved
 from quatjax._backends.torch.control_flow import accumulate as accumulate
 from quatjax._backends.torch.control_flow import scan as scan
 from quatjax._backends.torch.control_flow import while_loop as while_loop
+from quatjax._backends.torch.eigen import eigh as eigh
 from quatjax._backends.torch.fusion.calls import fused as fused
 from quatjax._backends.torch.fusion.calls import fuses as fuses
 from quatjax._backends.torch.masking import masked as masked
 from quatjax._backends.torch.packed import Packed
 from quatjax._backends.torch.private import (
     is_eager,
-    is_intercepted,
     is_jit_tracing,
     is_transformed,
     pytree,
     register_container,
-    untransformed,
 )
+from quatjax._backends.torch.selection import rows_at as rows_at
 from quatjax._backends.torch.storage import memory_of
 from quatjax._backends.vector import Vector
-
-_MOST_KEPT = 4096  # numbers in an argument from the host: a group of 1,024
 
 COMPILES_LOOPS = SKIPS_RARE_SINES = False
 vector_type: type[Vector] = register_container(Packed)
@@ -55,7 +53,9 @@ stop_gradient = settled = Tensor.detach
 def asarray(x: Any, dtype: torch.dtype | None = None) -> Tensor:
     if isinstance(x, Tensor):
         return x if dtype is None else x.to(dtype)
-    return torch.tensor(np.array(x), dtype=dtype)
+    if dtype is None or not (device := default_gpu()):
+        return torch.tensor(np.array(x), dtype=dtype)
+    return array_on(np.array(x), dtype, device).clone()
 
 
 def astype(x: Tensor, dtype: torch.dtype) -> Tensor:
@@ -108,19 +108,6 @@ def searchsorted(x: Tensor, values: Tensor, side: str) -> Tensor:
     return torch.searchsorted(x.contiguous(), values.contiguous(), side=side)
 
 
-def with_float64(device: torch.device) -> torch.device:
-    """The CPU in place of a device that may lack float64 and `eigh`, as Apple's does."""
-    return device if device.type in ("cpu", "cuda") else torch.device("cpu")
-
-
-def eigh(m: Tensor) -> tuple[Tensor, Tensor]:
-    # One matrix of NaN would be an error for the whole batch.
-    valid = m.isfinite().all(-1, keepdim=True).all(-2, keepdim=True)
-    values, vectors = torch.linalg.eigh(torch.where(valid, m, 0).to(with_float64(m.device)))
-    void = nan_unless(valid, m)
-    return values.to(m.device) * void[..., 0], vectors.to(m.device) * void
-
-
 def solving() -> Solving:
     return torch_solving
 
@@ -135,43 +122,12 @@ def inner_jvp(
     return value, push_forward(tuple(tangents))[0]
 
 
-def _new_constant(values: Any, dtype: torch.dtype, device: Any, batch_rank: int) -> Tensor:
-    # `torch.tensor` fails on `meta` under `torch.func`.
-    x = torch.as_tensor(values, dtype=dtype, device=device)
-    return x.view((*x.shape, *(1,) * batch_rank))
-
-
-@contextlib.contextmanager
-def _outside_modes() -> Iterator[None]:
-    """What is kept must not belong to the mode in which it was first needed."""
-    with torch.inference_mode(False), untransformed():
-        yield
-
-
-@functools.lru_cache(4096)
-def _kept_constant(*description: Any) -> Tensor:
-    with _outside_modes():
-        return _new_constant(*description)
-
-
-def constant_on(
-    values: Any, dtype: torch.dtype, device: Any, batch_rank: int = 0
-) -> Tensor:
-    """A copy to a device waits for it, so the copy is kept where that is possible."""
-    make = _new_constant if is_intercepted() else _kept_constant
-    return make(values, dtype, device, batch_rank)
-
-
 def constant(values: Any, like: Tensor, batch_rank: int = 0) -> Tensor:
     return constant_on(values, like.dtype, like.device, batch_rank)
 
 
 def multiply_add(a: Tensor, b: Tensor, number: float) -> Tensor:
     return torch.addcmul(constant(number, a), a, b)
-
-
-def rows_at(x: Tensor, indices: tuple[int, ...], axis: int = 0) -> Tensor:
-    return x.index_select(axis, constant_on(indices, torch.int64, x.device))
 
 
 def take(x: Tensor, index: Tensor) -> Tensor:
@@ -245,7 +201,7 @@ def elapsed_by_parts(x: Tensor, origin: Tensor, dtype: torch.dtype, device: Any)
         whole = time.detach()
         if time.is_floating_point():
             whole = torch.where(whole.abs() < 2.0**62, whole.trunc(), 0)
-        return whole.long().to(device), (time - whole).to(dtype).to(device)
+        return moved(whole.long(), device), moved((time - whole).to(dtype), device)
 
     (whole, fraction), (first_whole, first_fraction) = parts(x), parts(origin)
     return (whole - first_whole).to(dtype) + (fraction - first_fraction)
@@ -352,27 +308,10 @@ def cast(x: Tensor, dtype: torch.dtype) -> Tensor:
     return x if x.dtype == dtype else x.to(dtype.to_complex() if x.is_complex() else dtype)
 
 
-@functools.lru_cache(64)
-def _kept_copy(
-    data: bytes, given: Any, shape: tuple[int, ...], dtype: torch.dtype, device: Any
-) -> Tensor:
-    """A group or an axis comes with each call, and a copy to a device waits for it."""
-    with _outside_modes():
-        values = np.frombuffer(data, given).reshape(shape).tolist()
-        return torch.tensor(values, dtype=dtype, device=device)
-
-
 def _placed(x: Any, dtype: torch.dtype, device: torch.device | None) -> Tensor:
     if isinstance(x, Tensor):
-        return cast(x, dtype).to(device)
-    dtype = dtype.to_complex() if x.dtype.kind == "c" else dtype
-    if x.ndim == 0:  # with no copy from the host
-        return torch.full((), x.item(), dtype=dtype, device=device)
-    if device and 0 < x.size <= _MOST_KEPT and not is_intercepted():
-        return _kept_copy(x.tobytes(), x.dtype, x.shape, dtype, device)
-    # From an array, PyTorch first makes a CPU tensor, which tracers would record.
-    values = x.tolist() if 0 < x.size <= 256 else x.copy()
-    return torch.as_tensor(values, dtype=dtype, device=device)
+        return moved(cast(x, dtype), device)
+    return array_on(x, dtype.to_complex() if x.dtype.kind == "c" else dtype, device)
 
 
 def device_of(function: str, values: Iterable[Any]) -> torch.device | None:

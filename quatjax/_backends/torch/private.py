@@ -115,11 +115,35 @@ def is_for_inductor() -> bool:
     return torch.compiler.is_compiling() and not torch.compiler.is_exporting()
 
 
+def _is_functionalized() -> bool:
+    return any(
+        x.key() == TransformType.Functionalize for x in get_interpreter_stack() or ()
+    )
+
+
 def can_hold_a_loop() -> bool:
     """Whether all that transforms or traces the operators can take a `FusedCall`."""
-    if any(x.key() == TransformType.Functionalize for x in get_interpreter_stack() or ()):
+    if _is_functionalized():
         return False
     return is_for_inductor() or (not is_intercepted() and _only_a_device_watches())
+
+
+def may_need_a_backward_pass(x: Tensor) -> bool:
+    """Whether one may come through `x`, and an `autograd.Function` could supply it."""
+    if not (torch.is_grad_enabled() and (x.requires_grad or is_transformed())):
+        return False
+    return not (keeps_only_operators() or _is_functionalized())
+
+
+def current_stream_handle(device: torch.device) -> int:
+    """The public way builds an object, which takes as long as a launch."""
+    index = torch.cuda.current_device() if device.index is None else device.index
+    return int(_torch._C._cuda_getCurrentRawStream(index))
+
+
+def add_to_each(tensors: Sequence[Tensor], numbers: Sequence[int]) -> None:
+    """In place. On CUDA one kernel serves dozens of them."""
+    _torch._foreach_add_(tensors, numbers)
 
 
 def innermost(x: Tensor) -> Tensor:

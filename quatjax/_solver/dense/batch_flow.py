@@ -1,10 +1,12 @@
 """The `ControlFlow` in which each problem of a batch takes its own way, as under `vmap`."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 from quatjax._backends import Array, xp
 from quatjax._backends.trees import tree_map
+
+Tree = TypeVar("Tree")
 
 
 def chosen_by_problem(condition: Array, chosen: Any, otherwise: Any) -> Any:
@@ -33,7 +35,12 @@ class BatchFlow:
         finally:
             self._is_needed = outer
 
-    def while_loop(self, goes_on: Any, step: Any, state: Any) -> Any:
+    def where_needed(self, x: Array) -> Array:
+        """With zeros for the problems whose results will be dropped."""
+        found: Array = chosen_by_problem(self._is_needed, x, 0)
+        return found
+
+    def while_loop(self, goes_on: Any, step: Any, state: Tree) -> Tree:
         is_needed = self._is_needed
 
         def advance(carry: tuple[Array, Any]) -> tuple[Array, Any]:
@@ -43,27 +50,33 @@ class BatchFlow:
 
         state = self.select(is_needed, state, state)  # each leaf gets the batch axis
         first = is_needed & goes_on(state), state
-        return xp.while_loop(lambda carry: carry[0].any(), advance, first)[1]
+        last: Tree = xp.while_loop(lambda carry: carry[0].any(), advance, first)[1]
+        return last
 
-    def cond(self, condition: Any, chosen: Any, otherwise: Any) -> Any:
+    def cond(
+        self, condition: Any, chosen: Callable[[], Tree], otherwise: Callable[[], Tree]
+    ) -> Tree:
         """`otherwise` is always computed, and `chosen` if any problem needs it."""
         if isinstance(condition, bool):
             return chosen() if condition else otherwise()
         is_chosen = self._is_needed & condition
         usual = self._for_some(self._is_needed & ~condition, otherwise)
-        return self._solving.cond(
+        found: Tree = self._solving.cond(
             is_chosen.any(),
             lambda: self.select(is_chosen, self._for_some(is_chosen, chosen), usual),
             lambda: usual,
         )
+        return found
 
-    def map(self, function: Callable[[Any], Any], xs: Any) -> Any:
-        return self._solving.map(function, xs)
+    def map(self, function: Callable[[Any], Any], xs: Any) -> Array:
+        found: Array = self._solving.map(function, xs)
+        return found
 
-    def select(self, condition: Any, chosen: Any, otherwise: Any) -> Any:
-        return chosen_by_problem(condition, chosen, otherwise)
+    def select(self, condition: Any, chosen: Tree, otherwise: Tree) -> Tree:
+        found: Tree = chosen_by_problem(condition, chosen, otherwise)
+        return found
 
-    def row(self, matrix: Any, index: Any) -> Any:
+    def row(self, matrix: Any, index: Any) -> Array:
         return xp.take_in_sets(matrix, index[:, None])[:, 0]
 
     def call(self, function: Callable[..., None], *arguments: Any) -> None:

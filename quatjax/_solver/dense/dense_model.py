@@ -19,7 +19,7 @@ from quatjax._solver.dense.normal_equations import (
 from quatjax._solver.dense.residuals import Inputs, Residuals
 from quatjax._solver.dense.unknowns import Unknowns
 from quatjax._solver.levenberg import curvature, stopping
-from quatjax._solver.levenberg.control_flow import ControlFlow, Namespace
+from quatjax._solver.levenberg.control_flow import Namespace
 from quatjax._solver.levenberg.curvature import Curvature
 from quatjax._solver.levenberg.second_order import Ending
 from quatjax._solver.levenberg.state import Proposal, Quadratic, Run
@@ -44,7 +44,7 @@ class DenseModel:
             given = given._replace(shared=shared, data=data)
         self._residuals, self._given = residuals, given
         self._eps = float(xp.finfo(start.dtype).eps)
-        self.flow: ControlFlow = BatchFlow(start[:, 0])
+        self.flow = BatchFlow(start[:, 0])
         self.problem, self.dtype = _Start(residuals.unknowns, start), start.dtype
         self.resolution = resolution(self._eps)
 

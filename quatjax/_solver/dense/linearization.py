@@ -4,12 +4,12 @@ import math
 
 from quatjax._backends import Array, xp
 from quatjax._backends.solving import identity_matrix
+from quatjax._solver.dense.batch_flow import BatchFlow
 from quatjax._solver.dense.box import Room, just_inside
 from quatjax._solver.dense.normal_equations import Gram, diagonal_of, resolution, times
 from quatjax._solver.dense.residuals import Inputs, Residuals
 from quatjax._solver.dense.unknowns import packed
 from quatjax._solver.levenberg import damping, stopping
-from quatjax._solver.levenberg.control_flow import ControlFlow
 from quatjax._solver.rounding import are_rounding
 
 
@@ -21,7 +21,7 @@ class Linearization:
     """The cost, its gradient and JᵀWJ; and with bounds the room for a step."""
 
     def __init__(
-        self, residuals: Residuals, given: Inputs, values: Array, flow: ControlFlow
+        self, residuals: Residuals, given: Inputs, values: Array, flow: BatchFlow
     ) -> None:
         self._residuals, self._given, self.flow = residuals, given, flow
         self.unknowns, self._values = residuals.unknowns, just_inside(values, given.bounds)

@@ -153,7 +153,8 @@ class Hessian:
         matrix = self._in_basis(basis)
         # The held get a curvature that no other has, or their axes could mix.
         matrix = uncoupled(matrix, is_free, 2 + abs(matrix).sum((1, 2))[:, None])
-        values, vectors = solving.eigh(xp.where(abs(matrix) < math.inf, matrix, 0))
+        matrix = here.flow.where_needed(xp.where(abs(matrix) < math.inf, matrix, 0))
+        values, vectors = solving.eigh(matrix)
         axes = composed(xp.astype(vectors, basis.dtype).mT, basis)
         return xp.astype(values, basis.dtype), axes
 

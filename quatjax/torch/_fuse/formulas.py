@@ -120,16 +120,21 @@ def _unless_too_long(label: str) -> Iterator[None]:
 
 
 def _in_place_of_a_loop(
-    label: str, formula: Formula, dtype: torch.dtype, *tensors: Tensor
+    label: str,
+    formula: Formula,
+    dtype: torch.dtype,
+    known: Sequence[float],
+    *tensors: Tensor,
 ) -> Sequence[Tensor]:
     """One element on operators, for a program that has found no loop after all."""
     with _unless_too_long(label):
         lowered(formula.recording(dtype.itemsize).listing)
-    if private.can_hold_a_loop():
+    # On a GPU a kernel's first use comes here too, for its check or in a capture.
+    if tensors[0].is_cpu and private.can_hold_a_loop():
         warn_of_operators(label, "its loop would be too long, or a rule in it has none")
     numbers = np.frombuffer(formula.numbers).tolist()
     if formula.varying:
-        values = private.innermost(tensors[-1]).reshape(-1).tolist()
+        values = known or private.innermost(tensors[-1]).reshape(-1).tolist()
         for place, value in zip(formula.varying, values, strict=False):
             numbers[place] = value
     inputs = tensors[: len(formula.graph.inputs)]
@@ -138,8 +143,15 @@ def _in_place_of_a_loop(
 
 
 @functools.lru_cache(KEPT)
-def program_of(label: str, target: Target, formula: Formula, dtype: torch.dtype) -> Program:
+def program_of(
+    label: str,
+    target: Target,
+    formula: Formula,
+    dtype: torch.dtype,
+    known: tuple[float, ...] = (),
+) -> Program:
+    """If the varying numbers are `known`, operators need not read them from a device."""
     with _unless_too_long(label):
         recording = formula.recording(dtype.itemsize)
-    on_operators = functools.partial(_in_place_of_a_loop, label, formula, dtype)
+    on_operators = functools.partial(_in_place_of_a_loop, label, formula, dtype, known)
     return Program.of(target, recording, on_operators)

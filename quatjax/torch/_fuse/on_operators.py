@@ -9,8 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from quatjax._backends.torch.eager import constant_on
+from quatjax._backends.torch.constants import constant_on
 from quatjax._backends.torch.masking import masked
+from quatjax._backends.torch.selection import rows_at
 from quatjax.torch._fuse.graph import Block, Graph, Operand
 
 
@@ -50,7 +51,7 @@ def _routes(graph: Graph) -> dict[Operand, _Route]:
 
 def _selected(x: Tensor, selection: slice | tuple[int, ...]) -> Tensor:
     if isinstance(selection, tuple):
-        return x.index_select(-1, constant_on(selection, torch.int64, x.device))
+        return rows_at(x, selection, -1)
     return x if selection == slice(0, x.shape[-1]) else x[..., selection]
 
 

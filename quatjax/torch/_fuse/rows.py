@@ -87,6 +87,11 @@ def _picked(x: Tensor, indices: Tensor) -> Tensor:
     return found.where(inside == indices, math.nan) if x.is_floating_point() else found
 
 
+def _products(x: Tensor) -> list[Tensor]:
+    """The backward passes of `prod` and `cumprod` wait for a device, to look for zeros."""
+    return list(itertools.accumulate(x.unbind(-1), operator.mul))
+
+
 class _Forms(NamedTuple):
     on_nodes: Callable[..., Any]
     on_tensors: Callable[..., Tensor]
@@ -94,7 +99,7 @@ class _Forms(NamedTuple):
 
 FORMS = {
     "sum": _Forms(_sum, lambda x: x.sum(-1)),
-    "prod": _Forms(functools.partial(_reduced, Op.MUL), lambda x: x.prod(-1)),
+    "prod": _Forms(functools.partial(_reduced, Op.MUL), lambda x: _products(x)[-1]),
     "norm": _Forms(_norm, lambda x: torch.linalg.vector_norm(x, dim=-1)),
     # No matrix product, which autocast and TF32 would round.
     "dot": _Forms(_dot, lambda a, b: (a * b).sum(-1)),
@@ -104,7 +109,8 @@ FORMS = {
     "argmin": _Forms(functools.partial(_first_extreme, Op.MINIMUM), lambda x: x.argmin(-1)),
     "cumsum": _Forms(lambda x: list(itertools.accumulate(x)), lambda x: x.cumsum(-1)),
     "cumprod": _Forms(
-        lambda x: list(itertools.accumulate(x, operator.mul)), lambda x: x.cumprod(-1)
+        lambda x: list(itertools.accumulate(x, operator.mul)),
+        lambda x: torch.stack(_products(x), -1),
     ),
     "argsort": _Forms(_argsort, lambda x: x.argsort(dim=-1, stable=True)),
     "pick": _Forms(_pick, _picked),

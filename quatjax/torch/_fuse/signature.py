@@ -13,6 +13,7 @@ from torch import Tensor
 from quatjax._api.arguments import Argument, as_array, broadcast_batches, checked_batch
 from quatjax._backends import call_on
 from quatjax._backends.torch import eager
+from quatjax._backends.torch.constants import moved
 from quatjax._backends.torch.fusion.launch import KEPT
 from quatjax._compiler.layouts import Shape
 
@@ -62,7 +63,7 @@ def as_tensors(
             kind = x.dtype.kind if not isinstance(x, Tensor) else "f"
             own = {"b": torch.bool, "i": torch.int64, "u": torch.int64}.get(kind)
             x = eager.gathered(label, {name: x}, own or eager.working_dtype(dtype))[name]
-        tensors.append(x if device is None else x.to(device))
+        tensors.append(moved(x, device))
     return tensors
 
 

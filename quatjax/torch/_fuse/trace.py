@@ -10,13 +10,14 @@ from torch import Tensor
 
 from quatjax._backends import call_on
 from quatjax._backends.recorder.structures import Element
-from quatjax._backends.torch import private
-from quatjax._backends.torch.eager import constant_on
+from quatjax._backends.torch import private, streams
+from quatjax._backends.torch.constants import changing_on, moved
 from quatjax._backends.torch.fusion.calls import describer
 from quatjax._backends.torch.fusion.launch import KEPT, TensorSpec, spec_of
 from quatjax._backends.torch.fusion.plans import Plan
 from quatjax._backends.torch.fusion.settings import enabled_here
 from quatjax._backends.torch.fusion.targets import target_for
+from quatjax._backends.torch.selection import rows_at
 from quatjax._compiler.ir import UnfusableError
 from quatjax.torch._calls import backend_now
 from quatjax.torch._fuse.formulas import Formula, formula_of, program_of, warn_of_operators
@@ -76,7 +77,9 @@ class Trace:
         self._dtypes = _result_types(results, form.dtype, tracer.closed_over)
         self._are_ready = all(x == self._working for x in self._dtypes)
 
-    def _plan(self, enabled: bool | None, *specs: Any) -> Plan | None:
+    def _plan(
+        self, enabled: bool | None, known: tuple[float, ...], *specs: Any
+    ) -> Plan | None:
         """None if the tensors need a conversion first, or if no loop can serve them."""
         if not all(specs):
             return None
@@ -86,7 +89,8 @@ class Trace:
         if not (target := target_for(own[0].device, enabled)):
             return None
         try:
-            return Plan(program_of(self.label, target, self.formula, self._working), own)
+            program = program_of(self.label, target, self.formula, self._working, known)
+            return Plan(program, own)
         except UnfusableError as reason:  # as for the gradient of `fisher.entropy`
             warn_of_operators(self.label, f"a rule in it has no loop: {reason}")
             return None
@@ -95,16 +99,16 @@ class Trace:
         enabled = enabled_here.get()
         if enabled is False or not (describe := describer()):
             return None
+        known: tuple[float, ...] = ()
         if self._varying:
-            tensors = [
-                *tensors,
-                constant_on(self._varying, self._working, tensors[0].device),
-            ]
+            device = tensors[0].device
+            tensors = [*tensors, changing_on(self._varying, self._working, device)]
+            known = self._varying if streams.is_capturing(device) else ()
         with_gradients = torch.is_grad_enabled()
         # A tracer's sizes may be symbols, which no cache can hold.
         is_traced = describe is not spec_of and torch.compiler.is_compiling()
         plan = (Trace._plan if is_traced else _kept_plan)(
-            self, enabled, *[describe(x, with_gradients) for x in tensors]
+            self, enabled, known, *[describe(x, with_gradients) for x in tensors]
         )
         return plan.run(tensors)[: len(self._dtypes)] if plan else None
 
@@ -116,9 +120,7 @@ class Trace:
     def inputs_from(self, closed_over: Sequence[Tensor]) -> list[Tensor]:
         """The parts that it reads. Pinned tensors may follow those that are inputs."""
         return [
-            x.flatten().index_select(0, constant_on(places, torch.int64, x.device))
-            if places
-            else x
+            rows_at(x.flatten(), places) if places else x
             for x, places in zip(closed_over, self._selections, strict=False)
             if places != ()
         ]
@@ -126,7 +128,7 @@ class Trace:
     def run(self, tensors: Sequence[Tensor]) -> Any:
         """For the arguments, and then the `inputs_from` the closed-over tensors."""
         if (results := self._by_loop(tensors)) is None:
-            tensors = [x.to(tensors[0].device, self._working) for x in tensors]
+            tensors = [moved(x.to(self._working), tensors[0].device) for x in tensors]
             results = self._by_loop(tensors)
         if results is None:
             graph = self.formula.graph

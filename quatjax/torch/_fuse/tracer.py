@@ -17,7 +17,7 @@ from quatjax._backends import call_on
 from quatjax._backends.protocol import Options, PerElement
 from quatjax._backends.recorder.recording import Variant, recording_of
 from quatjax._backends.recorder.structures import Element, elements_in, nested
-from quatjax._backends.torch import private
+from quatjax._backends.torch import private, streams
 from quatjax._backends.torch.eager import tensors_in
 from quatjax._backends.torch.fusion.launch import spec_of
 from quatjax._compiler.ir import UnfusableError
@@ -108,7 +108,8 @@ class Tracer:
         if x.is_complex() or x.layout != torch.strided or x.is_nested:
             raise TypeError(f"{self.label}: a closed-over tensor must be real and dense")
         is_known = spec_of(x) and not (self._outer and self._outer.is_traced(x))
-        if is_known and not x.is_floating_point():
+        # A capture cannot read a device's integers.
+        if is_known and not (x.is_floating_point() or streams.is_capturing(x.device)):
             self.pinned.append(x)
             return self.memory.keep(x.to("cpu", copy=True), is_input=True)
         self.closed_over.append(x)

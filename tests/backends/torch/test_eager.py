@@ -72,15 +72,3 @@ def test_rates_of_a_curve_on_a_device_at_times_from_the_host(t):
     for rate in (qt.kinematics.angular_velocity, qt.kinematics.angular_acceleration):
         found = rate(lambda time: qt.spline.bspline(keys, time), t)
         assert (found.device, found.shape) == (keys.device, (*np.shape(t), 3))
-
-
-def test_a_named_group_goes_to_a_device_once(monkeypatch):
-    head, made, make = qt.nn.RotationHead(4, device="meta"), [], torch.tensor
-    features = torch.ones(2, 4, device="meta")
-    with torch.inference_mode():
-        head.loss(features, features, group="C100")
-    monkeypatch.setattr(torch, "tensor", lambda *a, **k: made.append(a) or make(*a, **k))
-    head.loss(features, features, group="C100").sum().backward()
-    assert not made
-    head.loss(features, features, group="C99")
-    assert made

@@ -72,3 +72,12 @@ def test_a_graph_has_a_free_batch(trace):
     torch.testing.assert_close(
         derivatives(graph, [x], order=1), derivatives(model, [x], order=1)
     )
+
+
+@qt.fusion(False)
+def test_the_gradient_of_a_product_reads_no_value():
+    x = normal(5, 3).requires_grad_()
+    total = qt.fuse("(3)")(lambda v: v.prod() + v.cumprod(0))(x).sum()
+    with torch.profiler.profile(acc_events=True) as profile:
+        total.backward()
+    assert "aten::item" not in {event.name for event in profile.events()}
