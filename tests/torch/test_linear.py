@@ -1,21 +1,19 @@
 """A head's linear layer where the user lets matrix products round."""
 
 import pytest
+from gpu_mocks import MatrixUnit, matmul_precision, torch
 
 import quatjax as qj
 
 from assertions import close
 
-torch = pytest.importorskip("torch")
 qt = qj.torch
-TorchDispatchMode = torch.utils._python_dispatch.TorchDispatchMode
 
 
 @pytest.fixture
 def _rounded_products():
-    torch.set_float32_matmul_precision("medium")
-    yield
-    torch.set_float32_matmul_precision("highest")
+    with matmul_precision("medium"):
+        yield
 
 
 def derivatives(head, features):
@@ -40,16 +38,47 @@ def test_nothing_is_rounded_and_nothing_is_huge():
 
 
 @pytest.mark.usefixtures("_rounded_products")
-def test_nor_where_the_operators_are_watched():
-    head, features, seen = qt.nn.RotationHead(64), torch.randn(50, 64), []
+def test_nor_under_torch_func():
+    head, features = qt.nn.RotationHead(64), torch.randn(50, 64)
+    with MatrixUnit(8) as unit:
+        got = torch.func.grad(lambda x: head.raw(x).sin().sum())(features)
+    assert not unit.products
+    head.double()
+    wanted = torch.func.grad(lambda x: head.raw(x).sin().sum())(features.double())
+    close(got.detach(), wanted.detach(), 2e-6 * got.abs().max().item())
 
-    class Watch(TorchDispatchMode):
-        def __torch_dispatch__(self, operator, _types, args=(), kwargs=None):
-            seen.append(operator.overloadpacket.__name__)
-            assert all(x.numel() <= features.numel() for x in args if torch.is_tensor(x))
-            return operator(*args, **(kwargs or {}))
 
-    with Watch():
+@pytest.mark.parametrize(("precision", "bits"), [("high", 11), ("medium", 8)])
+@pytest.mark.parametrize("shape", [(1024, 256), (700, 300)])
+def test_a_matrix_unit_leaves_the_rounding_of_float32(precision, bits, shape):
+    torch.manual_seed(0)
+    head, features = qt.nn.RotationHead(shape[1]), torch.randn(shape) + 1
+    with matmul_precision(precision), MatrixUnit(bits) as unit:
         got = derivatives(head, features)
-    assert not {"mm", "addmm"} & set(seen)
-    close(got, derivatives(head.double(), features.double()), 2e-6)
+        rounded = features @ head.weight.T + head.bias
+    assert {x.dtype for x in unit.products} == {torch.float32}
+    wanted = derivatives(head.double(), features.double())
+    close(got, wanted, 1e-6)
+    assert (rounded / rounded.abs().max() - wanted[0]).abs().max() > 1e-5
+
+
+@pytest.mark.parametrize("padding", [torch.nan, torch.inf])
+def test_a_padded_row_adds_nothing_on_a_matrix_unit(padding):
+    head, features = qt.nn.RotationHead(256), torch.randn(300, 256)
+    padded = torch.cat([features, torch.full((1, 256), padding)])
+    with matmul_precision("high"), MatrixUnit(11):
+        raw = head.raw(padded)
+        (got,) = torch.autograd.grad(raw[:-1].mean(), head.weight)
+    assert not raw[-1].isfinite().any()
+    close(got, features.mean(0).expand_as(got) / len(got), 1e-7)
+
+
+def test_a_large_head_takes_few_operators_and_no_float64():
+    head = qt.nn.RotationHead(1024, device="meta")
+    features = torch.empty(65536, 1024, device="meta", requires_grad=True)
+    with matmul_precision("high"), MatrixUnit(11) as unit:
+        head.raw(features).sum().backward()
+    assert unit.products
+    assert len(unit.results) < 64
+    assert torch.float64 not in {x.dtype for x in unit.results}
+    assert max(x.numel() for x in unit.results) == features.numel()

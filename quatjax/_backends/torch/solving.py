@@ -17,6 +17,8 @@ from quatjax._backends.torch.private import forward_mode_enabled, is_transformed
 from quatjax._backends.torch.row_sums import summed as summed
 from quatjax._backends.trees import leaves_of, tree_map
 
+_MOST_TERMS = 1 << 25  # of a product on a device, at once: 128 MiB
+
 numpy, grad = torch, torch.func.grad
 
 
@@ -35,7 +37,11 @@ def map(function: Any, xs: Tensor) -> Tensor:
 def products(a: Tensor, b: Tensor) -> Tensor:
     if a.dtype == torch.float64:  # which no setting rounds
         return a @ b.mT
-    return torch.stack([(row[..., None, :] * b).sum(-1) for row in a.unbind(-2)], -2)
+    if a.is_cpu:  # a row at a time stays in the cache
+        return torch.stack([(row[..., None, :] * b).sum(-1) for row in a.unbind(-2)], -2)
+    rows = max(1, _MOST_TERMS // max(1, len(a) * b.shape[1:].numel(), b.numel()))
+    found = [(x[..., None, :] * b[..., None, :, :]).sum(-1) for x in a.split(rows, -2)]
+    return torch.cat(found, -2) if len(found) > 1 else found[0]
 
 
 def inverse_factor(m: Tensor) -> Tensor:
