@@ -27,15 +27,19 @@ from quatjax._api.arguments import as_array
 from quatjax._backends import call_on
 from quatjax._backends.torch import eager as on_torch
 from quatjax._backends.torch import scripts
+from quatjax._backends.torch.constants import moved
 from quatjax._backends.torch.control_flow import refuse_graphs
+from quatjax._backends.torch.eigen import with_float64
 from quatjax._backends.torch.private import is_a_traced_input
 from quatjax._backends.torch.routes import note_route
+from quatjax._compiler.ir import UnfusableError
 from quatjax.distributions import fisher, igso3
 from quatjax.kinematics import _links
 from quatjax.kinematics._robot import description_of
 from quatjax.spline._keys import interpolated
 from quatjax.torch._calls import in_graphs, named_as, outside_graphs
 from quatjax.torch._fitting import Residual
+from quatjax.torch._fusion import fusion
 
 
 def _with_parents(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -77,17 +81,34 @@ def _never_recorded(function: Callable[..., Any]) -> Callable[..., Any]:
     return solve
 
 
+def _routed(name: str, solve: Callable[[], tuple[Any, str | None]]) -> Any:
+    """`solve` gives its result, and why it ran on operators if it did."""
+    try:
+        found, reason = solve()
+    except UnfusableError as refusal:  # of a kernel, which is checked only once it is built
+        with fusion(False):
+            found, reason = solve()[0], str(refusal)
+    note_route(name, reason)
+    return found
+
+
 @functools.wraps(fit)
 def _fit(residual: Any, *args: Any, **kwargs: Any) -> Any:
-    return fit(Residual(residual) if callable(residual) else residual, *args, **kwargs)
+    def solve() -> tuple[Any, str | None]:
+        traced: Any = Residual(residual) if callable(residual) else residual
+        return fit(traced, *args, **kwargs), traced.obstacle
+
+    return _routed("fit", solve)
 
 
 @functools.wraps(pnp)
 def _pnp(*args: Any, **kwargs: Any) -> Any:
-    found = pnp(*args, **kwargs)
-    given = on_torch.tensors_in([found.cost, *args, *kwargs.values()])
-    note_route("pnp", scripts.obstacle(given))
-    return found
+    def solve() -> tuple[Any, str | None]:
+        found = pnp(*args, **kwargs)
+        given = on_torch.tensors_in([found.cost, *args, *kwargs.values()])
+        return found, scripts.obstacle(given)
+
+    return _routed("pnp", solve)
 
 
 def _with_device(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -118,8 +139,8 @@ def _interpolate(times: Any, keys: Any, t: Any, *, method: Any = "slerp") -> Any
         for x in (as_array("spline.interpolate", *pair) for pair in given.items())
     )
     times, t = (on_torch.cast(x, x.dtype) for x in (times, t))  # which checks their memory
-    keys = on_torch.cast(keys, dtype).to(device or torch.get_default_device())
-    return interpolated(dtype, times, keys, t, method, lambda x: x.to(keys.device))
+    keys = moved(on_torch.cast(keys, dtype), device or torch.get_default_device())
+    return interpolated(dtype, times, keys, t, method, lambda x: moved(x, keys.device))
 
 
 def _unless_cubic(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -143,8 +164,8 @@ def _with_times_beside_the_curve(function: Callable[..., Any]) -> Callable[..., 
             with torch.no_grad():
                 first = call_on(None, curve, t.flatten()[0]) if t.numel() else None
             if isinstance(first, Tensor) and first.device != t.device:
-                has_float64 = on_torch.with_float64(first.device) == first.device
-                t = (t if has_float64 else t.float()).to(first.device)
+                has_float64 = with_float64(first.device) == first.device
+                t = moved(t if has_float64 else t.float(), first.device)
         return function(curve, t, **options)
 
     return rate
