@@ -3,7 +3,7 @@
 import jax
 import pytest
 
-# The packages there are not the ones that we chose, and may warn. Ours warns of a fallback.
+# The packages there are not the ones that we chose, and may warn.
 OUR_WARNINGS_FAIL = pytest.mark.filterwarnings("default", "error:quatjax")
 ON_A_GPU = pytest.param("cuda", marks=[pytest.mark.gpu, OUR_WARNINGS_FAIL])
 
@@ -12,20 +12,24 @@ def _torch_device(name):
     torch = pytest.importorskip("torch")
     if name == "cuda" and not (torch.version.cuda and torch.cuda.is_available()):
         pytest.skip("PyTorch finds no NVIDIA GPU")
+    from quatjax._backends.torch.fusion.cuda.first_use import failures
+
+    failures.clear()
     torch.manual_seed(0)
-    return torch.device(name)
+    yield torch.device(name)
+    assert not failures, "a kernel could not be used, and operators took its place"
 
 
 @pytest.fixture(params=[ON_A_GPU, "cpu"])
 def device(request):
     """PyTorch's."""
-    return _torch_device(request.param)
+    yield from _torch_device(request.param)
 
 
 @pytest.fixture(params=[ON_A_GPU])
 def cuda(request):
     """PyTorch's, for what the CPU does not have."""
-    return _torch_device(request.param)
+    yield from _torch_device(request.param)
 
 
 @pytest.fixture
