@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -79,9 +79,11 @@ def compiled(function: Any, static: Hashable) -> Callable[..., Any]:
     return jax.jit(functools.partial(function, static))
 
 
-def exactly(_like: Array) -> contextlib.AbstractContextManager[Any]:
+@contextlib.contextmanager
+def exactly(_like: Array) -> Iterator[None]:
     """On a GPU a residual's products would be in TF32, too rough for a fit to end."""
-    return jax.default_matmul_precision("highest")
+    with jax.default_matmul_precision("highest"):
+        yield
 
 
 def summed(_function: Any, _arrays: Sequence[Any], _is_gradient: bool) -> None:
