@@ -30,6 +30,7 @@ from quatjax._backends.torch import scripts
 from quatjax._backends.torch.constants import moved
 from quatjax._backends.torch.control_flow import refuse_graphs
 from quatjax._backends.torch.eigen import with_float64
+from quatjax._backends.torch.fusion.settings import fusing
 from quatjax._backends.torch.private import is_a_traced_input
 from quatjax._backends.torch.routes import note_route
 from quatjax._compiler.ir import UnfusableError
@@ -39,7 +40,6 @@ from quatjax.kinematics._robot import description_of
 from quatjax.spline._keys import interpolated
 from quatjax.torch._calls import in_graphs, named_as, outside_graphs
 from quatjax.torch._fitting import Residual
-from quatjax.torch._fusion import fusion
 
 
 def _with_parents(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -86,7 +86,7 @@ def _routed(name: str, solve: Callable[[], tuple[Any, str | None]]) -> Any:
     try:
         found, reason = solve()
     except UnfusableError as refusal:  # of a kernel, which is checked only once it is built
-        with fusion(False):
+        with fusing(False):
             found, reason = solve()[0], str(refusal)
     note_route(name, reason)
     return found

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import torch
 
-from quatjax._backends.torch.fusion.settings import enabled_here
+from quatjax._backends.torch.fusion.settings import fusing
 
 
 @contextlib.contextmanager
@@ -26,8 +26,5 @@ def fusion(enabled: bool) -> Iterator[None]:
     if torch.compiler.is_dynamo_compiling():  # which cannot follow a context variable
         yield
         return
-    token = enabled_here.set(bool(enabled))
-    try:
+    with fusing(bool(enabled)):
         yield
-    finally:
-        enabled_here.reset(token)

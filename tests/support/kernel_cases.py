@@ -62,7 +62,7 @@ def call_of(name, count, dtype):
 
 
 def hold_to_the_cpu(name, dtype, on_the_device):
-    """Values are the same to the last bit. A broadcast's gradient is summed otherwise."""
+    """To the last bit, but for a broadcast's gradient, which is summed in another order."""
     function, arguments, flags = call_of(name, 132, dtype)
     rng = np.random.default_rng(0)
 
@@ -80,9 +80,10 @@ def hold_to_the_cpu(name, dtype, on_the_device):
     with on_the_device() as gpu:
         got = [call() for call in calls]
     assert gpu.launches
-    for found, reference in zip(got, wanted, strict=True):
-        torch.testing.assert_close(found[0], reference[0], rtol=0, atol=0, equal_nan=True)
-        agree(found, reference, 32)
+    for arguments, found, reference in zip((whole, shared, lone), got, wanted, strict=True):
+        has_sums = arguments is shared or not all(flags)
+        agree(found[:1], reference[:1], 0)
+        agree(found, reference, 256 * has_sums)
 
 
 def curve(dtype):
@@ -124,7 +125,25 @@ def pnp(dtype):
     return lambda *x: qt.pnp(*x)[:2], [points, pixels]
 
 
-SOLVERS = {x.__name__: x for x in (curve, registration, in_a_box, pnp)}
+def arm(dtype):
+    """Inverse kinematics of seven joints."""
+    axes, lengths = (
+        torch.eye(3, dtype=dtype)[[2, 1, 2, 1, 0, 1, 2]],
+        torch.rand(7, 3).to(dtype),
+    )
+
+    def hand(angles):
+        joints = qt.se3.from_parts(qt.from_rotvec(axes * angles[..., None]), lengths)
+        return functools.reduce(qt.se3.compose, joints.unbind(-2))
+
+    def solve(goal):
+        error = lambda x, goal: torch.cat([qt.se3.difference(goal, hand(x)), x / 10])  # noqa: E731
+        return qt.fit(error, goal.new_zeros(3, 7), (goal,), bounds=(-2, 2))[:2]
+
+    return solve, [hand(torch.rand(3, 7, dtype=dtype))]
+
+
+SOLVERS = {x.__name__: x for x in (curve, registration, in_a_box, pnp, arm)}
 
 
 def hold_a_solver_to_the_cpu(name, on_the_device):

@@ -169,7 +169,9 @@ class Gpu:
 
 
 _real_machine_code = device.machine_code
-_has_a_real_driver = functools.cache(lambda: ctypes.util.find_library("cuda"))
+_has_a_real_driver = functools.cache(
+    lambda: torch.cuda.is_available() or ctypes.util.find_library("cuda")
+)
 _kernels = {True: {}, False: {}}
 
 

@@ -141,12 +141,6 @@ def may_need_a_backward_pass(x: Tensor) -> bool:
     return not (keeps_only_operators() or _is_functionalized())
 
 
-def current_stream_handle(device: torch.device) -> int:
-    """The public way builds an object, which takes as long as a launch."""
-    index = torch.cuda.current_device() if device.index is None else device.index
-    return int(_torch._C._cuda_getCurrentRawStream(index))
-
-
 def add_to_each(tensors: Sequence[Tensor], numbers: Sequence[int]) -> None:
     """In place. On CUDA one kernel serves dozens of them."""
     _torch._foreach_add_(tensors, numbers)

@@ -3,16 +3,15 @@
 import torch
 from torch import Tensor
 
-from quatjax._backends.torch.private import current_stream_handle
+from quatjax._backends.torch.private import current_cuda_stream
 
 
 def is_on_a_side_stream(device: torch.device) -> bool:
     """Whether it is another than the default one, on which nothing is ever captured."""
-    return (
-        torch.cuda.is_initialized()
-        and device.type == "cuda"
-        and current_stream_handle(device) != 0
-    )
+    if not (torch.cuda.is_initialized() and device.type == "cuda"):
+        return False
+    index = torch.cuda.current_device() if device.index is None else device.index
+    return current_cuda_stream(index) != 0
 
 
 def is_capturing(device: torch.device) -> bool:

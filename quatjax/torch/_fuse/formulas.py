@@ -17,6 +17,7 @@ from quatjax._backends.recorder.structures import Element
 from quatjax._backends.torch import private
 from quatjax._backends.torch.fusion.launch import KEPT
 from quatjax._backends.torch.fusion.programs import Program
+from quatjax._backends.torch.fusion.settings import enabled_here
 from quatjax._backends.torch.fusion.targets import Target
 from quatjax._compiler.ir import UnfusableError
 from quatjax._compiler.layouts import Shape
@@ -129,8 +130,7 @@ def _in_place_of_a_loop(
     """One element on operators, for a program that has found no loop after all."""
     with _unless_too_long(label):
         lowered(formula.recording(dtype.itemsize).listing)
-    # On a GPU a kernel's first use comes here too, for its check or in a capture.
-    if tensors[0].is_cpu and private.can_hold_a_loop():
+    if enabled_here.get() and private.can_hold_a_loop():
         warn_of_operators(label, "its loop would be too long, or a rule in it has none")
     numbers = np.frombuffer(formula.numbers).tolist()
     if formula.varying:

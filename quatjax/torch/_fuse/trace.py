@@ -77,9 +77,7 @@ class Trace:
         self._dtypes = _result_types(results, form.dtype, tracer.closed_over)
         self._are_ready = all(x == self._working for x in self._dtypes)
 
-    def _plan(
-        self, enabled: bool | None, known: tuple[float, ...], *specs: Any
-    ) -> Plan | None:
+    def _plan(self, known: tuple[float, ...], *specs: Any) -> Plan | None:
         """None if the tensors need a conversion first, or if no loop can serve them."""
         if not all(specs):
             return None
@@ -96,8 +94,7 @@ class Trace:
             return None
 
     def _by_loop(self, tensors: Sequence[Tensor]) -> Sequence[Tensor] | None:
-        enabled = enabled_here.get()
-        if enabled is False or not (describe := describer()):
+        if not (enabled_here.get() and (describe := describer())):
             return None
         known: tuple[float, ...] = ()
         if self._varying:
@@ -108,7 +105,7 @@ class Trace:
         # A tracer's sizes may be symbols, which no cache can hold.
         is_traced = describe is not spec_of and torch.compiler.is_compiling()
         plan = (Trace._plan if is_traced else _kept_plan)(
-            self, enabled, known, *[describe(x, with_gradients) for x in tensors]
+            self, known, *[describe(x, with_gradients) for x in tensors]
         )
         return plan.run(tensors)[: len(self._dtypes)] if plan else None
 

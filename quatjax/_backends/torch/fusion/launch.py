@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.nn import Parameter
 
 from quatjax._backends.torch.fusion.programs import Program
+from quatjax._backends.torch.fusion.settings import fusing
 from quatjax._backends.torch.fusion.stages import Stage
 from quatjax._backends.torch.fusion.targets import Launcher
 from quatjax._backends.torch.storage import memory_of
@@ -108,7 +109,8 @@ def launcher(program: Program, batches: Batches, *specs: Any) -> Launcher:
         try:
             return by_loops(tensors)
         except UnfusableError:  # a kernel has failed its check, or cannot be checked now
-            return on_operators(program, batches, tensors)
+            with fusing(False):
+                return on_operators(program, batches, tensors)
 
     return launch
 

@@ -1,7 +1,9 @@
 """Whether calls are fused."""
 
+import contextlib
 import contextvars
 import os
+from collections.abc import Iterator
 
 
 def _from_the_environment() -> bool:
@@ -13,3 +15,12 @@ def _from_the_environment() -> bool:
 
 _DEFAULT = _from_the_environment()
 enabled_here = contextvars.ContextVar("quatjax_fusion", default=_DEFAULT)
+
+
+@contextlib.contextmanager
+def fusing(enabled: bool) -> Iterator[None]:
+    token = enabled_here.set(enabled)
+    try:
+        yield
+    finally:
+        enabled_here.reset(token)

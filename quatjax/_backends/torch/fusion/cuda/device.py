@@ -71,7 +71,7 @@ def kernels(programs: Sequence[Sequence[str]], index: int) -> list[Kernel]:
     architecture = "sm_{}{}".format(*torch.cuda.get_device_capability(index))
     keys = [(architecture, hashlib.sha256("".join(x).encode()).digest()) for x in programs]
     missing = {key: x for key, x in zip(keys, programs, strict=True) if key not in _loaded}
-    _core()
+    _core()  # imported here, and not by several threads at once
     _with_a_context(index)
     codes = _on_all_cores(lambda x: machine_code(x, architecture), list(missing.values()))
     for key, code in zip(missing, codes, strict=True):

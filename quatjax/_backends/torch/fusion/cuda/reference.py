@@ -36,22 +36,27 @@ class WrongResultError(Exception):
     pass
 
 
+@np.errstate(all="ignore")
 def hard_numbers(shapes: Sequence[Shape], count: int, like: Tensor) -> Tensor:
     """Rows that hold an element of each shape: near zero or an identity, at every scale."""
     rng, info = np.random.default_rng(0), torch.finfo(like.dtype)
     small = 0, info.tiny / 64, info.tiny**0.5, info.eps, info.eps**0.5, 0.01, 0.1
-    scales = rng.choice(
-        [*small, *[0.3, 1, 1, 3] * 2, 30, 1 / info.eps], (count, len(shapes))
-    )
+    usual, large = (0.3, 1, 1, 3) * 2, (30, 1 / info.eps)
+    scales = rng.choice(small + usual + large, (count, len(shapes)))
     scales[::2] = scales[::2, :1]  # in every other row, all elements have one scale
     scales[-1] = info.max**0.5
-    sizes = list(map(math.prod, shapes))
-    identities = [np.eye(*x) if len(x) == 2 else np.eye(1, math.prod(x)) for x in shapes]
-    rows = np.concatenate(identities, None) * (rng.random(scales.shape) < 0.4).repeat(
-        sizes, 1
-    )
-    rows += rng.normal(size=rows.shape) * scales.repeat(sizes, 1)
-    rows[::3] = abs(rows[::3])
+    elements = []
+    for shape, scale in zip(shapes, scales.T[..., None], strict=True):
+        is_matrix, size = len(shape) == 2, math.prod(shape)
+        identity = np.eye(*(shape if is_matrix else (1, size))).ravel()
+        x = identity * (rng.random((count, 1)) < 0.4) + scale * rng.normal(
+            size=(count, size)
+        )
+        x[::3] = abs(x[::3])
+        if shape == (3, 3):  # some functions take only rotations
+            x[1::3] = np.linalg.qr(x[1::3].reshape(-1, 3, 3))[0].reshape(-1, 9)
+        elements.append(x)
+    rows = np.concatenate(elements, 1)
     for row, special in zip(rows[-7:], [np.nan, np.inf, -np.inf] * 2, strict=False):
         row[rng.choice(len(row), min(len(row), 1))] = special
     return torch.from_numpy(rows).to(like.dtype).to(like.device)

@@ -127,13 +127,6 @@ def _check(kernel: device.Kernel, nests: Sequence[Nest], homes: int, like: Tenso
     reference.require_agreement(memory, wanted, slack)
 
 
-def _built(nests: Sequence[Nest], homes: int, like: Tensor) -> device.Kernel:
-    sources = interpreter.sources(nests, homes, like.itemsize)
-    (kernel,) = device.kernels([sources], device.index_of(like))
-    _check(kernel, nests, homes, like)
-    return kernel
-
-
 def _rows(x: Tensor, dtype: torch.dtype) -> Tensor:
     x = x.detach() if x.stride(0) else x.detach()[:1]
     return x.to(dtype).reshape(len(x), math.prod(x.shape[1:])).contiguous()
@@ -149,9 +142,17 @@ class Executable:
         self._assembly = functools.cache(
             lambda lanes: Assembly(nests, given, outputs, Vectors(script.itemsize, lanes))
         )
-        own, self._routines = interpreter.numbered(self._assembly(1).instructions)
-        self._kernel = Checked(functools.partial(_built, own, len(given) + len(outputs)))
+        self._nests, self._routines = interpreter.numbered(self._assembly(1).instructions)
+        self._homes, self._kernel = len(given) + len(outputs), Checked(self._built)
         self._constants: dict[tuple[int, torch.device], list[Tensor]] = {}
+
+    def sources(self) -> list[str]:
+        return interpreter.sources(self._nests, self._homes, self._dtype.itemsize)
+
+    def _built(self, like: Tensor) -> device.Kernel:
+        (kernel,) = device.kernels([self.sources()], device.index_of(like))
+        _check(kernel, self._nests, self._homes, like)
+        return kernel
 
     def __call__(self, count: int, tensors: Sequence[Tensor]) -> list[Tensor]:
         rows = [_rows(x, self._dtype) for x in tensors]

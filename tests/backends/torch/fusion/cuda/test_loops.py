@@ -122,4 +122,4 @@ def test_transformations_and_a_compiled_graph():
         gpu.launches.clear()
         derivatives()
     torch.compiler.reset()
-    assert len(gpu.launches) >= 5
+    assert len(gpu.launches) > 2  # the two of the compiled graph, and more

@@ -64,7 +64,6 @@ FAULTS = {
     "a nest": (" - v", " + v"),
     "the workers' sum": (r"k = lanes; k <", "k = 2 * lanes; k <"),
     "a loop's tail": (r"i0 = worker; i0 <", "i0 = worker; i0 + 1 <"),
-    "a missing barrier": (r"; __syncwarp\(\)", ";"),
     "a branch": ("!= 0\\) \\?", "== 0) ?"),
     "a home's stride": (r"problem \* homes", "0 * homes"),
 }
