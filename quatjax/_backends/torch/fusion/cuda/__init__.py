@@ -2,8 +2,8 @@
 
 | Module | Job |
 | --- | --- |
-| `loops`, `scripts` | Launch a listing or a script on tensors, and check its kernel |
-| `reference` | Hard inputs, and what PyTorch's operators make of them |
+| `loops`, `scripts` | Launch a listing or a script on tensors |
+| `checks`, `reference` | Hold a kernel to what PyTorch's operators make of hard inputs |
 | `first_use` | Decides when a check runs, and what follows a failure |
 | `device` | Compiles and launches, through NVIDIA's `cuda.core` |
 """

@@ -47,11 +47,11 @@ def hard_numbers(shapes: Sequence[Shape], count: int, like: Tensor) -> Tensor:
     scales[-1] = info.max**0.5
     elements = []
     for shape, scale in zip(shapes, scales.T[..., None], strict=True):
-        is_matrix, size = len(shape) == 2, math.prod(shape)
-        identity = np.eye(*(shape if is_matrix else (1, size))).ravel()
-        x = identity * (rng.random((count, 1)) < 0.4) + scale * rng.normal(
-            size=(count, size)
-        )
+        size = math.prod(shape)
+        height, width = shape if len(shape) == 2 else (1, size)
+        identity = np.eye(height, width).ravel()
+        x = scale * rng.normal(size=(count, size))
+        x[rng.random(count) < 0.4] += identity
         x[::3] = abs(x[::3])
         if shape == (3, 3):  # some functions take only rotations
             x[1::3] = np.linalg.qr(x[1::3].reshape(-1, 3, 3))[0].reshape(-1, 9)
@@ -86,12 +86,12 @@ def _inexact(kernel: device.Kernel, triples: Tensor) -> Tensor:
 
 
 @functools.cache
-def _inexact_kernel(dtype: torch.dtype, place: torch.device, index: int) -> device.Kernel:
+def _inexact_kernel(dtype: torch.dtype, place: torch.device) -> device.Kernel:
     tape, like = Tape(dtype.itemsize), torch.empty(0, dtype=dtype, device=place)
     x, y, z = (tape.input() for _ in range(3))
     listing = Listing(tape, [x.to(Op.MULTIPLY_ADD, y, z), *map(x.to, _INEXACT[1:])])
     printer = elementwise.Printer(listing, Signature(((3,),), ((len(_INEXACT),),)))
-    (kernel,) = device.kernels([printer.sources()], index)
+    (kernel,) = device.kernels([printer.sources()], device.index_of(like))
 
     triples, info = hard_numbers([()] * 3, 200, like), torch.finfo(dtype)
     a, b, c = triples.unbind(-1)
@@ -112,7 +112,7 @@ def _by_bits(operation: Op, x: Tensor) -> Tensor:
 
 def on_operators(listing: Listing, inputs: Sequence[Tensor], like: Tensor) -> list[Tensor]:
     """The outputs of a lowered listing. The inputs broadcast, and so do the outputs."""
-    kernel = _inexact_kernel(like.dtype, like.device, device.index_of(like))
+    kernel = _inexact_kernel(like.dtype, like.device)
 
     @functools.cache
     def constant(text: str) -> Tensor:
@@ -124,15 +124,11 @@ def on_operators(listing: Listing, inputs: Sequence[Tensor], like: Tensor) -> li
             case Op.CONSTANT:
                 return constant(node.detail)
             case Op.REPEAT:
-                body, table = node.detail
-                carries, others = (
-                    arguments[: len(body.outputs)],
-                    arguments[len(body.outputs) :],
-                )
+                (body, table), count = node.detail, len(node.detail.outputs)
+                carries, others = arguments[:count], arguments[count:]
                 for row in table:
-                    carries = on_operators(
-                        body, [*carries, *map(constant, row), *others], like
-                    )
+                    given = *carries, *map(constant, row), *others
+                    carries = interpreted(body, given, evaluate)
                 return carries
             case Op.POWER_OF_TWO | Op.EXPONENT:
                 return _by_bits(node.operation, *arguments)
