@@ -194,12 +194,14 @@ def stand_in(*, uses_nvrtc=True, is_fresh=False):
     with pytest.MonkeyPatch.context() as patch:
         patch.setitem(targets.TARGETS, "cpu", fresh)
         patch.setattr(first_use, "failures", {})
+        patch.setattr(opaque, "_programs", {})
         patch.setattr(device, "_loaded", {} if is_fresh else _kernels[uses_nvrtc])
         patch.setattr(device, "machine_code", gpu.machine_code)
         patch.setattr(device, "index_of", lambda _: gpu.index)
         patch.setattr(torch._C, "_cuda_getCurrentRawStream", lambda _: gpu.stream, False)
-        patch.setattr(torch.cuda, "_exchange_device", gpu.exchange_device)
-        patch.setattr(torch.cuda, "_maybe_exchange_device", gpu.exchange_device)
+        for name in "_exchange_device", "_maybe_exchange_device":
+            # Dynamo refuses one function under both names.
+            patch.setattr(torch.cuda, name, functools.partial(gpu.exchange_device))
         patch.setattr(torch.cuda, "get_device_capability", lambda k: (9 - k, 0))
         patch.setattr(torch.cuda, "is_current_stream_capturing", lambda: gpu.is_capturing)
         _forget_plans()

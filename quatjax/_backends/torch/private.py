@@ -2,8 +2,10 @@
 
 import cmath
 import contextlib
+import functools
 import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager
 from typing import Any, TypeVar
 
@@ -308,8 +310,9 @@ def unwatched() -> Iterator[None]:
 def isolated() -> Iterator[None]:
     """Plain eager PyTorch with gradients on, whatever traces or transforms the caller."""
     with contextlib.ExitStack() as stack:
-        stack.callback(_torch._C._set_tracing_state, _torch._C._get_tracing_state())
-        _torch._C._set_tracing_state(None)
+        if is_jit_tracing():  # inside an operator, setting the state is an error
+            stack.callback(_torch._C._set_tracing_state, _torch._C._get_tracing_state())
+            _torch._C._set_tracing_state(None)
         while _function_modes():
             mode = _torch._C._pop_torch_function_stack()
             stack.callback(_torch._C._push_on_torch_function_stack, mode)
@@ -320,6 +323,24 @@ def isolated() -> Iterator[None]:
         stack.enter_context(torch.inference_mode(False))  # which turns both gradients on
         stack.enter_context(_torch._C._DisableAutocast())
         yield
+
+
+@functools.cache
+def _dispatch_keys_of_a_new_thread() -> tuple[Any, Any]:
+    sets = (
+        _torch._C._dispatch_tls_local_include_set,
+        _torch._C._dispatch_tls_local_exclude_set,
+    )
+    with ThreadPoolExecutor(1) as pool:
+        return pool.submit(lambda: (sets[0](), sets[1]())).result()
+
+
+def as_outside_an_operator() -> AbstractContextManager[Any]:
+    """Inside one, the dispatcher may have turned autograd and `torch.func` off."""
+    guard: AbstractContextManager[Any] = _torch._C._ForceDispatchKeyGuard(
+        *_dispatch_keys_of_a_new_thread()
+    )
+    return guard
 
 
 def is_in_an_autograd_function() -> bool:

@@ -15,6 +15,7 @@ from quatjax._backends.torch.fusion.programs import Program
 from quatjax._backends.torch.fusion.settings import fusing
 from quatjax._backends.torch.fusion.stages import Stage
 from quatjax._backends.torch.fusion.targets import Launcher
+from quatjax._backends.torch.private import as_outside_an_operator
 from quatjax._backends.torch.storage import memory_of
 from quatjax._compiler.ir import UnfusableError
 from quatjax._compiler.layouts import Layout, Shape
@@ -109,7 +110,7 @@ def launcher(program: Program, batches: Batches, *specs: Any) -> Launcher:
         try:
             return by_loops(tensors)
         except UnfusableError:  # a kernel has failed its check, or cannot be checked now
-            with fusing(False):
+            with fusing(False), as_outside_an_operator():
                 return on_operators(program, batches, tensors)
 
     return launch

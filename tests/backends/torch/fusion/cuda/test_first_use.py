@@ -1,11 +1,14 @@
 """A kernel that is wrong, or cannot be built or launched, never gives a user a result."""
 
+import contextlib
+
 import pytest
 
 from quatjax._backends.torch.fusion.cuda import device, first_use, reference
 
 from fused import agree, on_the_plain_path, qt, runs_arithmetic, torch, value_and_gradient
 from kernel_cases import reprojection
+from marks import long
 from stand_in import on_the_host, stand_in
 
 pytestmark = pytest.mark.slow
@@ -121,3 +124,48 @@ def test_a_check_passes_in_any_context_and_draws_no_random_numbers(context, gpu)
     assert found.equal(qt.from_rotvec(v))
     assert torch.get_rng_state().equal(state)
     assert not first_use.failures
+
+
+@pytest.mark.parametrize("backend", ["aot_eager", long("inductor")])
+@pytest.mark.parametrize("trouble", [None, "a wrong kernel", "a capture"])
+def test_a_first_use_inside_a_compiled_graph(trouble, backend, gpu):
+    """There PyTorch has turned autograd and `torch.func` off, which operators need."""
+
+    def loss(pose, points, pixels):
+        return reprojection(pose, points, pixels) + qt.se3.log(pose).sum()
+
+    arguments = [torch.randn(7), torch.randn(9, 3), torch.randn(9, 2)]
+    wanted = on_the_plain_path(loss, arguments)
+    torch.compiler.reset()
+    compiled = torch.compile(loss, backend=backend, fullgraph=True)
+    expectation = contextlib.nullcontext()
+    if trouble == "a wrong kernel":
+        gpu.spoil(" - v", " + v")
+        expectation = pytest.warns(UserWarning, match=first_use.WARNING)
+    gpu.is_capturing = trouble == "a capture"
+    with expectation:
+        for _ in range(2):
+            gpu.launches.clear()
+            agree(value_and_gradient(compiled, arguments), wanted, 256)
+    torch.compiler.reset()
+    assert len(gpu.launches) == (0 if trouble else 4)
+
+
+def test_operators_take_a_kernel_s_place_under_each_transformation(gpu):
+    def results():
+        def first(v):
+            return qt.from_mrp(v)[..., 1].sum()
+
+        with torch.inference_mode():
+            value = qt.from_mrp(v)
+        with torch.autograd.forward_ad.dual_level():
+            dual = qt.from_mrp(torch.autograd.forward_ad.make_dual(v, v + 1))
+            tangent = torch.autograd.forward_ad.unpack_dual(dual).tangent
+        vectorized = torch.autograd.functional.hessian(first, v, vectorize=True)
+        return value, tangent, vectorized, torch.vmap(torch.func.hessian(first))(v)
+
+    v = torch.randn(4, 3)
+    with qt.fusion(False):
+        wanted = results()
+    with gpu.capture():
+        agree(results(), wanted)
