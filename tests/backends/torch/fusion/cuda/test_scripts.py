@@ -1,5 +1,7 @@
 """The kernel of a script, with a fibre for each thread of a warp."""
 
+import itertools
+
 import numpy as np
 import pytest
 
@@ -100,9 +102,10 @@ def test_solvers_agree_with_the_cpu_under_the_sanitisers(name):
 def test_nvrtc_keeps_the_arithmetic_of_a_solver(name):
     with stand_in(is_fresh=True) as gpu:
         value_and_gradient(*SOLVERS[name](torch.float32))
-        for sources in gpu.sources:
-            assert device.machine_code(sources, "sm_80").code
-            assert not any(inexact_instructions(ptx_of(x, "sm_80")) for x in sources)
+    (parts,) = [x for x in gpu.sources if len(x) > 1]
+    assert device.machine_code(parts, "sm_80").code
+    for source, architecture in itertools.product(parts, ["sm_80", "sm_90"]):
+        assert inexact_instructions(ptx_of(source, architecture)) == set()
 
 
 @pytest.mark.parametrize("name", ["curve", long("pnp")])
