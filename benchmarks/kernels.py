@@ -10,6 +10,7 @@ import os
 import re
 import statistics
 import sys
+import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import NamedTuple
@@ -17,13 +18,13 @@ from unittest import mock
 
 import torch
 from cuda.bindings import nvrtc
-from cuda.core import Program, ProgramOptions
+from cuda.core import Linker, LinkerOptions, Program
 
 from quatjax._backends.torch.fusion import cpu, cuda
 from quatjax._backends.torch.fusion.cuda import device
 from quatjax._compiler.cuda import elementwise
 
-from timing import print_table, timed
+from timing import print_table
 
 sys.path.append(str(Path(__file__).parents[1] / "tests" / "support"))
 
@@ -37,35 +38,21 @@ class Usage(NamedTuple):
     spilled_bytes: int
 
 
-def usage(source, architecture, *, is_linked=False):
-    log = io.StringIO()
-    options = ProgramOptions(
-        arch=architecture,
-        ptxas_options="-v",
-        relocatable_device_code=is_linked,
-        **device.OPTIONS,
-    )
-    _, seconds = timed(lambda: Program(source, "c++", options).compile("cubin", logs=log))
-    found = (
-        re.findall(rf"(\d+) {x}", log.getvalue()) for x in ("reg", "bytes spill stores")
-    )
-    return Usage(seconds, *(max(map(int, x), default=0) for x in found))
-
-
-def of_stages(sources, architecture):
+def measured(sources, architecture, *, is_linked=False):
+    """A listing's stages, or a script's parts, side by side as at a first use."""
+    of_a_kernel = sources if is_linked else sources[:1]
+    options = device.options_for(of_a_kernel, architecture, ptxas_options="-v")
+    log, start = io.StringIO(), time.perf_counter()
     with ThreadPoolExecutor(os.cpu_count()) as pool:
-        found, seconds = timed(
-            lambda: list(pool.map(lambda x: usage(x, architecture), sources))
-        )
-    _, *others = map(max, zip(*found, strict=True))
-    return Usage(seconds, *others)
-
-
-def of_a_script(sources, architecture):
-    """The linker gives the kernel as many registers as its most demanding nest needs."""
-    _, seconds = timed(device.machine_code, sources, architecture)
-    spills = (usage(x, architecture, is_linked=True).spilled_bytes for x in sources)
-    return Usage(seconds, "", max(spills))
+        programs = (Program(x, "c++", options) for x in sources)
+        parts = list(pool.map(lambda x: x.compile("cubin", logs=log), programs))
+    if is_linked:
+        linker = Linker(*parts, options=LinkerOptions(arch=architecture, verbose=True))
+        linker.link("cubin")
+        log.write(linker.get_info_log())
+    seconds = time.perf_counter() - start
+    found = (re.findall(rf"(\d+) {x}", log.getvalue()) for x in ("reg", "bytes spill st"))
+    return Usage(seconds, *(max(map(int, x)) for x in found))
 
 
 def collected(function, arguments):
@@ -87,20 +74,21 @@ def rows(dtype, architectures):
 
     catalogue = [x for name in kernel_cases.CATALOGUE for x in listings_of(name)]
     for architecture in architectures:
-        found = [of_stages(x, architecture) for x in catalogue]
+        found = [measured(x, architecture) for x in catalogue]
         spilling = sum(x.spilled_bytes > 0 for x in found)
         for label, summary in ("median", statistics.median_low), ("most", max):
             name = f"The catalogue's {len(found)}, of which {spilling} spill: {label}"
             yield name, architecture, 1, *map(summary, zip(*found, strict=True))
     longest = {
-        name: (of_stages, max(listings_of(name), key=lambda x: len("".join(x))))
+        name: max(listings_of(name), key=lambda x: len("".join(x)))
         for name in kernel_cases.OTHERS
     }
     for name, problem in kernel_cases.SOLVERS.items():
-        longest[name] = of_a_script, collected(*problem(dtype))[1][0]
-    for name, (measure, sources) in longest.items():
+        longest[name] = collected(*problem(dtype))[1][0]
+    for name, sources in longest.items():
         for architecture in architectures:
-            yield name, architecture, len(sources), *measure(sources, architecture)
+            usage = measured(sources, architecture, is_linked=name in kernel_cases.SOLVERS)
+            yield name, architecture, len(sources), *usage
 
 
 def main():

@@ -5,11 +5,10 @@ import re
 from stand_in import cuda, device
 
 
-def ptx_of(source, architecture):
-    options = cuda.core.ProgramOptions(
-        arch=architecture, relocatable_device_code=True, **device.OPTIONS
-    )
-    return cuda.core.Program(source, "c++", options).compile("ptx").code.decode()
+def ptx_of(sources, architecture):
+    options = device.options_for(sources, architecture)
+    codes = (cuda.core.Program(x, "c++", options).compile("ptx").code for x in sources)
+    return b"\n".join(codes).decode()
 
 
 def inexact_instructions(ptx):

@@ -17,6 +17,7 @@ from quatjax._backends.torch import private
 Kernel: TypeAlias = Any
 # A product that is fused with a sum rounds otherwise than the same product elsewhere.
 OPTIONS = {"fma": False, "ftz": False, "prec_div": True, "prec_sqrt": True, "std": "c++17"}
+_MOST_WITH_CARE = 8  # sources of one kernel
 
 index_of: Callable[[Tensor], int] = Tensor.get_device
 
@@ -43,19 +44,26 @@ def _on_all_cores(function: Callable[[Any], Any], items: Sequence[Any]) -> list[
         return list(pool.map(function, items))
 
 
+def options_for(sources: Sequence[str], architecture: str, **others: Any) -> Any:
+    """For each of one kernel's sources. A very long kernel is hurried, where NVRTC can."""
+    version = importlib.import_module("cuda.bindings.nvrtc").nvrtcVersion()[1:]
+    if len(sources) > _MOST_WITH_CARE and version >= (12, 9):
+        others["ofast_compile"] = "min"  # in half the time. The arithmetic stays the same
+    return _core().ProgramOptions(
+        arch=architecture, relocatable_device_code=len(sources) > 1, **OPTIONS, **others
+    )
+
+
 def machine_code(sources: Sequence[str], architecture: str) -> Any:
     """Of one kernel. Several sources are compiled side by side, and then linked.
 
     Unlike PTX, machine code loads in a driver that is older than NVRTC.
     """
-    core, is_linked = _core(), len(sources) > 1
-    options = core.ProgramOptions(
-        arch=architecture, relocatable_device_code=is_linked, **OPTIONS
-    )
+    core, options = _core(), options_for(sources, architecture)
     parts = _on_all_cores(
-        lambda source: core.Program(source, "c++", options).compile("cubin"), sources
+        lambda x: core.Program(x, "c++", options).compile("cubin"), sources
     )
-    if not is_linked:
+    if len(parts) == 1:
         return parts[0]
     return core.Linker(*parts, options=core.LinkerOptions(arch=architecture)).link("cubin")
 

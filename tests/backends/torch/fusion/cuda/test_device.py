@@ -32,7 +32,7 @@ def test_nvrtc_keeps_the_arithmetic_as_it_is(name, dtype):
     for source in sources_of(name, dtype):
         for architecture in "sm_80", "sm_90":
             assert device.machine_code([source], architecture).code.startswith(b"\x7fELF")
-            ptx = ptx_of(source, architecture)
+            ptx = ptx_of([source], architecture)
             assert inexact_instructions(ptx) == set()
             assert multiply_adds(ptx) <= len(re.findall(r"= fmaf?\(", source))
 
@@ -50,7 +50,7 @@ def test_the_search_of_the_ptx_finds_each_shortcut(option, instruction, monkeypa
     with on_the_host():
         monkeypatch.setitem(device.OPTIONS, option, not device.OPTIONS[option])
         source = "__global__ void kernel(float* x) { *x = sqrtf(x[0] * x[1]) / x[2]; }"
-        assert instruction in inexact_instructions(ptx_of(source, "sm_80"))
+        assert instruction in inexact_instructions(ptx_of([source], "sm_80"))
 
 
 @pytest.fixture

@@ -1,7 +1,5 @@
 """The kernel of a script, with a fibre for each thread of a warp."""
 
-import itertools
-
 import numpy as np
 import pytest
 
@@ -88,7 +86,7 @@ def test_nvrtc_compiles_and_links_the_parts(monkeypatch):
         assert as_script(shrunk, x, x[..., 0])[1].tolist() == [[70] * 3] * 3
         parts = max(gpu.sources, key=len)
         assert len(parts) > 2
-        assert not any(inexact_instructions(ptx_of(x, "sm_90")) for x in parts)
+        assert inexact_instructions(ptx_of(parts, "sm_90")) == set()
 
 
 @pytest.mark.parametrize("name", ["curve", *map(long, list(SOLVERS)[1:])])
@@ -104,8 +102,8 @@ def test_nvrtc_keeps_the_arithmetic_of_a_solver(name):
         value_and_gradient(*SOLVERS[name](torch.float32))
     (parts,) = [x for x in gpu.sources if len(x) > 1]
     assert device.machine_code(parts, "sm_80").code
-    for source, architecture in itertools.product(parts, ["sm_80", "sm_90"]):
-        assert inexact_instructions(ptx_of(source, architecture)) == set()
+    for architecture in "sm_80", "sm_90":
+        assert inexact_instructions(ptx_of(parts, architecture)) == set()
 
 
 @pytest.mark.parametrize("name", ["curve", long("pnp")])
