@@ -20,6 +20,7 @@ nav:
   - checking.md
   - pytorch.md
   - fuse.md
+  - gpu.md
   - files.md
   - migrating.md
   - performance.md
