@@ -2,7 +2,7 @@
 
 import itertools
 
-from quatjax._compiler.ir import Node
+from quatjax._compiler.ir import Listing, Node
 from quatjax._compiler.operations import Op
 
 
@@ -12,8 +12,18 @@ def size_of(node: Node) -> int:
     return sum(map(size_of, node.detail.body.nodes)) + 1 if is_loop else 1
 
 
-def staged(nodes: list[Node], size: int) -> list[list[Node]]:
-    """Runs of about this size."""
+def length_of(listing: Listing) -> int:
+    """With its loads and stores."""
+    return sum(map(size_of, listing.nodes)) + len(listing.inputs) + len(listing.outputs)
+
+
+def staged(listing: Listing, most_in_one_piece: int, size: int) -> list[list[Node]]:
+    """Its nodes in one run, or in runs of about this size."""
+    # An input that is an output too is stored like any other node.
+    copied = [x for x in dict.fromkeys(listing.outputs) if x.operation is Op.INPUT]
+    nodes = listing.nodes + copied
+    if length_of(listing) <= most_in_one_piece:
+        return [nodes]
     numbers: dict[Node, int] = {}
     stages: dict[int, list[Node]] = {}
     for node, k in zip(nodes, itertools.accumulate(map(size_of, nodes)), strict=True):

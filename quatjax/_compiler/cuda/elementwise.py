@@ -13,7 +13,7 @@ from quatjax._compiler.cuda.printer import Statements, preamble
 from quatjax._compiler.ir import Listing, Node
 from quatjax._compiler.layouts import Layout, Shape, Signature, components, shared_axes
 from quatjax._compiler.operations import Op
-from quatjax._compiler.staging import parked, size_of, staged
+from quatjax._compiler.staging import parked, staged
 
 BLOCK = 128  # threads
 RANK = 4
@@ -66,14 +66,8 @@ class Printer:
     """The outputs are contiguous, and have the whole batch."""
 
     def __init__(self, listing: Listing, signature: Signature) -> None:
-        # An input that is an output too is stored like any other node.
-        copied = [x for x in dict.fromkeys(listing.outputs) if x.operation is Op.INPUT]
-        nodes = listing.nodes + copied
-        size = sum(map(size_of, nodes)) + len(listing.inputs) + len(listing.outputs)
         self._itemsize, self._signature = listing.itemsize, signature
-        self._stages = (
-            [nodes] if size <= _MOST_IN_ONE_PIECE else staged(nodes, _MOST_IN_A_STAGE)
-        )
+        self._stages = staged(listing, _MOST_IN_ONE_PIECE, _MOST_IN_A_STAGE)
         self._parked = {x: k * BLOCK for k, x in enumerate(parked(self._stages))}
         self.parking = len(self._parked) * BLOCK
         """How many floats each block of threads parks."""

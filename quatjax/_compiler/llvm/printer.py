@@ -20,7 +20,7 @@ from quatjax._compiler.llvm.builder import Builder
 from quatjax._compiler.llvm.driver import ROUTINE
 from quatjax._compiler.lowering import is_rare_sine
 from quatjax._compiler.operations import GIVES, Kind, Op
-from quatjax._compiler.staging import parked, size_of, staged
+from quatjax._compiler.staging import length_of, parked, staged
 
 # Sizes count the nodes, with those inside a `REPEAT`.
 MOST_IN_ONE_PIECE, _MOST_IN_A_STAGE = 2_400, 256
@@ -134,18 +134,12 @@ def _longest_chain(listing: Listing) -> int:
 
 class Printer:
     def __init__(self, listing: Listing, signature: Signature, lanes: int) -> None:
-        # An input that is an output too is stored like any other node.
-        copied = [x for x in dict.fromkeys(listing.outputs) if x.operation is Op.INPUT]
-        nodes = listing.nodes + copied
-        size = sum(map(size_of, nodes)) + len(listing.inputs) + len(listing.outputs)
         self._itemsize, self._lanes = listing.itemsize, lanes
-        self._stages = (
-            [nodes] if size <= MOST_IN_ONE_PIECE else staged(nodes, _MOST_IN_A_STAGE)
-        )
+        self._stages = staged(listing, MOST_IN_ONE_PIECE, _MOST_IN_A_STAGE)
         self.is_hurried = len(self._stages) > 1
         """Care would take up to three times as long here, and gain a fifth."""
         # While one vector waits in a long chain, the processor can work on a second.
-        is_short = 2 * size <= MOST_IN_ONE_PIECE
+        is_short = 2 * length_of(listing) <= MOST_IN_ONE_PIECE
         self._together = 2 if is_short and _longest_chain(listing) >= _LONG_CHAIN else 1
         self._parked = {node: k for k, node in enumerate(parked(self._stages))}
         self.parking = len(self._parked) * lanes
