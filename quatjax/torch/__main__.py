@@ -15,6 +15,7 @@ from torch import Tensor
 
 import quatjax.torch as qt
 from quatjax._backends.torch.fusion.cuda.first_use import WARNING, failures
+from quatjax._backends.torch.fusion.cuda.reference import WrongResultError
 from quatjax._backends.torch.fusion.targets import obstacle_on
 from quatjax.check._hard_inputs import Kind, hard_inputs
 
@@ -153,7 +154,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         parser.error(f"--device: {error}")
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", WARNING)  # each cause is printed
-        return _examined(device)
+        status = _examined(device)
+    return int(status or WrongResultError in failures.values())
 
 
 if __name__ == "__main__":

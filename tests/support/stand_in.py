@@ -180,7 +180,8 @@ def _require_no_real_driver():
         pytest.skip("NVIDIA's own driver is installed; run `pytest -m gpu`")
 
 
-def _forget_plans():
+def _forget():
+    first_use.failures.clear()
     for cache in binding.binding_for, launch.launcher, opaque._launcher, trace._kept_plan:
         cache.cache_clear()
 
@@ -193,7 +194,6 @@ def stand_in(*, uses_nvrtc=True, is_fresh=False):
     vars(fresh).update(vars(target))
     with pytest.MonkeyPatch.context() as patch:
         patch.setitem(targets.TARGETS, "cpu", fresh)
-        patch.setattr(first_use, "failures", {})
         patch.setattr(opaque, "_programs", {})
         patch.setattr(device, "_loaded", {} if is_fresh else _kernels[uses_nvrtc])
         patch.setattr(device, "machine_code", gpu.machine_code)
@@ -204,11 +204,11 @@ def stand_in(*, uses_nvrtc=True, is_fresh=False):
             patch.setattr(torch.cuda, name, functools.partial(gpu.exchange_device))
         patch.setattr(torch.cuda, "get_device_capability", lambda k: (9 - k, 0))
         patch.setattr(torch.cuda, "is_current_stream_capturing", lambda: gpu.is_capturing)
-        _forget_plans()
+        _forget()
         try:
             yield gpu
         finally:
-            _forget_plans()
+            _forget()
 
 
 on_the_host = functools.partial(stand_in, uses_nvrtc=False)

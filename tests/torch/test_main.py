@@ -17,15 +17,18 @@ def test_the_cpu_passes(capsys):
 
 @pytest.mark.long
 @pytest.mark.parametrize(
-    ("minus", "verdict"), [(" - v", "calls agree"), (" + v", "not possible")]
+    ("minus", "status", "verdict"),
+    [(" - v", 0, "calls agree"), (" + v", 1, "differ"), (" no v", 0, "not possible")],
 )
-def test_kernels_on_a_stand_in(minus, verdict, capsys, monkeypatch):
-    from stand_in import on_the_host
+def test_a_kernel_that_is_right_or_wrong_or_cannot_be_built(
+    minus, status, verdict, capsys, monkeypatch
+):
+    from stand_in import stand_in
 
     monkeypatch.setattr(program, "_TIMED_SIZES", (4,))
-    with on_the_host() as gpu:
+    with stand_in() as gpu:
         gpu.spoil(" - v", minus)
-        assert main([]) == 0
+        assert main([]) == status
     assert verdict in capsys.readouterr().out
 
 

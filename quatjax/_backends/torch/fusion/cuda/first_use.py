@@ -15,12 +15,12 @@ from quatjax._compiler.ir import UnfusableError
 Built = TypeVar("Built")
 WARNING = "quatjax: a CUDA kernel cannot be used"
 
-failures: dict[str, None] = {}
-"""Their causes, in order."""
+failures: dict[str, type[Exception]] = {}
+"""Their causes in order, each with its kind."""
 
 
-def _report(cause: str) -> None:
-    is_first, failures[cause] = not failures, None
+def _report(cause: str, kind: type[Exception]) -> None:
+    is_first, failures[cause] = not failures, kind
     logging.getLogger("quatjax").info("A CUDA kernel cannot be used: %s", cause)
     if is_first:
         warnings.warn(
@@ -54,7 +54,7 @@ class Checked(Generic[Built]):
             cause = f"{type(error).__name__}: {error}"
             if index not in self._built:  # a later launch may fail for a passing reason
                 self._refused[index] = cause
-            _report(cause)
+            _report(cause, type(error))
             raise UnfusableError(cause) from error
 
     def _first_use(self, index: int, like: Tensor) -> None:
