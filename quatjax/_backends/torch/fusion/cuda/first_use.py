@@ -38,9 +38,7 @@ class Checked(Generic[Built]):
     def run(self, launch: Callable[..., Any], tensors: Sequence[Tensor]) -> Any:
         """`launch(built, tensors)`. `UnfusableError` tells the caller to use operators."""
         index, *others = set(map(device.index_of, tensors))
-        if (
-            others
-        ):  # a kernel would read the wrong memory, and end the process's use of CUDA
+        if others:  # a kernel that reads a wrong address ends the process's use of CUDA
             raise UnfusableError("its tensors are on several devices")
         if index in self._refused:
             raise UnfusableError(self._refused[index])

@@ -7,6 +7,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+pytest.importorskip("torch")
+
 from quatjax._backends.torch.fusion import binding, stages, targets
 from quatjax._backends.torch.fusion.cuda import device
 

@@ -4,6 +4,8 @@ import contextlib
 
 import pytest
 
+pytest.importorskip("torch")
+
 from quatjax._backends.torch.fusion.cuda import device, first_use, reference
 
 from fused import agree, on_the_plain_path, qt, runs_arithmetic, torch, value_and_gradient

@@ -2,6 +2,8 @@
 
 import pytest
 
+pytest.importorskip("torch")
+
 from quatjax._backends.torch.fusion import cuda
 from quatjax._backends.torch.fusion.cuda import loops
 from quatjax._compiler.cuda import elementwise

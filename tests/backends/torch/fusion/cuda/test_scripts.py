@@ -3,6 +3,8 @@
 import numpy as np
 import pytest
 
+pytest.importorskip("torch")
+
 from quatjax._backends import xp
 from quatjax._backends.torch.fusion.cuda import device, scripts
 from quatjax._compiler.cuda import interpreter
