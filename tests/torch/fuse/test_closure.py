@@ -10,6 +10,8 @@ from typing import NamedTuple
 import numpy as np
 import pytest
 
+pytest.importorskip("torch")
+
 from quatjax._backends.torch.fusion.stages import loop_of
 from quatjax.torch._fuse import cache
 from quatjax.torch._fuse.tracer import Tracer

@@ -5,6 +5,8 @@ import math
 
 import pytest
 
+pytest.importorskip("torch")
+
 from quatjax._compiler.ir import UnfusableError
 from quatjax.torch._fuse import formulas
 
