@@ -10,10 +10,11 @@ import pytest
 pytest.importorskip("torch")
 
 import torch
+from gpu_mocks import matmul_precision
 
 import quatjax as qj
 import quatjax.torch as qt
-from quatjax._backends.torch.fusion.targets import TARGETS
+from quatjax._backends.torch.fusion.targets import obstacle_on
 from quatjax.torch.__main__ import main
 
 from catalogue import CASES, SIGNATURES
@@ -33,7 +34,7 @@ on_each_path = pytest.mark.usefixtures("_fused_and_plain")
 
 def test_kernels_are_used_wherever_the_extra_is_installed(cuda):
     pytest.importorskip("cuda.core")
-    assert TARGETS[cuda.type].obstacle() is None
+    assert obstacle_on(cuda) is None
 
 
 @pytest.mark.parametrize(
@@ -230,16 +231,9 @@ def test_a_fused_loss_and_its_gradient_take_few_launches(cuda):
     assert 2 <= len(kernels) <= 5, kernels
 
 
-@pytest.fixture
-def _tf32():
-    torch.set_float32_matmul_precision("high")
-    yield
-    torch.set_float32_matmul_precision("highest")
-
-
 @pytest.mark.parametrize("rounding", ["TF32", "autocast"])
 @pytest.mark.parametrize("count", [33, 20_000])
-def test_nothing_rounds_a_head(rounding, count, device, request):
+def test_nothing_rounds_a_head(rounding, count, device):
     def results(head, features, target):
         leaves = [features.requires_grad_(), head.weight, head.bias]
         with torch.autocast(device.type, enabled=rounding == "autocast"):
@@ -251,9 +245,8 @@ def test_nothing_rounds_a_head(rounding, count, device, request):
     arguments = torch.randn(count, 256), qt.random(None, (count,))
     with qt.fusion(False):
         wanted = results(copy.deepcopy(head).double(), *widened(arguments))
-    if rounding == "TF32":
-        request.getfixturevalue("_tf32")
-    got = results(head.to(device), *(x.to(device) for x in arguments))
+    with matmul_precision("high" if rounding == "TF32" else "highest"):
+        got = results(head.to(device), *(x.to(device) for x in arguments))
     assert {x.dtype for x in got} == {torch.float32}
     for x, y in zip(widened(got), widened(wanted), strict=True):
         assert (x - y).norm() < 2e-5 * y.norm()  # TF32 keeps 11 bits, which gives 3e-4

@@ -6,13 +6,13 @@ pytest.importorskip("torch")
 
 import torch
 
-from quatjax._backends.torch.fusion.targets import TARGETS
+from quatjax._backends.torch.fusion.targets import obstacle_on
 
 from fused import agree, on_the_plain_path, runs_arithmetic, value_and_gradient
 
 
 def need_kernels(device):
-    if reason := TARGETS[device.type].obstacle():
+    if reason := obstacle_on(device):
         pytest.skip(f"calls are not fused here: {reason}")
 
 
@@ -31,5 +31,5 @@ def require_the_cpus_results(function, arguments, epsilons=64):
 
 def require_fusion(function, arguments):
     need_kernels(arguments[0].device)
-    value_and_gradient(function, arguments)  # a kernel's first use runs the plain path too
+    value_and_gradient(function, arguments)  # a kernel's check at first use runs operators
     assert not runs_arithmetic(lambda: value_and_gradient(function, arguments))

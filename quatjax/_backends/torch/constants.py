@@ -10,9 +10,7 @@ A copy to a device waits for it, so recent copies are kept. On CUDA that takes c
 """
 
 import functools
-import threading
 from collections.abc import Callable, Hashable
-from concurrent.futures import Future
 from typing import Any
 
 import numpy as np
@@ -21,6 +19,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from quatjax._backends.torch import private, streams
+from quatjax._backends.torch.new_thread import in_a_new_thread
 from quatjax._backends.torch.storage import memory_of
 
 _MOST_KEPT = 4096  # numbers in an argument from the host: a group of 1,024
@@ -51,19 +50,6 @@ def _new(make: Maker, device: torch.device, *description: Any) -> Tensor:
         return _written_by_kernels(host, device)
 
 
-def _in_another_thread(function: Callable[[], Tensor]) -> Tensor:
-    result = Future[Tensor]()
-
-    def run() -> None:
-        try:
-            result.set_result(function())
-        except BaseException as error:
-            result.set_exception(error)
-
-    threading.Thread(target=run).start()
-    return result.result()
-
-
 def _keeping(count: int, make: Maker) -> Maker:
     """`make`, whose last `count` results are kept."""
 
@@ -80,7 +66,7 @@ def _keeping(count: int, make: Maker) -> Maker:
         if not place:
             # While `torch.compile` warms a graph up, this thread allocates from the graph's
             # pool, in which nothing may outlive the call.
-            place.append(_in_another_thread(lambda: make(*key)))
+            place.append(in_a_new_thread(lambda: make(*key)))
         streams.note_use(place[0])
         return place[0]
 

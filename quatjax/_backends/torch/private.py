@@ -5,7 +5,6 @@ import contextlib
 import functools
 import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager
 from typing import Any, TypeVar
 
@@ -31,6 +30,8 @@ from torch.autograd import Function, forward_ad
 from torch.fx.experimental.proxy_tensor import get_proxy_mode
 from torch.utils import _python_dispatch, _pytree
 from torch.utils._device import DeviceContext
+
+from quatjax._backends.torch.new_thread import in_a_new_thread
 
 Container = TypeVar("Container", bound=type[Any])
 
@@ -327,12 +328,9 @@ def isolated() -> Iterator[None]:
 
 @functools.cache
 def _dispatch_keys_of_a_new_thread() -> tuple[Any, Any]:
-    sets = (
-        _torch._C._dispatch_tls_local_include_set,
-        _torch._C._dispatch_tls_local_exclude_set,
-    )
-    with ThreadPoolExecutor(1) as pool:
-        return pool.submit(lambda: (sets[0](), sets[1]())).result()
+    included = _torch._C._dispatch_tls_local_include_set
+    excluded = _torch._C._dispatch_tls_local_exclude_set
+    return in_a_new_thread(lambda: (included(), excluded()))
 
 
 def as_outside_an_operator() -> AbstractContextManager[Any]:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Hashable, Sequence
 from typing import Any
 
@@ -32,7 +33,7 @@ class _Form:
     is_boolean: bool
 
 
-def device_of(tensors: Sequence[Tensor]) -> torch.device:
+def _device_of(tensors: Sequence[Tensor]) -> torch.device:
     """Scalars and placeholders may be on the CPU, wherever the others are."""
     return next((x.device for x in tensors if not x.is_cpu), torch.device("cpu"))
 
@@ -41,7 +42,7 @@ def obstacle(tensors: Sequence[Tensor]) -> str | None:
     """Why no script can run on these at present, if none can."""
     if not enabled_here.get():
         return "fusion is turned off"
-    if reason := obstacle_on(device_of(tensors)):
+    if reason := obstacle_on(_device_of(tensors)):
         return reason
     if private.is_intercepted() or not private.can_hold_a_loop():
         return "a mode of PyTorch is watching its operators"
@@ -69,18 +70,24 @@ def _compiled(
     return target.executable(script, inputs, outputs), results
 
 
+def _rows(x: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
+    x = private.innermost(x).detach()
+    x = (x if x.stride(0) else x[:1]).to(device, dtype)
+    return x.reshape(x.shape[0], math.prod(x.shape[1:])).contiguous()
+
+
 def run(function: Standalone, *trees: Any) -> Any:
     """Axis 0 of each tensor is the batch, or has size 1. The floats are of one type.
 
     It raises `UnfusableError` if the device's kernel fails its check.
     """
     tensors = leaves_of(trees)
-    itemsize = next(x.itemsize for x in tensors if x.is_floating_point())
+    dtype = next(x.dtype for x in tensors if x.is_floating_point())
     forms = tree_map(lambda x: _Form(tuple(x.shape[1:]), x.dtype == torch.bool), trees)
-    count, device = max(map(len, tensors)), device_of(tensors)
-    executable, results = _compiled(TARGETS[device.type], function, forms, itemsize)
+    count, device = max(map(len, tensors)), _device_of(tensors)
+    executable, results = _compiled(TARGETS[device.type], function, forms, dtype.itemsize)
     with private.untransformed():
-        found = iter(executable(count, [private.innermost(x).to(device) for x in tensors]))
+        found = iter(executable(count, [_rows(x, device, dtype) for x in tensors]))
         return tree_map(
             lambda x: next(found).to(_TYPES[x.dtype]).view(count, *x.shape[1:]).detach(),
             results,

@@ -101,10 +101,8 @@ class Assembly:
             resumptions.append((mark, back))
 
         self.instructions = [x for x in instructions if isinstance(x, Instruction)]
-        self._starts, (self._places, size) = (
-            _starts([*instructions, end]),
-            _placed(lifetimes),
-        )
+        self._starts = _starts([*instructions, end])
+        self._places, size = _placed(lifetimes)
         self.workspace_bytes = size * vectors.bytes
         self.parkings = [(mark, self._starts[back]) for mark, back in resumptions]
         """For each loop, the home of a parked problem's flag, and where it goes on."""

@@ -3,13 +3,9 @@
 import ctypes
 import functools
 import itertools
-import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
-import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
 from quatjax._backends.torch.fusion.threads import TEAM, on_each
@@ -99,20 +95,14 @@ def compiled(listing: Listing, signature: Signature) -> _Loop:
     return _Loop(listing, signature)
 
 
-def _rows(x: Tensor, dtype: np.dtype[Any]) -> NDArray[Any]:
-    array = x.numpy(force=True)
-    array = array if array.strides[0] else array[:1]
-    return np.ascontiguousarray(array, dtype).reshape(len(array), math.prod(x.shape[1:]))
-
-
 def executable(
     script: Script, inputs: Sequence[Buffer], outputs: Sequence[Buffer]
 ) -> Callable[[int, Sequence[Tensor]], list[Tensor]]:
-    on_arrays, dtype = Executable(script, inputs, outputs), script.dtype
+    on_arrays = Executable(script, inputs, outputs)
 
-    def run(count: int, tensors: Sequence[Tensor]) -> list[Tensor]:
+    def run(count: int, rows: Sequence[Tensor]) -> list[Tensor]:
         team = Threads(torch.get_num_threads() if TEAM else 1, on_each)
-        found = on_arrays(count, [_rows(x, dtype) for x in tensors], team)
+        found = on_arrays(count, [x.numpy() for x in rows], team)
         return list(map(torch.from_numpy, found))
 
     return run

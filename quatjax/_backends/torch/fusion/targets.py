@@ -22,8 +22,8 @@ class Loop(Protocol):
 
 
 Executable = Callable[[int, Sequence[Tensor]], list[Tensor]]
-"""From the count of problems and the inputs, whose first axis has that size or 1, to the
-outputs. Each of those is floats, with a row for each problem."""
+"""From the count of problems and the inputs, to the outputs. All are contiguous, in the
+script's float type, with a row for each problem. An input may have one row for all."""
 
 
 class Target(Hashable, Protocol):

@@ -2,7 +2,6 @@
 
 import functools
 import itertools
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -49,17 +48,12 @@ def _lanes_for(count: int) -> int:
     return min(WARP, 1 << (count // (2 * _ENOUGH_WARPS)).bit_length())
 
 
-def _rows(x: Tensor, dtype: torch.dtype) -> Tensor:
-    x = x.detach() if x.stride(0) else x.detach()[:1]
-    return x.to(dtype).reshape(len(x), math.prod(x.shape[1:])).contiguous()
-
-
 class Executable:
     def __init__(
         self, script: Script, inputs: Sequence[Buffer], outputs: Sequence[Buffer]
     ) -> None:
         self._tables = [np.frombuffer(x, script.dtype)[None] for x in script.tables]
-        self._dtype, self._outputs = getattr(torch, script.dtype.name), outputs
+        self._itemsize, self._outputs = script.itemsize, outputs
         nests, given = nests_of(script.block, outputs), [*inputs, *script.tables.values()]
         self._assembly = functools.cache(
             lambda lanes: Assembly(nests, given, outputs, Vectors(script.itemsize, lanes))
@@ -69,29 +63,25 @@ class Executable:
         self._constants: dict[tuple[int, torch.device], list[Tensor]] = {}
 
     def sources(self) -> list[str]:
-        return interpreter.sources(self._nests, self._homes, self._dtype.itemsize)
+        return interpreter.sources(self._nests, self._homes, self._itemsize)
 
     def _built(self, like: Tensor) -> device.Kernel:
         (kernel,) = device.kernels([self.sources()], device.index_of(like))
 
         def run(words: list[int], lanes: int, home: Tensor) -> None:
-            program = (
-                like.new_tensor(words, dtype=torch.int64),
-                lanes,
-                home[0].nbytes * lanes,
-            )
-            _Program(kernel, *program).launch(len(home), [home] * self._homes)
+            on_device = like.new_tensor(words, dtype=torch.int64)
+            program = _Program(kernel, on_device, lanes, home[0].nbytes * lanes)
+            program.launch(len(home), [home] * self._homes)
 
         check_script(run, self._nests, like)
         return kernel
 
-    def __call__(self, count: int, tensors: Sequence[Tensor]) -> list[Tensor]:
-        rows = [_rows(x, self._dtype) for x in tensors]
+    def __call__(self, count: int, rows: Sequence[Tensor]) -> list[Tensor]:
         found: list[Tensor] = self._kernel.run(functools.partial(self._launch, count), rows)
         return found
 
     def _launch(
-        self, count: int, kernel: device.Kernel, rows: list[Tensor]
+        self, count: int, kernel: device.Kernel, rows: Sequence[Tensor]
     ) -> list[Tensor]:
         like, lanes = rows[0], _lanes_for(count)
         assembly, key = self._assembly(lanes), (lanes, like.device)
