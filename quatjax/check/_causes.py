@@ -1,14 +1,14 @@
-"""Likely causes of a wrong derivative, from how it differs from the right one."""
+"""What can be said of a failure from its numbers alone, before any line is known."""
 
 import numpy as np
 from numpy.typing import NDArray
 
 from quatjax._api.host import Floats
 
-NOT_FINITE = (
-    "NaN or infinity from a discarded branch (a `where` does not stop it: guard the input "
-    "of the division, sqrt or norm too), or from the infinite slope of sqrt or arccos"
-)
+NOT_FINITE = "the derivative is NaN or infinite"
+NO_VALUE = "the value is not finite, though it has a limit here"
+WRONG = "the derivative is not that of the values"
+LOST_DIGITS = "the derivative is right in float64, and loses its digits in this precision"
 KINK = "a kink or branch cut here or very near; only finiteness is checked"
 POLE = "the value is not finite: a pole, or not valid input"
 ROUNDED = "the values are rounded to {0}, so only {0}'s digits could be compared"
@@ -29,7 +29,7 @@ def _by_factor(got: Floats, expected: Floats) -> str | None:
     largest = np.abs(expected).argmax()
     factor = got.flat[largest] / expected.flat[largest]
     if abs(factor) < 1e-4 and np.abs(got).max() < 1e-4 * np.abs(expected).max():
-        return "a term is missing: a stop_gradient, or a shortcut that is constant here"
+        return "a term is missing"
     if (
         np.abs(got - factor * expected).max()
         > 1e-2 * min(1, abs(factor - 1)) * np.abs(got).max()
@@ -52,16 +52,13 @@ def _is_turned(got: Floats, expected: Floats) -> bool:
     return any(not _alike(a, b) and _alike(a.T @ a, b.T @ b) for a, b in rows + columns)
 
 
-def likely_cause(
+def pattern_of(
     got: Floats, expected: Floats, wrong: NDArray[np.bool_], is_jacobian: bool
-) -> str:
-    """For `(outputs, directions)` tables; a Jacobian if the directions are the axes."""
+) -> str | None:
+    """How `(outputs, directions)` tables differ. Along the axes they are Jacobians."""
     if is_jacobian and not _alike(got, -expected):
         if _alike(got, expected.T):
             return "transposed" + (f", or {_FRAMES}" if len(got) in (3, 6) else "")
         if _is_turned(got, expected) and not _by_factor(got[wrong], expected[wrong]):
             return _FRAMES
-    return (
-        _by_factor(got[wrong], expected[wrong])
-        or "a wrong rule, a wrong small-angle branch, or digits lost to cancellation"
-    )
+    return _by_factor(got[wrong], expected[wrong])

@@ -134,6 +134,10 @@ class Line:
         chosen = good.argmax(0), np.arange(errors.shape[1])
         return Estimate(rungs.value[chosen], errors[chosen])
 
+    def smooth_step(self, output: int) -> float:
+        """A step over which the function is smooth, and which leaves any narrow branch."""
+        return float(self._steps[self._smooth[:, output].argmax() + 2])
+
     def is_fine_structure(self, order: int, output: int, got: float) -> bool:
         """Whether `got` belongs to a narrow, continuous feature that wide steps miss.
 

@@ -21,24 +21,39 @@ def _subject(*args: Any, **kwargs: Any) -> Any:
 
 
 def gradients(
-    f: Callable[..., Any], *args: Any, order: int = 2, atol: float = 0.0, rtol: float = 0.0
+    f: Callable[..., Any],
+    *args: Any,
+    order: int = 2,
+    atol: float = 0.0,
+    rtol: float = 0.0,
+    progress: bool = False,
 ) -> Report:
     """Check the forward and reverse derivatives of `f` at `args`, to `order` 1 or 2.
 
     Arguments and results may be any pytrees. All float arguments are varied; a
     `Rotation`, `Pose`, `PlanarPose` or `Similarity` moves along its group. A float32 input
-    is checked in float64, and then for NaN in float32. JAX's settings are left as they
-    were. An entry may be off by `atol + rtol * abs(expected)` more than by default.
+    is checked in float64, and then for gross errors in float32. A failure names the lines
+    that cause it. JAX's settings are left as they were.
+
+    An entry may be off by `atol + rtol * abs(expected)` more than by default. With
+    `progress`, a line for each stage goes to standard error.
 
     Examples:
         >>> qj.check.gradients(qj.from_rotvec, jnp.zeros(3))
         ok at 1 input
     """
-    return at_given_input(_subject("check.gradients", f, args), order, atol, rtol)
+    return at_given_input(
+        lambda: _subject("check.gradients", f, args), order, atol, rtol, progress
+    )
 
 
 def assert_gradients(
-    f: Callable[..., Any], *args: Any, order: int = 2, atol: float = 0.0, rtol: float = 0.0
+    f: Callable[..., Any],
+    *args: Any,
+    order: int = 2,
+    atol: float = 0.0,
+    rtol: float = 0.0,
+    progress: bool = False,
 ) -> None:
     """`gradients` for test suites: it raises an `AssertionError` that holds the report.
 
@@ -46,7 +61,7 @@ def assert_gradients(
         >>> qj.check.assert_gradients(jnp.tanh, 0.5)
     """
     __tracebackhide__ = True
-    require_ok(gradients(f, *args, order=order, atol=atol, rtol=rtol))
+    require_ok(gradients(f, *args, order=order, atol=atol, rtol=rtol, progress=progress))
 
 
 def sweep(
@@ -56,6 +71,7 @@ def sweep(
     order: int = 2,
     atol: float = 0.0,
     rtol: float = 0.0,
+    batched: bool = False,
     progress: bool = False,
 ) -> Report:
     """Check `f`, a function of one plain array, on the hard inputs of a kind.
@@ -65,15 +81,24 @@ def sweep(
     are zero, every decade of small angles and of small changes of scale, both signs, half
     turns, gimbal lock, equal singular values, and small turns with large translations. A
     true kink, branch cut or pole is a note; a wrong derivative, or one that is not finite,
-    is a failure, and so is an input at which `f` raises. `atol` and `rtol` are as for
-    `gradients`. With `progress`, a line for each input goes to standard error.
+    is a failure, and so is an input at which `f` raises.
+
+    `atol` and `rtol` are as for `gradients`. With `batched`, `f` gets each input with a
+    leading axis of length 1. With `progress`, a line for each input goes to standard error.
 
     Examples:
         >>> qj.check.sweep(jnp.linalg.norm, "rotvec", order=1).failures[0].where
         'zero rotation'
     """
     return at_hard_inputs(
-        lambda x: _subject("check.sweep", f, [x]), kind, order, atol, rtol, progress
+        lambda g, x: _subject("check.sweep", g, [x]),
+        f,
+        kind,
+        order,
+        atol,
+        rtol,
+        batched,
+        progress,
     )
 
 
@@ -102,6 +127,5 @@ def jacobian(
     subject = _subject(
         "check.jacobian", lambda x: f(x, *args[1:]), args[:1], steps_out=True
     )
-    return against_matrix(
-        subject, subject.evaluate(lambda x: jacobian(x, *args[1:])), atol, rtol
-    )
+    matrix = subject.evaluate(lambda x: jacobian(x, *args[1:]))
+    return against_matrix(subject, jacobian, matrix, atol, rtol)

@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import operator
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Self
 
@@ -15,7 +16,8 @@ from quatjax._backends import xp
 from quatjax._backends.jax.precision import InMode
 from quatjax._markers import group_of, is_on_group
 from quatjax._numerics.components import epsilon
-from quatjax.check._subject import Block, Subject, UnfitError
+from quatjax.check._subject import DOUBLE, Block, Subject, UnfitError
+from quatjax.check._tape import Arrays, Tape
 
 _CHUNK = 128  # points in one call, so that few shapes are compiled
 
@@ -81,21 +83,18 @@ class JaxSubject(Subject):
                 "got none or complex ones"
             )
         self._own = [xp.working_dtype(xp.common_dtype([x])) for x in arrays]
-        self.is_narrow = any(dtype != np.float64 for dtype in self._own)
+        self.own_eps = max(float(np.finfo(dtype).eps) for dtype in self._own)
+        if self.own_eps == DOUBLE:
+            self._own = [np.dtype(np.float32)] * len(arrays)
         self._move_to(arrays)
         self.inputs = [
             Block(f"args{jax.tree_util.keystr(named[k][0])}", self._sizes_of(k, x).shape)
             for k, x in zip(self._moving, self._base, strict=True)
         ]
         self._programs: dict[Any, InMode | Exception] = {}
-        self._wide = self._is_traceable = True
-        try:
-            self._describe_results(function)
-        except TypeError:
-            if not self.is_narrow:
-                raise
-            self._wide = False  # it mixes in float32 where JAX allows no promotion
-            self._describe_results(function)
+        self._eager: dict[bool, InMode] = {}
+        self._is_traceable = True
+        self._choose_precision(lambda: self._describe_results(function))
 
     def _sizes_of(self, k: int, x: Floats) -> Floats:
         if not is_on_group(node := self._nodes[k]):
@@ -114,14 +113,20 @@ class JaxSubject(Subject):
 
     def _move_to(self, arrays: Sequence[Any]) -> None:
         self._base = [np.asarray(x, np.float64) for x in arrays]
+        self.point = np.concatenate([x.ravel() for x in self._base])
         pairs = zip(self._moving, self._base, strict=True)
         self.sizes = np.concatenate([self._sizes_of(k, x).ravel() for k, x in pairs])
 
-    def at(self, *arrays: Floats) -> Self:
-        """The same function at other values; what has been compiled is shared."""
+    def at(self, point: Floats) -> Self:
+        parts = np.split(
+            point.ravel(), np.cumsum([x.size for x in self._base[:-1]], dtype=int)
+        )
         moved = copy.copy(self)
-        moved._move_to(arrays)
+        moved._move_to([x.reshape(y.shape) for x, y in zip(parts, self._base, strict=True)])
         return moved
+
+    def of_another(self, f: Callable[..., Any], arguments: Arrays) -> Subject:
+        return JaxSubject("check.gradients", f, arguments)
 
     def _results(self, base: Sequence[Array], step: Array | None) -> list[tuple[str, Any]]:
         return self._float_nodes(self._f(*self.arguments(base, step)))
@@ -173,8 +178,8 @@ class JaxSubject(Subject):
             [x.ravel().astype(step.dtype) for _, x in self._arrays(base, step)]
         )
 
-    def _typed(self, narrow: bool, *others: Floats) -> tuple[list[Any], list[Any]]:
-        types = self._own if narrow else [np.dtype(np.float64)] * len(self._own)
+    def _typed(self, *others: Floats) -> tuple[list[Any], list[Any]]:
+        types = [np.dtype(np.float64)] * len(self._own) if self.is_wide else self._own
         base = [x.astype(dtype) for x, dtype in zip(self._base, types, strict=True)]
         return base, [x.astype(np.result_type(*types)) for x in others]
 
@@ -192,27 +197,41 @@ class JaxSubject(Subject):
             except (TypeError, NotImplementedError):  # Python control flow on values
                 self._is_traceable = False
 
-        base, (zero,) = self._typed(not self._wide, np.zeros_like(self.sizes))
+        base, (zero,) = self._typed(np.zeros_like(self.sizes))
         with _settings():
-            _in_mode(describe, self._wide)(base, zero)
+            _in_mode(describe, self.is_wide)(base, zero)
 
     def evaluate(self, other: Callable[..., Any]) -> Floats:
         """Another function of the same arguments, in the precision of the reference."""
-        call = _in_mode(lambda base: other(*self.arguments(base, None)), self._wide)
+        call = _in_mode(lambda base: other(*self.arguments(base, None)), self.is_wide)
         with _settings():
-            return np.asarray(call(self._typed(not self._wide)[0]), np.float64)
+            return np.asarray(call(self._typed()[0]), np.float64)
+
+    def _on_the_tape(self, tape: Tape, f: Callable[..., Any], *args: Any) -> Floats:
+        # It needs JAX's private names, which a check that passes should not.
+        from quatjax.check._jax_watching import watching
+
+        # One for all runs, for each looks through the heap at its first call.
+        mode = self._eager.setdefault(self.is_wide, _in_mode(operator.call, self.is_wide))
+        with _settings():
+            return np.asarray(
+                mode(jax.tree_util.Partial(watching(tape, __file__)(f)), *args), np.float64
+            )
 
     def _mapped(
-        self, key: Any, f: Callable[..., Array], wide: bool, shared: Any, *rows: Any
+        self, name: str, f: Callable[..., Array], shared: Any, *rows: Any
     ) -> Floats:
         def one_by_one(shared: Any, *rows: Array) -> list[Array]:
             return [f(shared, *row) for row in zip(*rows, strict=True)]
 
+        if self._tape:
+            return self._on_the_tape(self._tape, one_by_one, shared, *rows)
+        key = name, len(rows), self.is_wide
         if key not in self._programs:
             mapped = (
                 jax.vmap(f, (None, *[0] * len(rows))) if self._is_traceable else one_by_one
             )
-            self._programs[key] = _in_mode(mapped, wide, self._is_traceable)
+            self._programs[key] = _in_mode(mapped, self.is_wide, self._is_traceable)
         if isinstance(program := self._programs[key], Exception):
             raise program
         try:
@@ -225,17 +244,17 @@ class JaxSubject(Subject):
             raise
 
     def values(self, steps: Floats) -> Floats:
-        padded = -(-len(steps) // _CHUNK) * _CHUNK if self._is_traceable else len(steps)
+        is_compiled = self._is_traceable and not self._tape
+        padded = -(-len(steps) // _CHUNK) * _CHUNK if is_compiled else len(steps)
         chunks = np.split(
             np.resize(steps, (padded, steps.shape[1])), range(_CHUNK, padded, _CHUNK)
         )
-        base, typed = self._typed(not self._wide, *chunks)
-        return np.concatenate(
-            [self._mapped("values", self._flat, self._wide, base, x) for x in typed]
-        )[: len(steps)]
+        base, typed = self._typed(*chunks)
+        found = [self._mapped("values", self._flat, base, x) for x in typed]
+        return np.concatenate(found)[: len(steps)]
 
     def derivatives(
-        self, mode: str, directions: Sequence[Floats], mixing: Floats, narrow: bool
+        self, mode: str, directions: Sequence[Floats], mixing: Floats
     ) -> Floats:
         def derivative(shared: tuple[list[Array], Array], *along: Array) -> Array:
             base, rows = shared
@@ -254,7 +273,5 @@ class JaxSubject(Subject):
                 f = differentiate(f, direction)
             return f(jnp.zeros_like(along[0]))
 
-        narrow = narrow or not self._wide
-        base, (rows, *along) = self._typed(narrow, mixing, *directions)
-        key = mode, len(along), narrow
-        return self._mapped(key, derivative, not narrow, (base, rows), *along)
+        base, (rows, *along) = self._typed(mixing, *directions)
+        return self._mapped(mode, derivative, (base, rows), *along)

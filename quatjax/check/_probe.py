@@ -17,7 +17,7 @@ class Probe:
         count, outputs = len(subject.sizes), sum(block.size for block in subject.outputs)
         self.axes = count if whole or count <= _MOST_AXES else 0
         self._is_mixed = outputs > _MOST_AXES and not whole
-        self._mixing = rng.normal(size=(16, outputs)) if self._is_mixed else np.eye(outputs)
+        self.mixing = rng.normal(size=(16, outputs)) if self._is_mixed else np.eye(outputs)
 
         owners = np.repeat(np.arange(len(subject.inputs)), [b.size for b in subject.inputs])
         groups = np.repeat([*np.unique(owners), -1], 2)
@@ -29,10 +29,9 @@ class Probe:
         self.groups = np.concatenate([owners[: self.axes], groups])
         """The input that each direction moves, or −1 for all."""
         self.centre = self._mixed(subject.values(np.zeros((1, count))))[0]
-        self._derivatives: dict[tuple[str, int, bool], Floats] = {}
 
     def _mixed(self, values: Floats) -> Floats:
-        return values @ self._mixing.T if self._is_mixed else values
+        return values @ self.mixing.T if self._is_mixed else values
 
     def values(self, steps: Floats) -> Floats:
         """NaN where the function raises, for the input itself may still be sound."""
@@ -49,22 +48,24 @@ class Probe:
 
     def gains(self, order: int) -> Floats:
         """`(directions, outputs)`: the most that errors of 1 in all entries add up to."""
-        of_rows = np.abs(self._mixing).sum(1)
+        of_rows = np.abs(self.mixing).sum(1)
         return np.outer(np.abs(self.directions).sum(1) ** order, of_rows)
 
-    def derivatives(self, mode: str, order: int, narrow: bool = False) -> Floats:
-        if (key := (mode, order, narrow)) not in self._derivatives:
-            self._derivatives[key] = self._computed(*key)
-        return self._derivatives[key]
-
-    def _computed(self, mode: str, order: int, narrow: bool) -> Floats:
-        d = self.directions / self.scales if narrow else self.directions
+    def derivatives(self, mode: str, order: int, subject: Subject | None = None) -> Floats:
+        """`(directions, outputs)`, of the subject or of a variant of it."""
+        subject, d = subject or self.subject, self.directions
         if order == 1:
-            return self.subject.derivatives(mode, [d], self._mixing, narrow)
-        pairs = [np.concatenate([d, d[-2:]]), np.concatenate([d, d[:-3:-1]])]
-        got = self.subject.derivatives(mode, pairs, self._mixing, narrow)
+            return self._along(subject, mode, d)
+        crossed = np.concatenate([d, d[-2:]]), np.concatenate([d, d[:-3:-1]])
+        got = self._along(subject, mode, *crossed)
         # A Hessian's skew part should be 0, and would otherwise go unseen.
         return np.concatenate([got[:-3], [got[-3] + (got[-2] - got[-1])]])
+
+    def _along(self, subject: Subject, mode: str, *directions: Floats) -> Floats:
+        """The subject gets short directions, for long ones could overflow in float32."""
+        lengths = np.abs(directions).max(-1, keepdims=True)
+        found = subject.derivatives(mode, list(np.array(directions) / lengths), self.mixing)
+        return np.asarray(found * lengths.prod(0))
 
     def entry(self, direction: int, output: int) -> str:
         inputs, group = self.subject.inputs, self.groups[direction]

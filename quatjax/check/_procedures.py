@@ -1,23 +1,31 @@
 """What the entry points do with a subject, whichever framework it is in."""
 
+import contextlib
 import math
 import numbers
-import sys
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from quatjax._api.arguments import FLAG, require_option
 from quatjax._api.host import Floats
+from quatjax.check._blame.investigation import Investigation
+from quatjax.check._blame.sources import with_sources
 from quatjax.check._compare import Comparison, quoted
-from quatjax.check._hard_inputs import Kind, hard_inputs
+from quatjax.check._hard_inputs import HardInput, Kind, hard_inputs
 from quatjax.check._probe import Probe
+from quatjax.check._progress import Announce, show, silently, stages_shown
 from quatjax.check._reference import Tolerance
 from quatjax.check._report import Finding, Report
-from quatjax.check._subject import Subject, UnfitError
+from quatjax.check._sites import site_of_error, site_of_result
+from quatjax.check._subject import DOUBLE, Subject, UnfitError
 
 _GIVEN = "the given input"
+_NEEDS_A_BATCH = "; it runs with a leading batch axis, so pass `batched=True`"
+
+SubjectOf: TypeAlias = Callable[[Callable[[Any], Any], Floats], Subject]
+"""From a function of one array, and its input."""
 
 
 def _tolerance(function: str, atol: float, rtol: float) -> Tolerance:
@@ -29,73 +37,145 @@ def _tolerance(function: str, atol: float, rtol: float) -> Tolerance:
     return Tolerance(float(atol), float(rtol))
 
 
-def _report(parts: Sequence[Comparison | Report], first: str = _GIVEN) -> Report:
-    failures = tuple(x for c in parts for x in c.failures)
-    measurements = tuple(x for c in parts for x in c.measurements)
+def _joined(parts: Sequence[Report], first: str = _GIVEN) -> Report:
+    failures = tuple(x for part in parts for x in part.failures)
+    measurements = tuple(x for part in parts for x in part.measurements)
     if not measurements and not failures:
         failures = (Finding(first, "nothing could be checked: the value is not finite"),)
-    return Report(failures, tuple(x for c in parts for x in c.notes), measurements)
+    return Report(failures, tuple(x for part in parts for x in part.notes), measurements)
 
 
-def _compared(
-    subject: Subject, order: int, tolerance: Tolerance, *place: Any
-) -> Comparison:
-    with np.errstate(all="ignore"):
-        comparison = Comparison(Probe(subject), tolerance, *place)
-        if comparison.is_defined():
-            comparison.check_derivatives(order)
+def _compared(subject: Subject, order: int, *settings: Any) -> Comparison:
+    comparison = Comparison(Probe(subject), *settings)
+    if comparison.is_defined():
+        comparison.check_derivatives(order)
+    if comparison.has_raised and subject.is_wide and subject.own_eps > DOUBLE:
+        # It may be only the derivative that refuses float64.
+        with contextlib.suppress(Exception):
+            if not (narrow := _compared(subject.narrowed(), order, *settings)).has_raised:
+                return narrow
     return comparison
 
 
-def at_given_input(subject: Subject, order: int, atol: float, rtol: float) -> Report:
-    require_option("check.gradients", "order", order, (1, 2))
-    tolerance = _tolerance("check.gradients", atol, rtol)
-    return _report([_compared(subject, order, tolerance, _GIVEN)])
+@np.errstate(all="ignore")
+def _at_one_input(
+    subject: Subject,
+    order: int,
+    tolerance: Tolerance,
+    investigation: Investigation,
+    where: str,
+    angle: float | None = None,
+    announce: Announce = silently,
+) -> Report:
+    comparison = _compared(subject, order, tolerance, where, angle, announce)
+    if comparison.failures:
+        announce("the search for the line at fault")
+    failures = investigation.explained(comparison.failures)
+    return Report(failures, tuple(comparison.notes), tuple(comparison.measurements))
 
 
-def at_hard_inputs(
-    subject_at: Callable[[Floats], Any],
-    kind: Kind,
+def _verdict(report: Report) -> str:
+    return "ok" if report else "FAILED"
+
+
+def at_given_input(
+    make_subject: Callable[[], Subject],
     order: int,
     atol: float,
     rtol: float,
     progress: bool,
 ) -> Report:
+    name = "check.gradients"
+    require_option(name, "order", order, (1, 2))
+    require_option(name, "progress", progress, FLAG)
+    tolerance = _tolerance(name, atol, rtol)
+    with stages_shown() if progress else contextlib.nullcontext(silently) as announce:
+        part = _at_one_input(
+            make_subject(), order, tolerance, Investigation(), _GIVEN, announce=announce
+        )
+        report = _joined([part])
+        announce(_verdict(report))
+    return report
+
+
+def _on_a_batch(f: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    return lambda x: f(x[None])
+
+
+def _runs(subject_of: SubjectOf, f: Callable[[Any], Any], value: Floats) -> bool:
+    try:
+        subject_of(f, value)
+    except Exception:  # the user's function may raise anything
+        return False
+    return True
+
+
+def _of_an_error(error: Exception, at: HardInput, advice: str) -> Report:
+    finding = Finding(
+        at.where, f"the function raised {quoted(error)}{advice}", angle=at.angle
+    )
+    return Report((with_sources(finding, [site_of_error(error)]),), (), ())
+
+
+def at_hard_inputs(
+    subject_of: SubjectOf,
+    f: Callable[[Any], Any],
+    kind: Kind,
+    order: int,
+    atol: float,
+    rtol: float,
+    batched: bool,
+    progress: bool,
+) -> Report:
     name = "check.sweep"
     inputs, tolerance = list(hard_inputs(name, kind)), _tolerance(name, atol, rtol)
     require_option(name, "order", order, (1, 2))
+    require_option(name, "batched", batched, FLAG)
     require_option(name, "progress", progress, FLAG)
-    parts: list[Comparison | Report] = []
-    subject = None
+    parts, subject, investigation, advice = [], None, Investigation(), ""
     for count, (value, where, angle) in enumerate(inputs, 1):
         try:
-            subject = subject.at(value) if subject else subject_at(value)
-            parts.append(_compared(subject, order, tolerance, where, angle))
+            if subject is None:
+                subject = subject_of(_on_a_batch(f) if batched else f, value)
+            part = _at_one_input(
+                subject.at(value), order, tolerance, investigation, where, angle
+            )
         except UnfitError:
             raise
         except Exception as error:  # the user's function may raise anything
-            finding = Finding(where, f"the function raised {quoted(error)}", angle=angle)
-            parts.append(Report((finding,), (), ()))
+            if count == 1 and not (subject or batched):
+                advice = _NEEDS_A_BATCH * _runs(subject_of, _on_a_batch(f), value)
+            part = _of_an_error(error, inputs[count - 1], advice)
+        parts.append(part)
         if progress:
-            verdict = "FAILED" if parts[-1].failures else "ok"
-            print(f"{count}/{len(inputs)} {where}: {verdict}", file=sys.stderr, flush=True)
-    return _report(parts, inputs[0].where)
+            show(f"{count}/{len(inputs)} {where}: {_verdict(part)}")
+    return _joined(parts, inputs[0].where)
 
 
-def against_matrix(subject: Subject, matrix: Floats, atol: float, rtol: float) -> Report:
+@np.errstate(all="ignore")
+def against_matrix(
+    subject: Subject, jacobian: Callable[..., Any], matrix: Floats, atol: float, rtol: float
+) -> Report:
+    """`jacobian` is the user's function that gave the `matrix`."""
     tolerance = _tolerance("check.jacobian", atol, rtol)
     shape = sum(block.size for block in subject.outputs), len(subject.sizes)
     is_transposed = matrix.shape == shape[::-1] != shape and min(shape) > 1
-    with np.errstate(all="ignore"):
-        comparison = Comparison(Probe(subject, whole=True), tolerance, _GIVEN)
-        if is_transposed or matrix.size != shape[0] * shape[1]:
-            hint = ": transposed" * is_transposed
-            comparison.fail(
-                f"the Jacobian must have shape {shape}, got {matrix.shape}{hint}"
-            )
-        elif comparison.is_defined():
-            comparison.check_jacobian(matrix.reshape(shape))
-    return _report([comparison])
+    comparison = Comparison(Probe(subject, whole=True), tolerance, _GIVEN)
+    if is_transposed or matrix.size != shape[0] * shape[1]:
+        hint = ": transposed" * is_transposed
+        comparison.fail(f"the Jacobian must have shape {shape}, got {matrix.shape}{hint}")
+    elif comparison.is_defined():
+        comparison.check_jacobian(matrix.reshape(shape))
+    sites = [site_of_result(jacobian, "Jacobian")]
+    failures = tuple(
+        with_sources(x.finding, sites)
+        if x.finding.order
+        else Investigation().explained([x])[0]
+        for x in comparison.failures
+    )
+    return _joined(
+        [Report(failures, tuple(comparison.notes), tuple(comparison.measurements))]
+    )
 
 
 def require_ok(report: Report) -> None:

@@ -9,9 +9,11 @@ from numpy.typing import NDArray
 from quatjax._api.host import Floats
 from quatjax.check._differences import Line, ladder
 from quatjax.check._probe import Probe
-from quatjax.check._rounding import ASIDE, SINGLE, Rounding
+from quatjax.check._rounding import ASIDE, Rounding
+from quatjax.check._subject import SINGLE
 
 _RELATIVE, _OF_ROW, _OF_ALL = 2e-5, 3e-6, 1e-10
+_FARTHER = 17 * ASIDE
 _QUICK_STEPS = 10  # down to 3e-4, where most smooth functions have all their digits
 
 
@@ -60,6 +62,9 @@ class Reference:
         self._noises = outer, inner
         depth = _QUICK_STEPS if is_quick else None
         self.lines = self._lines(0, probe.centre, probe.directions, depth)
+        self.estimates = np.array([x.estimates for x in self.lines]).transpose(1, 2, 0, 3)
+        """For each order, derivatives and then errors, each `(directions, outputs)`."""
+        self._expected: dict[tuple[int, Tolerance], Expected] = {}
         self.kinked = np.any([line.kinked for line in self.lines], 0)
         """For each output."""
         if probe.axes:
@@ -92,7 +97,7 @@ class Reference:
 
     def is_sharp(self, order: int) -> bool:
         """Whether all is smooth, with errors far below the tolerances."""
-        tables = [self._estimates(k + 1) for k in range(order)]
+        tables = self.estimates[:order]
         sizes = np.abs([derivatives for derivatives, _ in tables]).max((0, 1))
         allowed = 0.01 * (_OF_ROW * sizes + _OF_ALL * sizes.max())
         return not self.kinked.any() and all((x <= allowed).all() for _, x in tables)
@@ -100,11 +105,14 @@ class Reference:
     def is_rough_everywhere(self) -> bool:
         """Whether what seems a kink is at ordinary points too, and so is none."""
         direction, rough = self._probe.directions[-1], self.kinked
-        for distance in (ASIDE, -ASIDE):
+        # Float32 needs wide steps, which may reach the kink from the nearer points.
+        farther = [_FARTHER, -_FARTHER] * (self._probe.subject.eps >= SINGLE)
+        for distance in (ASIDE, -ASIDE, *farther):
             if rough.any():
                 centre = self._probe.along(np.array([distance]))[0]
                 (line,) = self._lines(distance * direction, centre, direction[None])
-                rough = rough & line.kinked & np.isfinite(centre)
+                is_defined = np.isfinite(centre) | (distance in farther)
+                rough = rough & line.kinked & is_defined
         return bool(rough.any())
 
     def is_drowned(self) -> bool:
@@ -112,19 +120,15 @@ class Reference:
         noise = np.max([line.noise for line in self.lines], 0)
         variation = np.max([line.variation for line in self.lines], 0)
         signal = np.maximum(variation, self._slopes.max(0))
-        errors = self._estimates(1)[1].min(0)
+        errors = self.estimates[0, 1].min(0)
         # A constant has no slope to lose, if it is known to be one to 1% or to float64.
         may_change = (signal > 30 * noise) | (errors > 0.01)
         is_coarse = noise > 1e3 * np.finfo(float).eps * np.abs(self._probe.centre).max()
         return bool((may_change & is_coarse & (errors > 0.5 * signal) & ~self.kinked).any())
 
-    def _estimates(self, order: int) -> Floats:
-        """The derivatives, then their errors, `(2, directions, outputs)`."""
-        return np.array([line.estimates[order - 1] for line in self.lines]).swapaxes(0, 1)
-
     def _is_nonlinear(self) -> NDArray[np.bool_]:
         """Where the slopes along lines, each smooth, do not add up to one gradient."""
-        slopes, errors = self._estimates(1)
+        slopes, errors = self.estimates[0]
         factors, axes = self._probe.directions / self._probe.scales, slice(self._probe.axes)
         spread = np.abs(factors) @ (errors[axes] + 0.01 * np.abs(slopes[axes])) + errors
         negligible = _OF_ALL * np.nanmax(np.abs(slopes[:, ~self.kinked]), initial=0)
@@ -132,7 +136,12 @@ class Reference:
         return np.asarray(found.any(0), bool)
 
     def expected(self, order: int, tolerance: Tolerance) -> Expected:
-        tables = [np.where(self.kinked, 0, self._estimates(k + 1)) for k in range(order)]
+        if (key := (order, tolerance)) not in self._expected:
+            self._expected[key] = self._tabulated(*key)
+        return self._expected[key]
+
+    def _tabulated(self, order: int, tolerance: Tolerance) -> Expected:
+        tables = np.where(self.kinked, 0, self.estimates[:order])
         (derivatives, error), groups = tables[-1], self._probe.groups
         sizes = np.max([np.abs(table[0]) for table in tables], 0)
         rows = np.array([sizes[groups == group].max(0) for group in groups])

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 
 _MOST_SHOWN = 6
 
@@ -12,7 +12,8 @@ class Finding:
     """A failure or a note.
 
     `order` is 0 if it concerns no one order. `angle` is the input's turn in radians, if it
-    has one.
+    has one. `sources` holds up to three `"file:line"` that cause a failure, the likeliest
+    first, and `excerpts` has the operator and the text of each.
     """
 
     where: str
@@ -25,6 +26,10 @@ class Finding:
     angle: float | None = dataclasses.field(
         default=None, kw_only=True, compare=False, repr=False
     )
+    sources: tuple[str, ...] = dataclasses.field(default=(), kw_only=True, compare=False)
+    excerpts: tuple[str, ...] = dataclasses.field(
+        default=(), kw_only=True, compare=False, repr=False
+    )
 
     @property
     def error(self) -> float | None:
@@ -36,15 +41,17 @@ class Finding:
         )
 
     def __str__(self) -> str:
+        pairs = zip(self.sources, self.excerpts, strict=False)
+        lines = "".join(f"\n    {source}: {excerpt}" for source, excerpt in pairs)
         if self.got is None:
-            return f"at {self.where}: {self.cause}"
+            return f"at {self.where}: {self.cause}{lines}"
         expected = "a finite number" if self.expected is None else f"{self.expected:.9g}"
         size = (
             f": off by {self.error:.2g}" if self.error and math.isfinite(self.error) else ""
         )
         return (
             f"at {self.where}: {self.mode}, order {self.order}, {self.entry}\n"
-            f"    expected {expected}, got {self.got:.9g}{size}\n"
+            f"    expected {expected}, got {self.got:.9g}{size}{lines}\n"
             f"    likely cause: {self.cause}"
         )
 
@@ -64,10 +71,11 @@ class Measurement:
 
 
 def _summary(findings: Sequence[Finding]) -> list[str]:
-    """The first finding for each cause and order, and where else it was seen."""
-    alike: dict[tuple[str, int], list[Finding]] = {}
-    for finding in findings:
-        alike.setdefault((finding.cause, finding.order), []).append(finding)
+    """The first finding for each line, cause and order, and where else it was seen."""
+    alike: dict[Hashable, list[Finding]] = {}
+    for x in findings:
+        main_cause = x.cause.partition("; ")[0]  # the rest varies with the input
+        alike.setdefault((x.sources[:1], main_cause, x.order), []).append(x)
     lines = []
     for first, *others in list(alike.values())[:_MOST_SHOWN]:
         lines.append(f"  {first}")

@@ -12,9 +12,10 @@ import numpy as np
 
 from quatjax._api.host import Floats
 from quatjax.check._probe import Probe
+from quatjax.check._subject import SINGLE
 
 ASIDE = 0.0437  # the distance to an ordinary point; no threshold lies there
-SINGLE, _HALF, _BRAIN = 2.0**-23, 2.0**-10, 2.0**-7  # float32, float16, bfloat16
+_HALF, _BRAIN = 2.0**-10, 2.0**-7  # the precisions of float16 and bfloat16
 # Each is many steps of its type, so that neighbouring values are rounded independently.
 _SPACINGS = {SINGLE: 1.37e-5, _HALF: 2.9e-3}
 _POINTS, _ORDER = 32, 6

@@ -1,13 +1,17 @@
 """What the checker needs of a function, whichever library it is written in."""
 
 import abc
+import copy
 import math
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from quatjax._api.host import Floats
+from quatjax.check._tape import Arrays, Tape
+
+SINGLE, DOUBLE = 2.0**-23, 2.0**-52  # the precisions of float32 and float64
 
 
 class UnfitError(TypeError):
@@ -42,12 +46,48 @@ class Subject(abc.ABC):
     """The ways to differentiate it, for each order."""
     inputs: list[Block]
     outputs: list[Block]
+    point: Floats
+    """The entries of the input, end to end."""
     sizes: Floats
     """For each entry of the step, the magnitude of the numbers that it is added to."""
     eps: float
     """The precision in which `values` is computed."""
-    is_narrow: bool
-    """Whether the user's own input has less precision than float64."""
+    own_eps: float
+    """The precision of the user's own input."""
+    is_wide: bool
+    """Whether the function is given float64, as it is unless it refuses."""
+    _tape: Tape | None = None
+
+    def _choose_precision(self, first_call: Callable[[], None]) -> None:
+        """Float64, unless the function asserts float32 or cannot mix the two."""
+        errors = []
+        for is_wide in (True, False):
+            self.is_wide = is_wide
+            try:
+                return first_call()
+            except Exception as error:  # the user's function may raise anything
+                errors.append(error)
+        raise errors[self.own_eps > DOUBLE]  # the one that the user would get
+
+    @abc.abstractmethod
+    def at(self, point: Floats) -> Self:
+        """The same function at another input. What has been compiled is shared."""
+
+    def narrowed(self) -> Self:
+        """The function in the user's own precision, or in float32 if that is float64."""
+        narrow = copy.copy(self)
+        narrow.is_wide, narrow.eps = False, max(self.eps, self.own_eps, SINGLE)
+        return narrow
+
+    def watched(self, tape: Tape) -> Self:
+        """The function run operation by operation, each of which goes on the tape."""
+        watched = copy.copy(self)
+        watched._tape = tape
+        return watched
+
+    @abc.abstractmethod
+    def of_another(self, f: Callable[..., Any], arguments: Arrays) -> "Subject":
+        """Another function of this framework, with its input in the user's precision."""
 
     @abc.abstractmethod
     def values(self, steps: Floats) -> Floats:
@@ -55,9 +95,6 @@ class Subject(abc.ABC):
 
     @abc.abstractmethod
     def derivatives(
-        self, mode: str, directions: Sequence[Floats], mixing: Floats, narrow: bool
+        self, mode: str, directions: Sequence[Floats], mixing: Floats
     ) -> Floats:
-        """`(D, rows)` derivatives of `mixing @ result`, along one `(D, inputs)` per order.
-
-        They are taken in float64, or in the user's own precision if `narrow`.
-        """
+        """`(D, rows)` derivatives of `mixing @ result`, along a `(D, inputs)` an order."""

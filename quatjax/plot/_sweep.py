@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from quatjax.check._causes import KINK, NOT_FINITE, POLE
+from quatjax.check._causes import KINK, POLE
 from quatjax.check._report import Finding, Report
 from quatjax.plot._axes import plane
 
@@ -64,7 +64,9 @@ def _verdicts(report: Report) -> dict[int, dict[float, _Verdict]]:
         if note.cause == POLE or (note.cause == KINK and order):
             enter(order, angle_of(note), _Verdict.KINK)
     for failure in report.failures:
-        is_nan = failure.cause == NOT_FINITE or "value is not finite" in failure.cause
+        is_nan = (
+            not math.isfinite(failure.got or 0) or "value is not finite" in failure.cause
+        )
         verdict = _Verdict.NOT_FINITE if is_nan else _Verdict.WRONG
         enter(failure.order, angle_of(failure), verdict)
     return {order: dict(sorted(row.items())) for order, row in rows.items()}

@@ -6,7 +6,8 @@ import pytest
 
 import quatjax as qj
 
-from marks import long
+from faults import texts_of
+from marks import long, with_jax_defaults
 
 
 @pytest.fixture(params=["jax", "torch"])
@@ -71,3 +72,51 @@ def test_progress_is_shown_on_request(library, capsys):
 def test_a_function_with_nothing_to_differentiate_is_still_an_error(library):
     with pytest.raises(TypeError, match="must return float"):
         library[0].sweep(lambda v: v > 0, "rotvec")
+
+
+@with_jax_defaults
+@pytest.mark.slow
+@pytest.mark.parametrize("error", [0, 0.01])
+def test_a_function_that_asserts_float32(library, error):
+    check, held = library
+
+    def function(v):
+        assert str(v.dtype).endswith("float32")
+        return v * v * v + v + error * held(v)
+
+    report = check.sweep(function, "rotvec")
+    assert report.ok == (not error), report
+    assert "only float32's digits" in report.notes[0].cause
+    assert all("held(v)" in texts_of(x)[0] for x in report.failures)
+
+
+@with_jax_defaults
+@pytest.mark.slow
+def test_a_branch_cut_in_float32_is_no_noise():
+    def function(matrix):
+        assert matrix.dtype == np.float32
+        return qj.from_matrix(matrix)
+
+    axis = np.array([2, -3, 6], "float32") / 7
+    half_turn = 2 * np.outer(axis, axis) - np.eye(3, dtype="float32")
+    report = qj.check.gradients(function, half_turn, order=1)
+    assert report, report
+    assert "kink" in str(report)
+
+
+@pytest.mark.slow
+def test_a_function_that_needs_a_batch_axis(library):
+    check, held = library
+
+    def function(v):
+        return v[:, :1] * v
+
+    report = check.sweep(function, "rotvec", order=1)
+    assert "IndexError" in str(report)
+    assert "`batched=True`" in str(report)
+    assert check.sweep(function, "rotvec", order=1, batched=True)
+    assert not check.sweep(lambda v: function(v) + held(v), "rotvec", order=1, batched=True)
+    report = check.sweep(lambda v: v.reshape(2), "rotvec", order=1)
+    assert "batched" not in report.failures[0].cause
+    with pytest.raises(ValueError, match="`batched`"):
+        check.sweep(function, "rotvec", batched="yes")

@@ -4,6 +4,7 @@ import cmath
 import contextlib
 import functools
 import itertools
+import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
 from typing import Any, TypeVar
@@ -374,3 +375,41 @@ def count_of_parts(x: Any) -> int:
     own = getattr(x, "__dict__", {})
     groups = *MODULE_MEMBERS, "_forward_hooks", "_forward_pre_hooks"
     return len(own) + sum([len(own.get(name, ())) for name in groups])
+
+
+# For finding the line at fault.
+
+
+def number_of_the_newest_node() -> int:
+    """Autograd numbers the nodes that a thread makes, in order."""
+    return int(_torch._C._autograd._get_sequence_nr()) - 1
+
+
+def number_of_the_running_node() -> int | None:
+    """None outside a backward pass."""
+    node = _torch._C._current_autograd_node()
+    return None if node is None else int(node._sequence_nr())
+
+
+def is_lazy_zero(x: Tensor) -> bool:
+    """Forward mode makes such tangents, which have no memory."""
+    return x._is_zerotensor()
+
+
+@contextlib.contextmanager
+def scripts_in_python() -> Iterator[None]:
+    """In this thread, a function under `torch.jit.script` runs as its Python source."""
+    kind, thread = _torch.jit.ScriptFunction, threading.get_ident()
+    usual = kind.__call__
+
+    def call(script: Any, *args: Any, **kwargs: Any) -> Any:
+        source = getattr(script, "_torchdynamo_inline", None)
+        if source and threading.get_ident() == thread:
+            return source(*args, **kwargs)
+        return usual(script, *args, **kwargs)
+
+    kind.__call__ = call
+    try:
+        yield
+    finally:
+        kind.__call__ = usual

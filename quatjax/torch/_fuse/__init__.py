@@ -9,4 +9,5 @@
 | Or it runs on whole batches, where no loop can | `on_operators` |
 
 `fit` traces a residual in the same way. `rolling` then finds its rows in the graph.
+The checker, when it looks for a line, runs the function `as_written` instead.
 """

@@ -1,5 +1,6 @@
 """The decorator, and the function that it makes."""
 
+import contextlib
 import functools
 import inspect
 import operator
@@ -11,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from quatjax.torch._fuse import compiled
+from quatjax.torch._fuse import as_written, compiled
 from quatjax.torch._fuse.cache import Traces
 from quatjax.torch._fuse.signature import argument_count
 
@@ -126,4 +127,8 @@ class Fused:
             )
         if torch.compiler.is_dynamo_compiling():
             return compiled.traced_by_dynamo(self._traces, owner, args, options)
+        if as_written.is_wanted.get():
+            with contextlib.suppress(RuntimeError):
+                function = functools.partial(self.__wrapped__, *owner, **options)
+                return as_written.mapped(function, text, args)
         return self._traces.call(owner, args, options)

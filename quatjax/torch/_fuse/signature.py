@@ -42,6 +42,10 @@ def argument_count(text: str) -> int:
 torch.compiler.assume_constant_result(argument_count)  # Dynamo cannot read a pattern
 
 
+def element_ranks(text: str) -> list[int]:
+    return [len(x.core) for x in _parsed(text)]
+
+
 def names_of(function: Callable[..., Any], count: int, skipped: int) -> tuple[str, ...]:
     """Of the positional parameters, for messages."""
     code: Any = getattr(function, "__code__", None)

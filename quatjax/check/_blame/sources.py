@@ -1,0 +1,55 @@
+"""From the sites at fault to the three lines that a finding names."""
+
+import dataclasses
+import linecache
+from collections.abc import Iterator, Sequence
+
+from quatjax.check._report import Finding
+from quatjax.check._sites import Frame, Site, is_installed
+
+_MOST_SOURCES = 3
+
+
+def _calls(site: Site) -> list[tuple[Frame, str]]:
+    """Each line that led to the site, with the function that it calls."""
+    pairs = zip(site.frames[1:], site.frames, strict=False)
+    return [(outer, inner.function.rpartition("<locals>.")[2]) for outer, inner in pairs]
+
+
+def _call_of_the_library(site: Site) -> Iterator[tuple[Frame, str]]:
+    """A library is what is installed, or failing that, what is in another file."""
+    inner, outer = site.frames[0].file, site.frames[-1].file
+    for frame, called in _calls(site):
+        if (
+            not is_installed(frame.file)
+            if is_installed(inner)
+            else frame.file == outer != inner
+        ):
+            yield frame, called
+            return
+
+
+def with_sources(finding: Finding, sites: Sequence[Site]) -> Finding:
+    sites = [x for x in sites if x.frames]
+    if not sites:
+        return finding
+    first, *others = [(x.frames[0], x.operator) for x in sites]
+    lines: dict[Frame, str] = {}
+    for frame, operator in (
+        first,
+        *_call_of_the_library(sites[0]),
+        *others,
+        *_calls(sites[0]),
+    ):
+        lines.setdefault(frame, operator)
+    named = list(lines)[:_MOST_SOURCES]
+    return dataclasses.replace(
+        finding,
+        sources=tuple(f"{x.file}:{x.line}" for x in named),
+        excerpts=tuple(
+            f"{lines[x]} in `{linecache.getline(x.file, x.line).strip()}`".removesuffix(
+                " in ``"
+            )
+            for x in named
+        ),
+    )
