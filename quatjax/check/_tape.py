@@ -11,7 +11,7 @@ from quatjax.check._sites import Site
 
 Arrays: TypeAlias = Sequence[NDArray[Any]]
 _MOST_WORK = 200_000  # operations in one run, which is a minute or so
-_ENTRIES = 500  # count as one operation more, so that a tape fits in memory
+_ENTRIES = 200  # count as one operation more, so that a tape fits in memory
 
 
 class Role(enum.Enum):

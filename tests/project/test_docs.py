@@ -84,7 +84,8 @@ def test_pages(page, capsys):
     for code, shown in re.findall(
         r"```python\n(.*?)```(?:\s*```text\n(.*?)```)?", page.read_text("utf-8"), re.S
     ):
-        exec(compile(code, page.name, "exec"), names)
+        Path("example.py").write_text(code, "utf-8")  # the checker quotes lines
+        exec(compile(code, "example.py", "exec"), names)
         printed = capsys.readouterr().out
         assert shown or page.name != "README.md"
         assert not shown or ToFourDigits().check_output(shown, printed, 0), printed

@@ -63,9 +63,23 @@ class _Trial(NamedTuple):
 
 
 class _Choices:
-    def __init__(self, runs: Runs) -> None:
+    def __init__(self, runs: Runs, stays_on_its_branch: bool) -> None:
         self._runs, self._tape = runs, runs.centre.tape
         self._at_the_input = {x.key: x for x in self._tape.operations}
+        self._stays = stays_on_its_branch
+        self._sides = self._sides_holding(None) if stays_on_its_branch else runs.sides
+
+    def _sides_holding(self, choice: Operation | None) -> Sequence[Run]:
+        def alter(now: Operation) -> Arrays | None:
+            is_tried = choice and (now.site, now.role) == (choice.site, choice.role)
+            return (
+                self._held(now)
+                if is_tried or (self._stays and now.is_a_comparison)
+                else None
+            )
+
+        step = self._runs.symptom.step
+        return [self._runs.value_at(x, alter) for x in (step, -step)]
 
     def _held(self, now: Operation) -> Arrays | None:
         was = self._at_the_input.get(now.key)
@@ -76,7 +90,7 @@ class _Choices:
         """One choice for each site at which some go another way a step aside."""
         keys = {
             now.key
-            for side in self._runs.sides
+            for side in self._sides
             for now in side.tape.operations
             if now.role in _CAUSES and now.site.is_the_users
             if not all(map(np.array_equal, self._held(now) or (), now.outputs))
@@ -93,24 +107,22 @@ class _Choices:
         return quotients(values[0], values[1], values[2], step, order).item()
 
     def tried(self, choice: Operation) -> _Trial:
-        def alter(now: Operation) -> Arrays | None:
-            return self._held(now) if (now.site, now.role) == choice.key[:2] else None
-
-        runs, step = self._runs, self._runs.symptom.step
         try:
-            held = [runs.value_at(x, alter) for x in (step, -step)]
+            held = self._sides_holding(choice)
         except TooLongError:
             raise
         except Exception:  # the user's function cannot go this way there
             return _Trial(choice, 0.0, [])
-        share = (self._quotient(held) - self._quotient(runs.sides)) / runs.symptom.gap
-        pairs = zip(held, runs.sides, strict=True)
+        share = (
+            self._quotient(held) - self._quotient(self._sides)
+        ) / self._runs.symptom.gap
+        pairs = zip(held, self._sides, strict=True)
         branch = {x.frames: x for a, b in pairs for x in _with_more_data(a.tape, b.tape)}
         return _Trial(choice, float(np.nan_to_num(share)), list(branch.values()))
 
     def _taken(self, where: Operation) -> Sequence[int]:
         """The places that wrote the branch which it takes here, and not a step aside."""
-        for now in (x for side in self._runs.sides for x in side.tape.operations):
+        for now in (x for side in self._sides for x in side.tape.operations):
             if now.key == where.key and _shapes(now) == _shapes(where):
                 for taken in where.inputs[0][where.inputs[0] != now.inputs[0]]:
                     return where.writers[1 + int(taken)]
@@ -131,7 +143,8 @@ class _Choices:
             related = self._tape.sites_of([*self._taken(choice), *choice.writers[0]])
             return Blame(_BRANCH, [choice.site, *related, *others])
         if branch:
-            return Blame(_BRANCH, [branch[-1], choice.site, *branch, *others])
+            tests = [x.choice.site for x in trials if x.choice.is_a_comparison]
+            return Blame(_BRANCH, [branch[-1], *(tests[::-1] or [choice.site]), *branch])
         cause = _BRANCH if choice.is_a_comparison else _CAUSES[choice.role]
         sites = [choice.site, *others[-1:]]
         if choice.role in _KINKED:  # the slopes at two kinks may have to fit each other
@@ -153,14 +166,29 @@ def _with_more_data(tape: Tape, other: Tape) -> list[Site]:
     return [x.site for x in tape.operations if _data(x) > data.get(x.key, 0)]
 
 
-def wrong_choices(runs: Runs) -> tuple[Blame | None, Blame | None]:
-    """The choices that explain the gap, and those that only have a part in it."""
-    choices = _Choices(runs)
-    trials = [choices.tried(x) for x in choices.changing]
-    # The last is the likeliest, for an earlier one may only feed its condition.
+def _explaining(trials: Sequence[_Trial]) -> list[_Trial]:
+    """The last is the likeliest, for an earlier one may only feed its condition."""
     whole = [x for x in reversed(trials) if abs(x.share - 1) < _EXPLAINED]
     if whole and whole[0].choice.role is Role.STOP:  # then the first has stopped it
-        whole = [x for x in reversed(whole) if x.choice.role is Role.STOP]
+        return [x for x in reversed(whole) if x.choice.role is Role.STOP]
+    return whole
+
+
+def _inside_the_branch(runs: Runs) -> Blame | None:
+    """A narrow branch may have the right values, and a wrong choice of its own."""
+    try:
+        choices = _Choices(runs, stays_on_its_branch=True)
+    except Exception:  # the user's function cannot go this way there
+        return None
+    return choices.blame(_explaining([choices.tried(x) for x in choices.changing]))
+
+
+def wrong_choices(runs: Runs) -> tuple[Blame | None, Blame | None]:
+    """The choices that explain the gap, and those that only have a part in it."""
+    choices = _Choices(runs, stays_on_its_branch=False)
+    trials = [choices.tried(x) for x in choices.changing]
+    whole = choices.blame(_explaining(trials))
+    if whole is None and any(x.is_a_comparison for x in choices.changing):
+        whole = _inside_the_branch(runs)
     partial = [x for x in trials if abs(x.share) > _FELT]
-    partial.sort(key=lambda x: abs(x.share - 1))
-    return choices.blame(whole), choices.blame(partial)
+    return whole, choices.blame(sorted(partial, key=lambda x: abs(x.share - 1)))

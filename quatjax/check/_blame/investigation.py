@@ -3,7 +3,6 @@
 import dataclasses
 import math
 from collections.abc import Hashable, Sequence
-from typing import NamedTuple
 
 from quatjax.check._blame.cancellation import cancelling_sum
 from quatjax.check._blame.choices import wrong_choices
@@ -17,11 +16,7 @@ from quatjax.check._sites import Site, site_of_error
 from quatjax.check._symptom import Failure, Symptom
 
 _PATIENCE = 20_000  # operations, after which a run of like failures counts as one fault
-
-
-class _Answer(NamedTuple):
-    blame: Blame
-    advice: str
+_UNKNOWN = Blame("", [])
 
 
 def _blame(runs: Runs) -> Blame | None:
@@ -34,13 +29,33 @@ def _blame(runs: Runs) -> Blame | None:
     return whole or cancelling_sum(runs) or partial or code_in_the_derivative(runs)
 
 
-def _kind(symptom: Symptom) -> Hashable:
-    return symptom.mode, symptom.order, symptom.is_from_rounding, math.isfinite(symptom.gap)
+def _kind(runs: Runs) -> Hashable:
+    """Failures are alike if they show in the same way, on the same branches."""
+    x, operations = runs.symptom, runs.centre.tape.operations
+    branches = tuple(y.outputs[0].tobytes() for y in operations if y.is_a_comparison)
+    return x.mode, x.order, x.is_from_rounding, math.isfinite(x.gap), branches
 
 
-def _is_alike(a: Symptom, b: Symptom) -> bool:
-    """Whether two modes have the same wrong number."""
+def _is_the_same(a: Symptom, b: Symptom) -> bool:
+    """Whether two modes have the same wrong number at one input."""
     return a.order == b.order and math.isclose(a.gap, b.gap, rel_tol=1e-3)
+
+
+def _operators_to_replace(runs: Runs, site: Site) -> list[str]:
+    """None for a stopped gradient or a wrong rule, which is no fault of the formula."""
+    if math.isfinite(runs.symptom.gap) and not runs.symptom.is_from_rounding:
+        return []
+    tape = runs.centre.tape
+    return [x.operator for x in (site, *tape.sites_of(sorted(tape.downstream_of(site))))]
+
+
+def _with_blame(finding: Finding, symptom: Symptom, blame: Blame) -> Finding:
+    if blame.cause and symptom.order:
+        causes = [blame.cause, symptom.pattern, blame.advice]
+    else:
+        causes = [finding.cause, blame.cause, blame.advice]
+    text = "; ".join(filter(None, causes))
+    return with_sources(dataclasses.replace(finding, cause=text), blame.sites)
 
 
 class Investigation:
@@ -48,54 +63,42 @@ class Investigation:
 
     def __init__(self) -> None:
         self._work = 0
-        self._before: dict[Hashable, _Answer] = {}
-        self._job: list[str | None] = []  # once it has been asked
+        self._job: str | None = None
+        self._here: dict[Hashable, Blame] = {}
+        self._at_the_input_before: dict[Hashable, Blame] = {}
 
     def explained(self, failures: Sequence[Failure]) -> tuple[Finding, ...]:
         """The failures of one input."""
-        before = self._before if self._work > _PATIENCE else {}
-        found: list[tuple[Symptom, _Answer]] = []
+        self._at_the_input_before, self._here = self._here, {}
+        found: list[tuple[Symptom, Blame]] = []
         findings = []
         for finding, evidence in failures:
             if isinstance(evidence, Exception):
                 finding = with_sources(finding, [site_of_error(evidence)])
             elif evidence:
-                known = [answer for x, answer in found if _is_alike(x, evidence)]
-                known += [
-                    answer for kind, answer in before.items() if kind == _kind(evidence)
-                ]
-                found.append((evidence, known[0] if known else self._searched(evidence)))
-                finding = _with_answer(finding, *found[-1])
+                known = (blame for x, blame in found if _is_the_same(x, evidence))
+                found.append((evidence, next(known, None) or self._blame_for(evidence)))
+                finding = _with_blame(finding, *found[-1])
             findings.append(finding)
-        self._before = {_kind(symptom): answer for symptom, answer in found}
         return tuple(findings)
 
-    def _searched(self, symptom: Symptom) -> _Answer:
+    def _blame_for(self, symptom: Symptom) -> Blame:
+        if self._job is None:
+            self._job = same_job(symptom.subject)
         runs = Runs(symptom)
         try:
-            blame = _blame(runs)
+            kind = _kind(runs)
+            before = self._at_the_input_before.get(kind) if self._work > _PATIENCE else None
+            self._here[kind] = before or self._searched(runs)
+            return self._here[kind]
         except Exception:  # the failure stands, even if the function cannot be watched
-            blame = None
-        self._work += runs.work
-        if not self._job:
-            self._job.append(same_job(symptom.subject))
-        if blame and blame.sites[0].is_in_quatjax:
-            return _Answer(blame, "")
-        # A stopped gradient or a wrong rule is no reason to change the formula.
-        is_the_formulas = symptom.is_from_rounding or not math.isfinite(symptom.gap)
-        operators = (
-            _operators_from(runs, blame.sites[0]) if blame and is_the_formulas else []
-        )
-        return _Answer(blame or Blame("", []), advice(self._job[0], operators))
+            return _UNKNOWN
+        finally:
+            self._work += runs.work
 
-
-def _operators_from(runs: Runs, site: Site) -> list[str]:
-    tape = runs.centre.tape
-    return [x.operator for x in (site, *tape.sites_of(sorted(tape.downstream_of(site))))]
-
-
-def _with_answer(finding: Finding, symptom: Symptom, answer: _Answer) -> Finding:
-    cause, sites = answer.blame
-    causes = [cause, symptom.pattern] if cause and symptom.order else [finding.cause, cause]
-    text = "; ".join(filter(None, (*causes, answer.advice)))
-    return with_sources(dataclasses.replace(finding, cause=text), sites)
+    def _searched(self, runs: Runs) -> Blame:
+        blame = _blame(runs) or _UNKNOWN
+        if not blame.sites or blame.sites[0].is_in_quatjax:
+            return blame
+        operators = _operators_to_replace(runs, blame.sites[0])
+        return blame._replace(advice=advice(self._job, operators))

@@ -74,8 +74,8 @@ def _holds(result: Floats, part: Floats) -> bool:
     )
 
 
-def same_job(subject: Subject) -> str | None:
-    """The function whose values the subject has, on an ordinary input or a batch of it."""
+def same_job(subject: Subject) -> str:
+    """The function, if any, whose values the subject has on an ordinary input."""
     for given, results in _jobs():
         if len(subject.inputs) == 1 and _takes(subject.inputs[0].shape, given):
             moved = subject.at(np.resize(given, len(subject.point)))
@@ -86,7 +86,7 @@ def same_job(subject: Subject) -> str | None:
             for name, wanted in results.items():
                 if _holds(values[:_MOST_VALUES], wanted):
                     return name
-    return None
+    return ""
 
 
 def _takes(shape: tuple[int, ...], given: Floats) -> bool:

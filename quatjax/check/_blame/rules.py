@@ -33,10 +33,13 @@ def _fails_alone(symptom: Symptom, call: RuleCall, moving: list[int]) -> bool:
         given = dict(zip(moving, arrays, strict=True))
         return call.function(*(given.get(k, x) for k, x in enumerate(call.arguments)))
 
-    subject = symptom.subject.of_another(function, [call.arguments[k] for k in moving])
-    comparison = Comparison(Probe(subject), Tolerance(), "")
-    if comparison.is_defined():
-        comparison.check_derivatives(symptom.order)
+    try:
+        subject = symptom.subject.of_another(function, [call.arguments[k] for k in moving])
+        comparison = Comparison(Probe(subject), Tolerance(), "")
+        if comparison.is_defined():
+            comparison.check_derivatives(symptom.order)
+    except Exception:  # it may need more of its surroundings than its arguments
+        return False
     return any(x.finding.mode == symptom.mode for x in comparison.failures)
 
 
@@ -46,7 +49,7 @@ def _only_rearranges(operation: Operation) -> bool:
 
 
 def _only_in_the_derivative(runs: Runs) -> list[Site]:
-    """Those of rules and hooks: choices first, then arithmetic, each from the last back."""
+    """Those of rules and hooks: choices, then arithmetic, each from the last back."""
     centre = runs.centre.tape
     forward = {x.site.frames[:1] for x in centre.operations}
     forward |= {x.site.frames[:1] for x in centre.rule_calls}
@@ -55,7 +58,9 @@ def _only_in_the_derivative(runs: Runs) -> list[Site]:
         for x in reversed(runs.derivative.tape.operations)
         if x.site.is_the_users and x.site.frames[:1] not in forward
     ]
-    found.sort(key=lambda x: (x.role not in _CHOICES, _only_rearranges(x)))
+    found.sort(
+        key=lambda x: (not any(x.writers), x.role not in _CHOICES, _only_rearranges(x))
+    )
     return [x.site for x in found]
 
 
@@ -78,7 +83,7 @@ def _likeliest(runs: Runs, sites: Sequence[Site]) -> list[Site]:
 
 
 def _lines_of_the_rule(runs: Runs, call: RuleCall) -> list[Site]:
-    """Empty for a framework's rule, or one of quatjax."""
+    """Empty for a framework's rule."""
     frames, end = call.site.frames, site_of_result(call.rule, call.site.operator)
     inside = [
         x
@@ -100,7 +105,7 @@ def _by_rule(tape: Tape) -> dict[Hashable, list[RuleCall]]:
 
 def wrong_rule(runs: Runs) -> Blame | None:
     for key, calls in _by_rule(runs.centre.tape).items():
-        if not (lines := _lines_of_the_rule(runs, calls[0])):
+        if calls[0].site.is_in_quatjax or not (lines := _lines_of_the_rule(runs, calls[0])):
             continue
         aside = itertools.chain(_by_rule(runs.sides[0].tape)[key], itertools.repeat(None))
         pairs = zip(calls, map(_moving, calls, aside), strict=True)

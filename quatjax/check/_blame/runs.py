@@ -17,6 +17,7 @@ class Blame(NamedTuple):
     cause: str
     sites: Sequence[Site]
     """The likeliest first."""
+    advice: str = ""
 
 
 class Run(NamedTuple):

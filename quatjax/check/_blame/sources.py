@@ -29,6 +29,12 @@ def _call_of_the_library(site: Site) -> Iterator[tuple[Frame, str]]:
             return
 
 
+def _excerpt(frame: Frame, operator: str) -> str:
+    linecache.checkcache(frame.file)  # it may have been edited and loaded again
+    text = linecache.getline(frame.file, frame.line).strip()
+    return f"{operator} in `{text}`" if text else operator
+
+
 def with_sources(finding: Finding, sites: Sequence[Site]) -> Finding:
     sites = [x for x in sites if x.frames]
     if not sites:
@@ -46,10 +52,5 @@ def with_sources(finding: Finding, sites: Sequence[Site]) -> Finding:
     return dataclasses.replace(
         finding,
         sources=tuple(f"{x.file}:{x.line}" for x in named),
-        excerpts=tuple(
-            f"{lines[x]} in `{linecache.getline(x.file, x.line).strip()}`".removesuffix(
-                " in ``"
-            )
-            for x in named
-        ),
+        excerpts=tuple(_excerpt(x, lines[x]) for x in named),
     )

@@ -3,7 +3,7 @@
 import contextlib
 import copy
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -18,7 +18,6 @@ from quatjax._backends.torch.private import pytree
 from quatjax.check._subject import DOUBLE, Block, Subject, UnfitError
 from quatjax.check._tape import Arrays
 from quatjax.torch._checking.lanes import in_lanes
-from quatjax.torch._checking.watching import watching
 from quatjax.torch._checking.widening import Widened
 
 _CHUNK = 256  # points in one call: those of a small function's quick reference
@@ -97,10 +96,13 @@ class TorchSubject(Subject):
         floats = filter(_is_float, leaves)
         return torch.cat([y.reshape(-1).to(x.device).double() for y in floats])
 
-    @contextlib.contextmanager
-    def _watched_if_asked(self) -> Iterator[None]:
-        with watching(self._tape, __file__) if self._tape else contextlib.nullcontext():
-            yield
+    def _watched_if_asked(self) -> contextlib.AbstractContextManager[None]:
+        if self._tape is None:
+            return contextlib.nullcontext()
+        # It reads PyTorch's insides, which importing quatjax should not depend on.
+        from quatjax.torch._checking.watching import watching
+
+        return watching(self._tape, __file__)
 
     def _first_that_works(
         self, ways: Sequence[Callable[..., Tensor]], *args: Any

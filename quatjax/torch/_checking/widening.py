@@ -8,7 +8,7 @@ from torch.overrides import TorchFunctionMode
 
 from quatjax._backends.torch.eager import tensors_in
 from quatjax._backends.torch.eigen import with_float64
-from quatjax._backends.torch.private import pytree
+from quatjax._backends.torch.private import pytree, unwatched
 
 _BUFFERS = {
     *("eye", "tensor", "clone", "repeat"),
@@ -49,4 +49,7 @@ class Widened(TorchFunctionMode):
             args, kwargs = pytree.tree_map_only(Tensor, _wide, (args, kwargs))
         result = func(*args, **kwargs)
         is_narrow_buffer = name in self._buffers and result.dtype == torch.float32
-        return _wide(result) if is_narrow_buffer and not result.requires_grad else result
+        if not is_narrow_buffer or result.requires_grad:
+            return result
+        with unwatched():  # or this would be named as the operator on the user's line
+            return _wide(result)

@@ -71,6 +71,20 @@ def test_two_faults_of_one_sweep_each_get_their_line(patience, monkeypatch):
     assert lines == {(True, "at zero"), (False, "far out")}
 
 
+def test_a_run_of_failures_ends_where_another_branch_begins(monkeypatch):
+    pytest.importorskip("torch")
+
+    def function(v):
+        if v @ v < 1e-6:
+            return v + v.detach()  # near
+        return v + v.detach()  # far
+
+    monkeypatch.setattr(investigation, "_PATIENCE", 0)
+    report = qj.torch.check.sweep(function, "rotvec", order=1)
+    lines = {(x.angle < 1e-3, texts_of(x)[0].split("# ")[1]) for x in report.failures}
+    assert lines == {(True, "near"), (False, "far")}
+
+
 def test_a_value_that_is_not_finite_has_its_line():
     def function(v):
         square = v @ v
