@@ -79,6 +79,44 @@ def rule_with_a_wrong_sign(v):
     return Sine.apply(v.clamp(-2, 2)) * v
 
 
+class Product(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx, a, b):
+        ctx.save_for_backward(b)
+        return a * b
+
+    @staticmethod
+    def backward(ctx, cotangent):
+        of_a = cotangent * ctx.saved_tensors[0]
+        return of_a, None  # at fault
+
+
+def rule_that_forgets_an_argument(v):
+    return Product.apply(v[0], v[1])
+
+
+class Swish(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx, x):
+        ctx.save_for_backward(x, gate := x.sigmoid())
+        return x * gate
+
+    @staticmethod
+    def backward(ctx, cotangent):
+        x, gate = ctx.saved_tensors
+        return cotangent * gate * (1 + x * (1 - gate))  # at fault
+
+
+def rule_with_a_saved_value(v):
+    return Swish.apply(v)
+
+
+def missing_label(v):
+    labels = torch.tensor([1, torch.nan, 2])
+    squares = (v - labels) ** 2  # at fault
+    return torch.where(labels.isnan(), 0, squares).sum()
+
+
 def clipping_hook(v):
     scaled = 10 * v
     if scaled.requires_grad:
@@ -108,6 +146,9 @@ FAULTS = [
     Fault(scaled_without_gradient, SOME, "`no_grad` passes a value on"),
     Fault(written_through_data, SOME, "`data` passes a value on"),
     Fault(rule_with_a_wrong_sign, SOME, "the rule of this `autograd.Function`"),
+    Fault(rule_that_forgets_an_argument, SOME, "is not its function's derivative"),
+    Fault(rule_with_a_saved_value, SOME, "saved without one", order=2),
+    Fault(missing_label, SOME, "in a constant or in data"),
     Fault(clipping_hook, SOME, "a hook"),
     Fault(variance_in_one_pass, 0.1 * SOME, "`log`"),
     Fault(slope_in_two_halves, ZERO, "`clamp` is at its bound"),

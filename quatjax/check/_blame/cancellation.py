@@ -67,8 +67,8 @@ def cancelling_sum(runs: Runs) -> Blame | None:
     felt.sort(key=lambda x: (x not in written, -effects[x]))
     first, *others = ((suspects | written)[x] for x in felt)
     place = "" if first.frames in written else "the derivative of "
-    cause = (
-        f"terms cancel in {place}`{first.operator}`, and leave no digits: "
-        "use a series up to a larger threshold, or a form without the difference"
-    )
-    return Blame(cause, [first, *others[:1], *_thresholds(forward, first), *others])
+    thresholds = _thresholds(forward, first)
+    series = "a series up to a larger threshold, or " * bool(thresholds)
+    remedy = f"use {series}a form that does not subtract them"
+    cause = f"terms cancel in {place}`{first.operator}`: {remedy}"
+    return Blame(cause, [first, *others[:1], *thresholds, *others])

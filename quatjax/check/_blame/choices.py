@@ -17,7 +17,7 @@ from quatjax.check._sites import Site
 from quatjax.check._tape import Arrays, Operation, Role, Tape, TooLongError
 
 _MOST_SUSPECTS = 40
-_EXPLAINED, _FELT = 0.25, 0.05  # of the gap: what may be left of it, and the least effect
+_EXPLAINED, _FELT = 0.25, 2e-3  # of the gap: what may be left of it, and the least effect
 _KINKED = Role.CLAMP, Role.KINK
 _BRANCH = "the branch that is taken here has other derivatives than the function around it"
 _CAUSES = {

@@ -46,7 +46,7 @@ def _passed_on(operation: Operation) -> Iterator[int]:
             yield k
 
 
-def _origins(tape: Tape) -> list[Site]:
+def _origins(tape: Tape) -> list[Operation]:
     operations = tape.operations
     spoiled = {
         k
@@ -61,7 +61,7 @@ def _origins(tape: Tape) -> list[Site]:
                 x for k in _passed_on(operation) for x in operation.writers[k]
             } & spoiled
             reached |= writers
-            origins += [] if writers else [operation.site]
+            origins += [] if writers else [operation]
     return origins[::-1]
 
 
@@ -87,16 +87,25 @@ def _cancelling_before(runs: Runs, origin: Site) -> list[Site]:
     ]
 
 
+def _reason(origin: Operation) -> str:
+    if (name := origin.site.operator) in _REASONS:
+        return _REASONS[name]
+    if list(_passed_on(origin)):
+        return "meets a NaN or an infinity in a constant or in data"
+    return "makes a NaN or an infinity here"
+
+
 def where_it_began(runs: Runs) -> Blame | None:
     forward = runs.centre.tape
-    origins = _origins(runs.derivative.tape if runs.symptom.order else forward)
-    if not origins:
+    found = _origins(runs.derivative.tape if runs.symptom.order else forward)
+    if not found:
         return None
     # A backward pass meets them in reverse. The first in the user's code is the root.
     turns = {x.site.frames: k for k, x in reversed(list(enumerate(forward.operations)))}
-    origins.sort(key=lambda x: (not x.frames, turns.get(x.frames, len(forward.operations))))
-    name = origins[0].operator
-    cause = f"`{name}` {_REASONS.get(name, 'makes a NaN or an infinity here')}"
+    last = len(forward.operations)
+    found.sort(key=lambda x: (not x.site.frames, turns.get(x.site.frames, last)))
+    origins = [x.site for x in found]
+    cause = f"`{origins[0].operator}` {_reason(found[0])}"
     wheres = _discarding(forward, origins[0]) if runs.symptom.order else []
     sums = _cancelling_before(runs, origins[0]) if runs.symptom.is_from_rounding else []
     return Blame(cause + _DISCARDED * bool(wheres), [*origins, *sums[-1:], *wheres])

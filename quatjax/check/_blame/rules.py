@@ -16,7 +16,13 @@ from quatjax.check._symptom import Symptom
 from quatjax.check._tape import Arrays, Operation, Role, RuleCall, Tape
 
 _MOST_CALLS = 3  # of one rule from one line
+_NUDGE = 0.01
 _CHOICES = Role.STOP, Role.CLAMP, Role.SELECT
+_CAUSES = {
+    1: "the rule of this `{}` is not its function's derivative",
+    2: "the rule of this `{}` is right but has a wrong derivative, as when it uses a value "
+    "that was saved without one",
+}
 
 
 def _moving(call: RuleCall, aside: RuleCall | None) -> list[int]:
@@ -28,7 +34,9 @@ def _moving(call: RuleCall, aside: RuleCall | None) -> list[int]:
     ]
 
 
-def _fails_alone(symptom: Symptom, call: RuleCall, moving: list[int]) -> bool:
+def _first_wrong_order(symptom: Symptom, call: RuleCall, moving: list[int]) -> int:
+    """0 if the rule is right."""
+
     def function(*arrays: Any) -> Any:
         given = dict(zip(moving, arrays, strict=True))
         return call.function(*(given.get(k, x) for k, x in enumerate(call.arguments)))
@@ -39,8 +47,10 @@ def _fails_alone(symptom: Symptom, call: RuleCall, moving: list[int]) -> bool:
         if comparison.is_defined():
             comparison.check_derivatives(symptom.order)
     except Exception:  # it may need more of its surroundings than its arguments
-        return False
-    return any(x.finding.mode == symptom.mode for x in comparison.failures)
+        return 0
+    findings = [x.finding for x in comparison.failures]
+    is_wrong = any(x.mode == symptom.mode for x in findings)
+    return min(x.order for x in findings if x.order) if is_wrong else 0
 
 
 def _only_rearranges(operation: Operation) -> bool:
@@ -68,7 +78,9 @@ def _bears_on_the_symptom(runs: Runs, line: Site) -> bool:
     def alter(now: Operation) -> Arrays | None:
         if now.site.frames[:1] != line.frames[:1]:
             return None
-        return [1.01 * x + 0.01 if x.dtype.kind == "f" else x for x in now.outputs]
+        return [
+            x + _NUDGE * (1 + abs(x)) if x.dtype.kind == "f" else x for x in now.outputs
+        ]
 
     return runs.derivative_with(alter).result != runs.derivative.result
 
@@ -79,21 +91,25 @@ def _likeliest(runs: Runs, sites: Sequence[Site]) -> list[Site]:
     for site in sites:
         lines.setdefault(site.frames[0], site)
     bearing = (x for x in lines.values() if _bears_on_the_symptom(runs, x))
-    return [*itertools.islice(bearing, 2)] or [*lines.values()][:2]
+    return list(itertools.islice(bearing, 2))
+
+
+def _last_line(call: RuleCall) -> list[Site]:
+    """It may return None, or its argument as it is, for which no operator runs."""
+    end = site_of_result(call.rule, "return")
+    return [end._replace(frames=(x, *call.site.frames)) for x in end.frames]
 
 
 def _lines_of_the_rule(runs: Runs, call: RuleCall) -> list[Site]:
-    """Empty for a framework's rule."""
-    frames, end = call.site.frames, site_of_result(call.rule, call.site.operator)
+    frames = call.site.frames
     inside = [
         x
         for x in _only_in_the_derivative(runs)
         if x.frames[len(x.frames) - len(frames) :] == frames
     ]
     # One line may call several rules.
-    names = {x.function for x in end.frames}
-    own = [x for x in inside if names & {y.function for y in x.frames}]
-    return own or inside or [end._replace(frames=(x, *frames)) for x in end.frames]
+    names = {x.frames[0].function for x in _last_line(call)}
+    return [x for x in inside if names & {y.function for y in x.frames}] or inside
 
 
 def _by_rule(tape: Tape) -> dict[Hashable, list[RuleCall]]:
@@ -105,15 +121,15 @@ def _by_rule(tape: Tape) -> dict[Hashable, list[RuleCall]]:
 
 def wrong_rule(runs: Runs) -> Blame | None:
     for key, calls in _by_rule(runs.centre.tape).items():
-        if calls[0].site.is_in_quatjax or not (lines := _lines_of_the_rule(runs, calls[0])):
+        lines, end = _lines_of_the_rule(runs, calls[0]), _last_line(calls[0])
+        if calls[0].site.is_in_quatjax or not (lines or end):  # it is none of the user's
             continue
         aside = itertools.chain(_by_rule(runs.sides[0].tape)[key], itertools.repeat(None))
         pairs = zip(calls, map(_moving, calls, aside), strict=True)
         for call, moving in [x for x in pairs if x[1]][:_MOST_CALLS]:
-            if _fails_alone(runs.symptom, call, moving):
-                kind = call.site.operator
-                cause = f"the rule of this `{kind}` is not its function's derivative"
-                return Blame(cause, [*_likeliest(runs, lines), call.site])
+            if order := _first_wrong_order(runs.symptom, call, moving):
+                sites = [*_likeliest(runs, lines), *end][:2]
+                return Blame(_CAUSES[order].format(call.site.operator), [*sites, call.site])
     return None
 
 

@@ -121,6 +121,8 @@ class _Operators(DispatchMode):
         self._tape, self._boundary = tape, boundary
         self.called: tuple[str, ...] = ()
         """The function that the user called, while it runs."""
+        self.was_recording = True
+        """Whether autograd was on at that call. Some functions turn it off inside."""
         self._kept: list[Any] = []  # so that no memory is used again
         self._detached: dict[int, str] = {}
         self._rule: FrameType | None = None
@@ -162,7 +164,7 @@ class _Operators(DispatchMode):
         is_pytorchs = private.number_of_the_running_node() is not None
         if is_pytorchs or private.is_in_an_autograd_function():
             return None
-        if not torch.is_grad_enabled():
+        if self.called and not self.was_recording:
             return "no_grad"
         if name == "detach" and not _DETACHING.isdisjoint(self.called):
             return self.called[0]
@@ -212,6 +214,7 @@ class _Functions(TorchFunctionMode):
         self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
         self._operators.called = (_name(resolve_name(func) or func.__name__),)
+        self._operators.was_recording = torch.is_grad_enabled()
         try:
             result = func(*args, **(kwargs or {}))
             if func == _DATA:
