@@ -99,9 +99,8 @@ class Line:
         widest = np.fmax.reduce(variation[:1], initial=0)
         jumps = (floor > _SMOOTH * widest) & (floor > 1e4 * eps)
         # A result that varies by less than the others' rounding is that rounding.
-        floor = np.where(
-            widest < 4 * eps * widest.max(), np.maximum(floor, eps * widest.max()), floor
-        )
+        of_others = eps * widest.max() / steps[0]
+        floor = np.where(widest < 16 * of_others, np.maximum(floor, 4 * of_others), floor)
         rounding = np.minimum(rounding, 1e-5 * widest)  # beside a pole it would hide all
         floor = np.maximum(np.where(jumps, 0, floor), inner)
         noise = eps * (np.abs(centre) + variation) + rounding + floor

@@ -2,6 +2,7 @@ import jax
 import jax.numpy as jnp
 import pytest
 
+import quatjax as qj
 from quatjax import check
 
 from faults import V, sine_with_rule
@@ -51,3 +52,11 @@ def test_no_false_alarm_on_steep_tiny_or_huge_functions(function, x):
 def test_faults_in_steep_tiny_or_huge_functions_are_still_found(scale, size):
     wrong = sine_with_rule(lambda x: 1.001 * jnp.cos(x))
     assert not check.gradients(lambda x: size * wrong(scale * x), V, order=1).ok
+
+
+@pytest.mark.slow
+def test_a_result_that_is_only_rounding_has_no_curvature():
+    torch = pytest.importorskip("torch")
+    quarter_turn = torch.tensor([[2**-52, 0, 1], [0, 1, 0], [-1, 0, 2**-52]]).double()
+    report = qj.torch.check.gradients(qj.torch.matrices.nearest_rotation, quarter_turn)
+    assert report, report

@@ -9,17 +9,9 @@ pytestmark = pytest.mark.usefixtures("seeded_torch")
 
 @pytest.mark.slow
 def test_checking_pytorch_functions():
-    class Sine(torch.autograd.Function):
-        @staticmethod
-        def forward(ctx, x):
-            ctx.save_for_backward(x)
-            return x.sin()
+    from faults_in_torch import Sine
 
-        @staticmethod
-        def backward(ctx, y):
-            return 1.001 * ctx.saved_tensors[0].cos() * y
-
-    assert "factor of 1.001" in str(qt.check.gradients(Sine.apply, torch.rand(3)))
+    assert "off by sign" in str(qt.check.gradients(Sine.apply, torch.rand(3)))
     qt.check.assert_gradients(
         torch.nn.Sequential(torch.nn.Linear(3, 4), torch.nn.Tanh()), torch.rand(3)
     )
