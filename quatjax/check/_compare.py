@@ -170,7 +170,9 @@ class Comparison:
     def _judge(self, got: _Derivatives) -> None:
         reference, order, count = self._reference, got.order, len(got.table)
         expected, tolerance, size = reference.expected(order, self._tolerance)
-        gaps = np.where(reference.kinked, 0, np.abs(got.table - expected[:count]))
+        gaps = np.where(
+            np.isinf(tolerance[:count]), 0, np.abs(got.table - expected[:count])
+        )
         wrong = gaps > tolerance[:count]
         for direction, output in np.argwhere(wrong):
             line = reference.lines[direction]
@@ -210,18 +212,11 @@ class Comparison:
             return
         found += self._available(2) if highest == 2 else ()
         self._compare(found, found[0].table)
-        subject, is_in_range = (
-            self._probe.subject,
-            np.abs(self._probe.centre).max() < _LARGEST,
-        )
-        if (
-            subject.is_wide
-            and subject.own_eps > DOUBLE
-            and is_in_range
-            and not self.failures
-        ):
+        subject, centre = self._probe.subject, self._probe.centre
+        if subject.is_wide and subject.own_eps > DOUBLE and np.abs(centre).max() < _LARGEST:
+            first_wrong = min((x.finding.order for x in self.failures), default=highest + 1)
             for wide in found:
-                if np.abs(wide.table).max() > _LARGEST:
+                if wide.order >= first_wrong or np.abs(wide.table).max() > _LARGEST:
                     break
                 self._check_own_precision(wide)
 

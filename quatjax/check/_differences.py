@@ -99,12 +99,14 @@ class Line:
         widest = np.fmax.reduce(variation[:1], initial=0)
         jumps = (floor > _SMOOTH * widest) & (floor > 1e4 * eps)
         # A result that varies by less than the others' rounding is that rounding.
-        of_others = eps * widest.max() / steps[0]
-        floor = np.where(widest < 16 * of_others, np.maximum(floor, 4 * of_others), floor)
+        is_rounding = widest < 16 * eps * widest.max() / steps[0]
+        floor = np.where(is_rounding, np.fmax(floor, widest + eps * widest.max()), floor)
         rounding = np.minimum(rounding, 1e-5 * widest)  # beside a pole it would hide all
         floor = np.maximum(np.where(jumps, 0, floor), inner)
         noise = eps * (np.abs(centre) + variation) + rounding + floor
         self.noise: Floats = eps * np.abs(centre) + floor
+        self.jumps: NDArray[np.bool_] = jumps & ~is_rounding
+        """Whether the value at the input is not the limit of those beside it."""
         self.variation: Floats = widest
         """How far the value moves over the widest step."""
         self._smooth = residual <= _SMOOTH * variation / 2**_LEVELS + 4 * noise

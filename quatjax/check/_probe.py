@@ -1,6 +1,9 @@
 """The directions in which one input is tried, and the subject's answers along them."""
 
+import math
+
 import numpy as np
+from numpy.typing import NDArray
 
 from quatjax._api.host import Floats
 from quatjax.check._subject import Subject, entry_name
@@ -45,6 +48,19 @@ class Probe:
     def along(self, distances: Floats) -> Floats:
         """The values on a line in which all inputs move."""
         return self.values(distances[:, None] * self.directions[-1])
+
+    def whole_vectors(self, flags: NDArray[np.bool_]) -> NDArray[np.bool_]:
+        """`(directions, outputs)` flags, each spread along the last axis of its result."""
+        if self._is_mixed:
+            return flags
+        lengths = [
+            length
+            for block in self.subject.outputs
+            for length in block.shape[-1:] * math.prod(block.shape[:-1])
+            or (1,) * block.size
+        ]
+        vectors = np.repeat(np.arange(len(lengths)), lengths)
+        return np.asarray(flags @ (vectors[:, None] == vectors))
 
     def gains(self, order: int) -> Floats:
         """`(directions, outputs)`: the most that errors of 1 in all entries add up to."""

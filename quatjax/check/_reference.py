@@ -157,4 +157,7 @@ class Reference:
         allowed += (
             tolerance.absolute * self._probe.gains(order) + tolerance.relative * scale
         )
-        return Expected(derivatives, np.where(self.kinked, np.inf, allowed), size)
+        # A vector that jumps has no derivative, even if one entry stays as it is.
+        jumps = self.kinked & np.array([line.jumps for line in self.lines])
+        is_open = self.kinked | (jumps.any() and self._probe.whole_vectors(jumps))
+        return Expected(derivatives, np.where(is_open, np.inf, allowed), size)

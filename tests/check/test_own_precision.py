@@ -47,6 +47,16 @@ def test_only_the_users_own_precision_counts_and_tolerances_hold():
     assert qj.torch.check.gradients(function, v, order=1, atol=2)
 
 
+def test_a_wrong_second_derivative_does_not_hide_a_first_one_that_loses_its_digits():
+    torch = pytest.importorskip("torch")
+    ratio, v = versine_ratio(torch, 1e-4), torch.tensor(2e-4 * V)
+    report = qj.torch.check.gradients(lambda v: ratio(v) + (v - v.detach()) ** 2, v)
+    assert {(x.order, "float32" in x.mode) for x in report.failures} == {
+        (1, True),
+        (2, False),
+    }
+
+
 def layers(nn):
     return {
         "perceptron": nn.Sequential(nn.Linear(6, 32), nn.ReLU(), nn.Linear(32, 6)),
