@@ -110,7 +110,7 @@ def test_a_released_report_reads_and_compares():
     report = unpickled("objects.pickle")["report"]
     assert "expected 2, got 1" in str(report)
     first = report.failures[0]
-    assert (report.ok, first.angle) == (False, None)
+    assert (report.ok, first.angle, first.sources) == (False, None, ())
     assert first == dataclasses.replace(first, angle=1.0)
 
 
