@@ -68,6 +68,7 @@ class _Watcher(core.EvalTrace):
         super().__init__()  # type: ignore[no-untyped-call]
         self._tape, self._boundary = tape, boundary
         self._kept: list[Any] = []  # so that no id is used again
+        self._callers: tuple[Frame, ...] = ()  # of the inner program that is running
 
     def _site(self, name: str) -> Site:
         """A backward pass has its own stack, and remembers that of the forward pass."""
@@ -75,22 +76,29 @@ class _Watcher(core.EvalTrace):
         frames: Sequence[Any] = remembered.frames if remembered else ()
         stack = [Frame(x.file_name, x.line_num, x.function_name) for x in frames]
         site = site_of(stack, self._boundary, (*_functions_called(stack), name))
+        # An inner program may remember only the frames inside it.
+        callers = tuple(x for x in self._callers if x not in site.frames)
+        site = site._replace(frames=site.frames + callers)
         stack = list(frames_from(inspect.currentframe()))
         live = site_of(stack, self._boundary, (*_functions_called(stack), name))
         in_a_rule = tuple(x for x in live.frames if x not in site.frames)
-        return (
-            live._replace(frames=in_a_rule + site.frames)
-            if in_a_rule or not remembered
-            else site
-        )
+        if remembered and not in_a_rule:
+            return site
+        return live._replace(frames=in_a_rule + site.frames)
+
+    def _run_inside(self, name: str, program: Any, args: Any) -> Any:
+        outer, self._callers = self._callers, self._site(name).frames
+        try:
+            with core.set_current_trace(self):
+                jaxpr = getattr(program, "jaxpr", program)
+                return core.eval_jaxpr(jaxpr, getattr(program, "consts", ()), *args)
+        finally:
+            self._callers = outer
 
     def process_primitive(self, primitive: Any, args: Any, params: Any, /) -> Any:
         if primitive.name in _CALLS:
-            inner = params.get("jaxpr") or params["call_jaxpr"]
-            with core.set_current_trace(self):
-                return core.eval_jaxpr(
-                    getattr(inner, "jaxpr", inner), getattr(inner, "consts", ()), *args
-                )
+            program = params.get("jaxpr") or params["call_jaxpr"]
+            return self._run_inside(primitive.name, program, args)
         result = core.eval_trace.process_primitive(primitive, args, params)
         results = list(result) if primitive.multiple_results else [result]
         inputs, outputs = [list(map(_values, xs)) for xs in (args, results)]
@@ -137,9 +145,8 @@ def _lanes(x: Any) -> list[Any]:
     outer = _lanes(x.val)
     if x.batch_dim is None or not _values(outer[0]).size:
         return outer
-    return [y for each in outer for y in np.moveaxis(_values(each), x.batch_dim, 0)][
-        :_MOST_LANES
-    ]
+    lanes = [y for each in outer for y in np.moveaxis(_values(each), x.batch_dim, 0)]
+    return lanes[:_MOST_LANES]
 
 
 def _rule_call(site: Site, custom: Any, leaves: Sequence[Any], tree: Any) -> RuleCall:

@@ -166,16 +166,14 @@ def against_matrix(
         comparison.fail(f"the Jacobian must have shape {shape}, got {matrix.shape}{hint}")
     elif comparison.is_defined():
         comparison.check_jacobian(matrix.reshape(shape))
-    sites = [site_of_result(jacobian, "Jacobian")]
-    failures = tuple(
-        with_sources(x.finding, sites)
-        if x.finding.order
-        else Investigation().explained([x])[0]
-        for x in comparison.failures
+    # Only the failure of a value comes from `f`.
+    site, investigation = site_of_result(jacobian, "Jacobian"), Investigation()
+    failures = investigation.explained(
+        [x for x in comparison.failures if not x.finding.order]
     )
-    return _joined(
-        [Report(failures, tuple(comparison.notes), tuple(comparison.measurements))]
-    )
+    failures += tuple(with_sources(x, [site]) for x, _ in comparison.failures if x.order)
+    report = Report(failures, tuple(comparison.notes), tuple(comparison.measurements))
+    return _joined([report])
 
 
 def require_ok(report: Report) -> None:

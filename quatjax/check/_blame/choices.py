@@ -72,11 +72,8 @@ class _Choices:
     def _sides_holding(self, choice: Operation | None) -> Sequence[Run]:
         def alter(now: Operation) -> Arrays | None:
             is_tried = choice and (now.site, now.role) == (choice.site, choice.role)
-            return (
-                self._held(now)
-                if is_tried or (self._stays and now.is_a_comparison)
-                else None
-            )
+            is_a_branch = self._stays and now.is_a_comparison
+            return self._held(now) if is_tried or is_a_branch else None
 
         step = self._runs.symptom.step
         return [self._runs.value_at(x, alter) for x in (step, -step)]
@@ -113,9 +110,8 @@ class _Choices:
             raise
         except Exception:  # the user's function cannot go this way there
             return _Trial(choice, 0.0, [])
-        share = (
-            self._quotient(held) - self._quotient(self._sides)
-        ) / self._runs.symptom.gap
+        effect = self._quotient(held) - self._quotient(self._sides)
+        share = effect / self._runs.symptom.gap
         pairs = zip(held, self._sides, strict=True)
         branch = {x.frames: x for a, b in pairs for x in _with_more_data(a.tape, b.tape)}
         return _Trial(choice, float(np.nan_to_num(share)), list(branch.values()))
@@ -129,10 +125,9 @@ class _Choices:
         return ()
 
     def _first_reader(self, site: Site) -> list[Site]:
-        readers = (self._tape.operations[k] for k in sorted(self._tape.downstream_of(site)))
-        return [
-            x.site for x in readers if x.site.frames != site.frames and _floats_made(x)
-        ][:1]
+        after = (self._tape.operations[k] for k in sorted(self._tape.downstream_of(site)))
+        readers = [x.site for x in after if _floats_made(x)]
+        return [x for x in readers if x.frames != site.frames][:1]
 
     def blame(self, trials: Sequence[_Trial]) -> Blame | None:
         """The first is the likeliest. Each has other lines that are part of its choice."""

@@ -1,5 +1,6 @@
 """Where a NaN or an infinity began: back from the result, through what was not finite."""
 
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
@@ -57,9 +58,8 @@ def _origins(tape: Tape) -> list[Operation]:
     for place in sorted(spoiled, reverse=True):
         if place in reached:
             operation = operations[place]
-            writers = {
-                x for k in _passed_on(operation) for x in operation.writers[k]
-            } & spoiled
+            sources = (operation.writers[k] for k in _passed_on(operation))
+            writers = spoiled.intersection(itertools.chain(*sources))
             reached |= writers
             origins += [] if writers else [operation]
     return origins[::-1]

@@ -2,7 +2,7 @@
 
 import dataclasses
 import linecache
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 from quatjax.check._report import Finding
 from quatjax.check._sites import Frame, Site, is_installed
@@ -16,17 +16,12 @@ def _calls(site: Site) -> list[tuple[Frame, str]]:
     return [(outer, inner.function.rpartition("<locals>.")[2]) for outer, inner in pairs]
 
 
-def _call_of_the_library(site: Site) -> Iterator[tuple[Frame, str]]:
+def _call_of_the_library(site: Site) -> list[tuple[Frame, str]]:
     """A library is what is installed, or failing that, what is in another file."""
     inner, outer = site.frames[0].file, site.frames[-1].file
-    for frame, called in _calls(site):
-        if (
-            not is_installed(frame.file)
-            if is_installed(inner)
-            else frame.file == outer != inner
-        ):
-            yield frame, called
-            return
+    if is_installed(inner):
+        return [x for x in _calls(site) if not is_installed(x[0].file)][:1]
+    return [x for x in _calls(site) if x[0].file == outer != inner][:1]
 
 
 def _excerpt(frame: Frame, operator: str) -> str:
@@ -41,12 +36,8 @@ def with_sources(finding: Finding, sites: Sequence[Site]) -> Finding:
         return finding
     first, *others = [(x.frames[0], x.operator) for x in sites]
     lines: dict[Frame, str] = {}
-    for frame, operator in (
-        first,
-        *_call_of_the_library(sites[0]),
-        *others,
-        *_calls(sites[0]),
-    ):
+    library, calls = _call_of_the_library(sites[0]), _calls(sites[0])
+    for frame, operator in (first, *library, *others, *calls):
         lines.setdefault(frame, operator)
     named = list(lines)[:_MOST_SOURCES]
     return dataclasses.replace(

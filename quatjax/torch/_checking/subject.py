@@ -54,7 +54,14 @@ class TorchSubject(Subject):
             np.concatenate([x.detach().cpu().double().numpy().ravel() for x in tensors])
         )
         self._failed_ways = set[str]()  # shared with the copies at other inputs
+        self._call_as_given()
         self._choose_precision(lambda: self._describe_results(function))
+
+    def _call_as_given(self) -> None:
+        """What `f` caches at its first call stays with the user, and must keep its type."""
+        nodes = [x.detach().clone() if _is_float(x) else x for x in self._nodes]
+        with contextlib.suppress(Exception):  # the next call raises it, if it matters
+            self._f(*self._tree.unflatten(nodes))
 
     def _move_to(self, point: Floats) -> None:
         self.point, self.sizes = point, np.abs(point)
@@ -147,9 +154,8 @@ class TorchSubject(Subject):
         together = [self._mapped, self._in_lanes] * (len(steps) > 1 and not self._tape)
         with warnings.catch_warnings(action="ignore"):
             ways = *together, self._one_by_one
-            return (
-                self._first_that_works(ways, self._tensor(self.point + steps)).cpu().numpy()
-            )
+            values = self._first_that_works(ways, self._tensor(self.point + steps))
+        return values.cpu().numpy()
 
     def _pulled_back(self, y: Tensor, x: Tensor, keep: bool) -> Tensor:
         """Given edges and no tensors, `grad` leaves function modes on in a custom rule."""

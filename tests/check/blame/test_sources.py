@@ -31,7 +31,8 @@ def test_a_librarys_line_comes_first_and_then_the_call(framework, folder, tmp_pa
     if framework == "jax":
         report = qj.check.gradients(function, 0 * V, order=1)
     else:
-        report = qj.torch.check.gradients(function, pytest.importorskip("torch").zeros(3))
+        torch = pytest.importorskip("torch")
+        report = qj.torch.check.gradients(function, torch.zeros(3))
     texts = texts_of(report.failures[0])
     assert texts[0].endswith("# the library's fault")
     assert texts[1].endswith("# the call")

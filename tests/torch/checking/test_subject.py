@@ -1,3 +1,5 @@
+import functools
+
 import pytest
 
 import quatjax as qj
@@ -38,6 +40,12 @@ def test_a_backward_pass_that_raises_has_its_line():
     (failure,) = qt.check.gradients(product(None, False), torch.rand(3), order=1).failures
     assert "reverse mode raised TypeError" in failure.cause
     assert texts_of(failure)[0].endswith("# at fault")
+
+
+def test_a_constant_that_the_function_caches_keeps_its_type():
+    identity = functools.cache(lambda: torch.eye(3))
+    assert qt.check.gradients(lambda x: identity() @ x.sin(), torch.rand(3))
+    assert identity().dtype == torch.float32
 
 
 def test_a_function_that_differentiates_inside():
