@@ -15,7 +15,7 @@ from quatjax.check._progress import Announce, silently
 from quatjax.check._reference import Reference, Tolerance, has_a_limit
 from quatjax.check._report import Finding, Measurement
 from quatjax.check._rounding import rounding_of
-from quatjax.check._subject import DOUBLE, Subject
+from quatjax.check._subject import Subject
 from quatjax.check._symptom import Failure, Symptom
 
 _NO_SUCH_MODE = re.compile(
@@ -212,8 +212,7 @@ class Comparison:
             return
         found += self._available(2) if highest == 2 else ()
         self._compare(found, found[0].table)
-        subject, centre = self._probe.subject, self._probe.centre
-        if subject.is_wide and subject.own_eps > DOUBLE and np.abs(centre).max() < _LARGEST:
+        if self._probe.subject.is_widened and np.abs(self._probe.centre).max() < _LARGEST:
             first_wrong = min((x.finding.order for x in self.failures), default=highest + 1)
             for wide in found:
                 if wide.order >= first_wrong or np.abs(wide.table).max() > _LARGEST:

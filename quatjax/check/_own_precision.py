@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from quatjax._api.host import Floats
 from quatjax.check._probe import Probe
 from quatjax.check._reference import Reference, Tolerance
+from quatjax.check._subject import BRAIN, HALF
 
 _GROSS = 0.05  # of the derivative's size: hardly more than one digit is left
 _ROUNDINGS = 100  # errors of this many epsilons are what any long computation has
@@ -20,14 +21,14 @@ _FAR = np.array([-4.0, -1.0, 1.0, 4.0])
 
 
 def precision_name(eps: float) -> str:
-    return {2.0**-10: "float16", 2.0**-7: "bfloat16"}.get(eps, "float32")
+    return {HALF: "float16", BRAIN: "bfloat16"}.get(eps, "float32")
 
 
 def _sizes(probe: Probe, reference: Reference, order: int) -> Floats:
     """What each error is held against. It is infinite where the reference is unsure."""
     (slopes, errors), (bends, _) = reference.estimates
     entries = np.fmax(np.abs(slopes), np.abs(bends) * (_NEARBY if order == 1 else 1))
-    sizes = np.array([entries[probe.groups == group].max(0) for group in probe.groups])
+    sizes = probe.largest_by_input(entries)
     is_known = ~reference.kinked & (sizes > errors)
     least = _OF_ALL * np.where(is_known, sizes, 0).max()
     return np.where(is_known, np.maximum(sizes, least), np.inf)

@@ -49,6 +49,10 @@ class Probe:
         """The values on a line in which all inputs move."""
         return self.values(distances[:, None] * self.directions[-1])
 
+    def largest_by_input(self, table: Floats) -> Floats:
+        """For each direction, the largest along any that moves the same input."""
+        return np.array([table[self.groups == group].max(0) for group in self.groups])
+
     def whole_vectors(self, flags: NDArray[np.bool_]) -> NDArray[np.bool_]:
         """`(directions, outputs)` flags, each spread along the last axis of its result."""
         if self._is_mixed:

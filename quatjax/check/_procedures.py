@@ -19,7 +19,7 @@ from quatjax.check._progress import Announce, show, silently, stages_shown
 from quatjax.check._reference import Tolerance
 from quatjax.check._report import Finding, Report
 from quatjax.check._sites import site_of_error, site_of_result
-from quatjax.check._subject import DOUBLE, Subject, UnfitError
+from quatjax.check._subject import Subject, UnfitError
 
 _GIVEN = "the given input"
 _NEEDS_A_BATCH = "; it runs with a leading batch axis, so pass `batched=True`"
@@ -49,7 +49,7 @@ def _compared(subject: Subject, order: int, *settings: Any) -> Comparison:
     comparison = Comparison(Probe(subject), *settings)
     if comparison.is_defined():
         comparison.check_derivatives(order)
-    if comparison.has_raised and subject.is_wide and subject.own_eps > DOUBLE:
+    if comparison.has_raised and subject.is_widened:
         # It may be only the derivative that refuses float64.
         with contextlib.suppress(Exception):
             if not (narrow := _compared(subject.narrowed(), order, *settings)).has_raised:

@@ -142,14 +142,14 @@ class Reference:
 
     def _tabulated(self, order: int, tolerance: Tolerance) -> Expected:
         tables = np.where(self.kinked, 0, self.estimates[:order])
-        (derivatives, error), groups = tables[-1], self._probe.groups
+        derivatives, error = tables[-1]
         sizes = np.max([np.abs(table[0]) for table in tables], 0)
-        rows = np.array([sizes[groups == group].max(0) for group in groups])
+        rows = self._probe.largest_by_input(sizes)
         size = float(sizes.max(initial=0)) or 1.0
         of_row = max(_OF_ROW, 8 * self._eps)  # the derivative is rounded as the value is
         allowed = error + _RELATIVE * np.abs(derivatives) + of_row * rows + _OF_ALL * size
         # Along a random direction many entries add up, and so may their errors.
-        is_axis = np.arange(len(groups))[:, None] < self._probe.axes
+        is_axis = np.arange(len(derivatives))[:, None] < self._probe.axes
         spread = (
             np.abs(self._probe.directions / self._probe.scales).sum(1)[:, None] ** order
         )

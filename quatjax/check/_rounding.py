@@ -12,12 +12,11 @@ import numpy as np
 
 from quatjax._api.host import Floats
 from quatjax.check._probe import Probe
-from quatjax.check._subject import SINGLE
+from quatjax.check._subject import BRAIN, HALF, SINGLE
 
 ASIDE = 0.0437  # the distance to an ordinary point; no threshold lies there
-_HALF, _BRAIN = 2.0**-10, 2.0**-7  # the precisions of float16 and bfloat16
 # Each is many steps of its type, so that neighbouring values are rounded independently.
-_SPACINGS = {SINGLE: 1.37e-5, _HALF: 2.9e-3}
+_SPACINGS = {SINGLE: 1.37e-5, HALF: 2.9e-3}
 _POINTS, _ORDER = 32, 6
 # Uneven, for even steps may all land alike between two floats.
 _PLACES = np.arange(_POINTS) + 0.5 * (np.arange(_POINTS) ** 2 * math.sqrt(2) % 1)
@@ -33,7 +32,7 @@ class Rounding(NamedTuple):
 
     @property
     def name(self) -> str:
-        return "float32" if self.eps < _HALF else "half precision"
+        return "float32" if self.eps < HALF else "half precision"
 
 
 def _differences() -> Floats:
@@ -79,9 +78,9 @@ def rounding_of(probe: Probe) -> Rounding | None:
         side, output = map(int, np.unravel_index(shares.argmax(), shares.shape))
         # Float32 shows at the wide spacing too, but far below half precision's noise.
         share = shares.max() if eps == SINGLE else noises.max() / (sizes.max() or 1)
-        least, line = _FAINT if eps == SINGLE else _HALF / 64, -at if side else at
+        least, line = _FAINT if eps == SINGLE else HALF / 64, -at if side else at
         if share > least and _has_jumps(probe, line, output, noises[side, output]):
-            found = eps if eps == SINGLE or share < _HALF / 2 else _BRAIN
+            found = eps if eps == SINGLE or share < HALF / 2 else BRAIN
             return Rounding(max(found, probe.subject.eps), 4 * noises.max(0))
     if probe.subject.eps >= SINGLE:
         return Rounding(probe.subject.eps, probe.subject.eps * np.abs(probe.centre))

@@ -4,13 +4,14 @@ import dataclasses
 import enum
 import functools
 import inspect
-import sysconfig
 import traceback
 from collections.abc import Iterable, Iterator
 from importlib.util import find_spec
 from pathlib import Path
 from types import FrameType
 from typing import Any, NamedTuple
+
+from quatjax._api.source_files import is_pythons_own
 
 _QUATJAX = Path(__file__).parents[1]
 _FRAMEWORKS = "jax", "jaxlib", "numpy", "torch"
@@ -47,10 +48,6 @@ class Owner(enum.Enum):
     CHECKER = enum.auto()
 
 
-def is_installed(file: str) -> bool:
-    return not {"site-packages", "dist-packages"}.isdisjoint(Path(file).parts)
-
-
 @functools.cache
 def _folders() -> dict[Path, Owner]:
     """A folder stands before any that holds it."""
@@ -69,10 +66,7 @@ def owner_of(file: str) -> Owner:
     for folder, owner in _folders().items():
         if path.is_relative_to(folder):
             return owner
-    is_standard = path.is_relative_to(sysconfig.get_path("stdlib")) and not is_installed(
-        file
-    )
-    return Owner.FRAMEWORK if is_standard or file.startswith("<frozen") else Owner.USER
+    return Owner.FRAMEWORK if is_pythons_own(file) else Owner.USER
 
 
 def frames_from(innermost: FrameType | None) -> Iterator[Frame]:

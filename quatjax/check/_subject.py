@@ -12,6 +12,7 @@ from quatjax._api.host import Floats
 from quatjax.check._tape import Arrays, Tape
 
 SINGLE, DOUBLE = 2.0**-23, 2.0**-52  # the precisions of float32 and float64
+HALF, BRAIN = 2.0**-10, 2.0**-7  # those of float16 and bfloat16
 
 
 class UnfitError(TypeError):
@@ -57,6 +58,11 @@ class Subject(abc.ABC):
     is_wide: bool
     """Whether the function is given float64, as it is unless it refuses."""
     _tape: Tape | None = None
+
+    @property
+    def is_widened(self) -> bool:
+        """Whether it is given float64 in place of the user's narrower type."""
+        return self.is_wide and self.own_eps > DOUBLE
 
     def _choose_precision(self, first_call: Callable[[], None]) -> None:
         """Float64, unless the function asserts float32 or cannot mix the two."""

@@ -100,13 +100,9 @@ def _last_line(call: RuleCall) -> list[Site]:
     return [end._replace(frames=(x, *call.site.frames)) for x in end.frames]
 
 
-def _lines_of_the_rule(runs: Runs, call: RuleCall) -> list[Site]:
+def _lines_of_the_rule(call: RuleCall, in_rules: Sequence[Site]) -> list[Site]:
     frames = call.site.frames
-    inside = [
-        x
-        for x in _only_in_the_derivative(runs)
-        if x.frames[len(x.frames) - len(frames) :] == frames
-    ]
+    inside = [x for x in in_rules if x.frames[len(x.frames) - len(frames) :] == frames]
     # One line may call several rules.
     names = {x.frames[0].function for x in _last_line(call)}
     return [x for x in inside if names & {y.function for y in x.frames}] or inside
@@ -115,16 +111,20 @@ def _lines_of_the_rule(runs: Runs, call: RuleCall) -> list[Site]:
 def _by_rule(tape: Tape) -> dict[Hashable, list[RuleCall]]:
     calls = collections.defaultdict[Hashable, list[RuleCall]](list)
     for call in tape.rule_calls:
-        calls[call.key].append(call)
+        if not call.site.is_in_quatjax:
+            calls[call.key].append(call)
     return calls
 
 
 def wrong_rule(runs: Runs) -> Blame | None:
-    for key, calls in _by_rule(runs.centre.tape).items():
-        lines, end = _lines_of_the_rule(runs, calls[0]), _last_line(calls[0])
-        if calls[0].site.is_in_quatjax or not (lines or end):  # it is none of the user's
+    if not (here := _by_rule(runs.centre.tape)):
+        return None
+    ahead, in_rules = _by_rule(runs.sides[0].tape), _only_in_the_derivative(runs)
+    for key, calls in here.items():
+        lines, end = _lines_of_the_rule(calls[0], in_rules), _last_line(calls[0])
+        if not (lines or end):  # it is the framework's own
             continue
-        aside = itertools.chain(_by_rule(runs.sides[0].tape)[key], itertools.repeat(None))
+        aside = itertools.chain(ahead[key], itertools.repeat(None))
         pairs = zip(calls, map(_moving, calls, aside), strict=True)
         for call, moving in [x for x in pairs if x[1]][:_MOST_CALLS]:
             if order := _first_wrong_order(runs.symptom, call, moving):

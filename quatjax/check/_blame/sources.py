@@ -4,8 +4,9 @@ import dataclasses
 import linecache
 from collections.abc import Sequence
 
+from quatjax._api.source_files import is_installed
 from quatjax.check._report import Finding
-from quatjax.check._sites import Frame, Site, is_installed
+from quatjax.check._sites import Frame, Site
 
 _MOST_SOURCES = 3
 

@@ -3,16 +3,15 @@
 import linecache
 import os
 import sys
-import sysconfig
 import traceback
 
 import numpy as np
 import torch
 
 import quatjax
+from quatjax._api.source_files import is_pythons_own
 
 _LIBRARIES = tuple(os.path.dirname(str(x.__file__)) + os.sep for x in (np, torch, quatjax))
-_STANDARD, _INSTALLED = sysconfig.get_path("stdlib"), ("site-packages", "dist-packages")
 
 READS_A_VALUE = (
     "reads a value, which a loop does not have in advance; to branch on one, use "
@@ -40,8 +39,7 @@ DIFFERENTIATES = "takes a derivative inside the function; differentiate it from 
 
 def is_library_file(path: str) -> bool:
     """Whether it belongs to NumPy, PyTorch, quatjax or Python itself."""
-    is_standard = path.startswith(_STANDARD) and not any(x in path for x in _INSTALLED)
-    return is_standard or path.startswith((*_LIBRARIES, "<frozen"))
+    return is_pythons_own(path) or path.startswith(_LIBRARIES)
 
 
 def refusal(label: str, operator: str, reason: str) -> RuntimeError:
